@@ -21,13 +21,12 @@ import soundfile
 ROOT = Path(__file__).resolve().parents[1]
 sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "live")]
 
-from listening import find_voice  # noqa: E402
-from live_process import LiveProcess  # noqa: E402
-from sound_server import SoundServer  # noqa: E402
-
 from echocanceller import EchoCanceller  # noqa: E402
-from echocanceller.audio.tap import compile_taps  # noqa: E402
 from echocanceller.simulation.speech import load_speech  # noqa: E402
+from echocanceller.streams.resampling_reader import compile_reader  # noqa: E402
+from tests.listening import find_voice  # noqa: E402
+from tests.live.live_process import LiveProcess  # noqa: E402
+from tests.live.sound_server import SoundServer  # noqa: E402
 
 RATE = 16000
 ROWS = 10
@@ -168,7 +167,7 @@ def main() -> None:
         parser.error("--minutes must be at least 0.5")
     # Compiling happens once on a machine, and is no part of what is measured.
     EchoCanceller(RATE)
-    compile_taps()
+    compile_reader()
     with tempfile.TemporaryDirectory() as folder:
         server = SoundServer(folder)
         try:

@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from echocanceller.canceller import EchoCanceller, cancel
     from echocanceller.config.loading import load_config
     from echocanceller.config.settings import Config
+    from echocanceller.engine.canceller import EchoCanceller
+    from echocanceller.engine.metering.stats import Stats, TalkState
     from echocanceller.errors import InputError, RunError
-    from echocanceller.session import LiveSession
-    from echocanceller.stats import Stats, TalkState
+    from echocanceller.live.session import LiveSession
+    from echocanceller.offline.arrays import cancel
 
 __all__ = [
     "Config",
@@ -26,13 +27,13 @@ __all__ = [
 # Imported on first use, so that the command line starts without numba, NumPy or pydantic.
 _HOMES = {
     "Config": "config.settings",
-    "EchoCanceller": "canceller",
+    "EchoCanceller": "engine.canceller",
     "InputError": "errors",
-    "LiveSession": "session",
+    "LiveSession": "live.session",
     "RunError": "errors",
-    "Stats": "stats",
-    "TalkState": "stats",
-    "cancel": "canceller",
+    "Stats": "engine.metering.stats",
+    "TalkState": "engine.metering.stats",
+    "cancel": "offline.arrays",
     "load_config": "config.loading",
 }
 

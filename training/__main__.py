@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from echocanceller.stages.network import WEIGHTS_FILE
+from echocanceller.engine.suppression.network import WEIGHTS_FILE
 from training import examples, fit, model, sources
 
 

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
 from echocanceller import EchoCanceller, load_config
-from echocanceller.stages.bands import BANDS, WIDTHS
-from echocanceller.stages.features import BAND_FEATURES, FRAME_FEATURES, LIMIT, UNIT_DB
-from echocanceller.stages.framing import CORE_BINS, CORE_HOP
-from echocanceller.state import State
+from echocanceller.engine.dsp.bands import BANDS, WIDTHS
+from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP
+from echocanceller.engine.state import State
+from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES, LIMIT, UNIT_DB
 from training import scenes, sources
 
 FRAMES = 1920
@@ -54,7 +54,7 @@ def make(seed: tuple[int, int], corpus: sources.Corpus) -> NDArray[np.int8]:
         canceller.process(mic, reference)
         example[frame, :BAND_FEATURES] = features.per_band
         example[frame, FRAME, :FRAME_FEATURES] = features.per_frame
-        errors[frame] = state.chosen.error[:CORE_BINS]
+        errors[frame] = state.selected.error[:CORE_BINS]
 
     voices = _voice_spectra(state, scene.voice)
     voice_power, error_power = (_in_bands(np.abs(x) ** 2) + _FAINTEST_POWER for x in (voices, errors))

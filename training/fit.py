@@ -9,8 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from echocanceller.stages.bands import WIDTHS
-from echocanceller.stages.features import BAND_FEATURES, FRAME_FEATURES, LIMIT, MIDDLE_POWER, UNIT_DB
+from echocanceller.engine.dsp.bands import WIDTHS
+from echocanceller.engine.suppression.features import (
+    BAND_FEATURES,
+    FRAME_FEATURES,
+    LIMIT,
+    MIDDLE_POWER,
+    UNIT_DB,
+)
 from training.examples import AGREEMENT, FRAME, FRAMES, LEVEL, SPEAKING, STEPS_PER_UNIT, VOICE_RATIO
 from training.model import Network
 

@@ -1,4 +1,4 @@
-"""The network of `echocanceller.stages.network` in PyTorch, and the export of its weights."""
+"""The network of `echocanceller.engine.suppression.network` in PyTorch, and the export of its weights."""
 
 from pathlib import Path
 
@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from echocanceller.stages.bands import BANDS
-from echocanceller.stages.features import BAND_FEATURES, FRAME_FEATURES
-from echocanceller.stages.network import CELL_LIMIT, CONTEXT, DECODED, ENCODED, SQUEEZED, UNITS
+from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES
+from echocanceller.engine.suppression.network import CELL_LIMIT, CONTEXT, DECODED, ENCODED, SQUEEZED, UNITS
 
 Memory = tuple[Tensor, Tensor]
 

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from scipy.signal import lfilter
 
-from echocanceller.stages import notches
+from echocanceller.engine.tones import notches
 
 STEP = 0.001
 _start, _run, _forget, _steer = (

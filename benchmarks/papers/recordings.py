@@ -13,9 +13,9 @@ import numpy as np
 import soundfile
 
 from benchmarks.papers import tones
+from benchmarks.papers.prototype import bank_prototype
 from echocanceller import EchoCanceller, load_config
-from echocanceller.design.prototype import bank_prototype
-from echocanceller.stages import filter_bank, framing
+from echocanceller.engine.dsp import filter_bank, framing
 
 
 def _scoreboard(folder):

@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from benchmarks.papers import doi, nakanishi, nishiyama, ono, predictions, recordings, tanaka, tones
-from echocanceller.design import smoother
+from benchmarks.papers import (
+    doi,
+    nakanishi,
+    nishiyama,
+    ono,
+    predictions,
+    recordings,
+    smoother_designs,
+    tanaka,
+    tones,
+)
 from echocanceller.simulation.speech import load_speech
 
 CLASSICAL = {"suppressor.method": "classical"}
@@ -172,8 +181,12 @@ def filter_design(panels):
         heads,
         [(r, e, doi.adaptive(r)) for r, e in doi.EXAMPLES_5.items()],
     )
-    rows, wanted = [], smoother.wanted_response()
-    for design in (smoother.by_stable_search, smoother.by_balanced_reduction, smoother.by_adaptation):
+    rows, wanted = [], smoother_designs.wanted_response()
+    for design in (
+        smoother_designs.by_stable_search,
+        smoother_designs.by_balanced_reduction,
+        smoother_designs.by_adaptation,
+    ):
         numerator, denominator = (np.fft.fft2(part, (64, 64)) for part in design())
         rows.append((design.__name__, doi.percent(np.fft.ifft2(numerator / denominator)[:16, :16], wanted)))
     table("The smoother's impulse response", ("Design", "Error, %"), rows, ".1f")

@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from echocanceller.cli import config
+from echocanceller.cli.common.options import OneConfigCommand, with_exit_status
 from echocanceller.cli.compare import compare
 from echocanceller.cli.demo import demo
 from echocanceller.cli.devices import devices
 from echocanceller.cli.doctor import doctor
-from echocanceller.cli.live import live
-from echocanceller.cli.options import OneConfigCommand, with_exit_status
+from echocanceller.cli.live.command import live
 from echocanceller.cli.predict import predict
-from echocanceller.cli.replay import replay
+from echocanceller.cli.replay.command import replay
 
 app = typer.Typer(
     no_args_is_help=True,

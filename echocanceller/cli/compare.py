@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
-from echocanceller.cli.options import (
+from echocanceller.cli.common.options import (
     AlgorithmOption,
     JsonOption,
     SetOption,
@@ -15,7 +15,7 @@ from echocanceller.cli.options import (
     split_assignment,
     termination_as_interrupt,
 )
-from echocanceller.cli.recordings import (
+from echocanceller.cli.common.recordings import (
     MicArgument,
     MicChannelOption,
     OffsetOption,
@@ -26,7 +26,7 @@ from echocanceller.cli.recordings import (
     say_remarks,
 )
 from echocanceller.errors import InputError
-from echocanceller.ui.messages import plain, say
+from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
     from echocanceller.offline.compare import Comparison
@@ -60,11 +60,11 @@ def compare(
     every config. The score counts both the echo removed and the harm to the near voice.
     """
     from echocanceller.config.settings import Algorithm
+    from echocanceller.files.whole_files import check_not_sound, check_outputs
     from echocanceller.offline.batch import Failure
     from echocanceller.offline.candidates import sweep
     from echocanceller.offline.pairs import find_inputs
     from echocanceller.offline.plan import check_plot_name
-    from echocanceller.whole_files import check_not_sound, check_outputs
 
     if plot:
         require_plotting("--plot")
@@ -83,7 +83,7 @@ def compare(
     announce_compiling()
 
     from echocanceller.offline.compare import compare as run_comparison
-    from echocanceller.ui.progress import progress_bar
+    from echocanceller.ui.terminal.progress import progress_bar
 
     with termination_as_interrupt():
         with progress_bar(f"Trying {len(configs)} configs") as tick:
@@ -100,8 +100,8 @@ def compare(
 
 
 def _report(comparison: "Comparison", is_folder: bool, as_json: bool) -> None:
-    from echocanceller.ui.ranking import print_ranking, ranking_summary
-    from echocanceller.ui.summary import print_json
+    from echocanceller.ui.terminal.ranking import print_ranking, ranking_summary
+    from echocanceller.ui.terminal.summary import print_json
 
     for survey in comparison.scored + comparison.unscored:
         notes = survey.aligned.notes
@@ -116,7 +116,7 @@ def _report(comparison: "Comparison", is_folder: bool, as_json: bool) -> None:
 
 def _save(comparison: "Comparison", save: Path | None, plot: Path | None) -> None:
     from echocanceller.config.loading import dump_config
-    from echocanceller.whole_files import write_text
+    from echocanceller.files.whole_files import write_text
 
     best = comparison.ranking[0]
     if save:
@@ -124,7 +124,7 @@ def _save(comparison: "Comparison", save: Path | None, plot: Path | None) -> Non
         write_text(save, heading + dump_config(best.config))
         say(f"Saved {best.name} as {save}")
     if plot:
-        from echocanceller.ui.compare_figure import compare_figure
-        from echocanceller.ui.figures import save_figure
+        from echocanceller.ui.report.compare_figure import compare_figure
+        from echocanceller.ui.report.figures import save_figure
 
         save_figure(compare_figure(comparison), plot)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from echocanceller.cli.options import (
+from echocanceller.cli.common.options import (
     AlgorithmOption,
     ConfigOption,
     OneConfigCommand,
@@ -13,7 +13,7 @@ from echocanceller.cli.options import (
     with_exit_status,
 )
 from echocanceller.errors import InputError
-from echocanceller.ui.messages import plain
+from echocanceller.ui.terminal.messages import plain
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Show or check settings.")
 

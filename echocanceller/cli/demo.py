@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from echocanceller.cli.options import (
+from echocanceller.cli.common.options import (
     AlgorithmOption,
     ConfigOption,
     JsonOption,
@@ -39,14 +39,14 @@ def demo(
 
     import numpy as np
 
-    from echocanceller.audio.output_file import Encoding, sound_output
-    from echocanceller.canceller import EchoCanceller
-    from echocanceller.cli.step_display import step_display
+    from echocanceller.cli.common.step_display import step_display
+    from echocanceller.engine.canceller import EchoCanceller
+    from echocanceller.engine.summary import summarize
+    from echocanceller.files.output_file import Encoding, sound_output
+    from echocanceller.files.whole_files import check_outputs, make_folder
     from echocanceller.offline.steps import STEP_S, cancel_blocks, paced
     from echocanceller.simulation.story import SAMPLE_RATE, tell
-    from echocanceller.summary import summarize
-    from echocanceller.ui.summary import print_summary
-    from echocanceller.whole_files import check_outputs, make_folder
+    from echocanceller.ui.terminal.summary import print_summary
 
     paths = {name: folder / f"{name}.wav" for name in ("before", "after", "reference")}
     make_folder(folder)

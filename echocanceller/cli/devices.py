@@ -5,16 +5,16 @@ from typing import Annotated
 import typer
 
 from echocanceller.errors import RunError
-from echocanceller.ui.messages import plain
+from echocanceller.ui.terminal.messages import plain
 
 
 def devices(
     as_json: Annotated[bool, typer.Option("--json", help="Print them as one JSON object.")] = False,
 ) -> None:
     """List the microphones and speakers."""
-    from echocanceller.audio.devices import NO_DEVICE_ADVICE, list_devices
-    from echocanceller.audio.portaudio import alsa_silenced
-    from echocanceller.ui.summary import print_json
+    from echocanceller.devices.listing import NO_DEVICE_ADVICE, list_devices
+    from echocanceller.devices.portaudio import alsa_silenced
+    from echocanceller.ui.terminal.summary import print_json
 
     with alsa_silenced():
         found = list_devices()

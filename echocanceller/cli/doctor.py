@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from echocanceller.cli.device_options import (
+from echocanceller.cli.common.device_options import (
     BufferOption,
     InputDeviceOption,
     MicChannelOption,
     OutputDeviceOption,
     parse_channels,
 )
-from echocanceller.cli.options import JsonOption
+from echocanceller.cli.common.options import JsonOption
 from echocanceller.errors import InputError, RunError
-from echocanceller.ui.messages import plain, say
+from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
-    from echocanceller.audio.routing import Route
+    from echocanceller.devices.routing import Route
     from echocanceller.doctor.advice import Finding
     from echocanceller.doctor.analysis import Measurement
 
@@ -39,17 +39,17 @@ def doctor(
     as_json: JsonOption = False,
 ) -> None:
     """Test the speakers, the room and the microphone, and say what to improve."""
-    from echocanceller.audio import virtual
-    from echocanceller.audio.planning import Wishes, plan_route, session_rate
-    from echocanceller.audio.portaudio import alsa_silenced
+    from echocanceller.devices.planning import DeviceRequest, plan_route, session_rate
+    from echocanceller.devices.portaudio import alsa_silenced
+    from echocanceller.devices.pulse import virtual
     from echocanceller.doctor.advice import diagnose, matching_settings
     from echocanceller.doctor.analysis import analyse
     from echocanceller.doctor.recording import record_probe
-    from echocanceller.ui.summary import print_json
+    from echocanceller.ui.terminal.summary import print_json
 
     _check_new([path for path in (save_config, save_response) if path])
     with alsa_silenced():
-        route = plan_route(Wishes(input_device, output_device, parse_channels(mic_channel), buffer_ms))
+        route = plan_route(DeviceRequest(input_device, output_device, parse_channels(mic_channel), buffer_ms))
         assert route.speaker
         if route.mic.server_name == virtual.MICROPHONE:
             raise InputError(
@@ -96,9 +96,9 @@ def _print_report(route: "Route", findings: list["Finding"]) -> None:
 
 
 def _save(found: "Measurement", rate: int, config_path: Path | None, response_path: Path | None) -> None:
-    from echocanceller.audio.wav_writer import WavWriter
     from echocanceller.config.loading import dump_config, load_config
     from echocanceller.doctor.advice import matching_settings
+    from echocanceller.files.wav_writer import WavWriter
 
     if found.response is None:
         raise RunError("No echo was heard, so there is nothing to save.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from echocanceller.cli.options import (
+from echocanceller.cli.common.options import (
     AlgorithmOption,
     ConfigOption,
     JsonOption,
@@ -13,11 +13,11 @@ from echocanceller.cli.options import (
     config_from_options,
 )
 from echocanceller.errors import InputError
-from echocanceller.ui.messages import plain, say
+from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
-    from echocanceller.summary import Summary
-    from echocanceller.ui.summary import Row
+    from echocanceller.engine.summary import Summary
+    from echocanceller.ui.terminal.summary import Row
 
 _CURVE_SECONDS = (1, 2, 3, 5, 10, 20, 40, 60)
 
@@ -43,10 +43,10 @@ def predict(
     """Say from theory how much echo the adaptive filter will remove, and how soon."""
     import numpy as np
 
+    from echocanceller.files.whole_files import check_not_sound, check_outputs, whole_file
     from echocanceller.theory.inputs import read_reference, read_response
     from echocanceller.theory.prediction import create_scene, predict_filter
-    from echocanceller.ui.summary import print_json
-    from echocanceller.whole_files import check_not_sound, check_outputs, whole_file
+    from echocanceller.ui.terminal.summary import print_json
 
     settings = config_from_options(config, algorithm, assignments)
     if not -200 <= noise_dbfs <= 0:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from echocanceller.audio.devices import Device
 from echocanceller.config.settings import Config
+from echocanceller.devices.listing import Device
 from echocanceller.doctor.analysis import Measurement
 
 _HEADPHONE_ECHO_DB = -45

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from echocanceller.doctor import sweep
+from echocanceller.engine.dsp.decibels import power_db, powers_db
 
 _FULL_SCALE = 0.985
 _LONGEST_DELAY_S = 1.5
@@ -42,8 +43,8 @@ def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
     quiet, peak = mic[: round(sweep.SILENCE_S * rate)], float(np.abs(mic).max())
     noise_power = float(np.var(quiet))
     basics = Measurement(
-        noise_dbfs=_db(noise_power) if noise_power else None,
-        peak_dbfs=_db(peak**2) if peak else None,
+        noise_dbfs=power_db(noise_power) if noise_power else None,
+        peak_dbfs=power_db(peak**2) if peak else None,
         clipped_samples=int(np.sum(np.abs(mic) >= _FULL_SCALE)),
     )
     starts, response = _sweep_starts(played, rate), sweep.deconvolve(mic, rate)
@@ -75,15 +76,11 @@ def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
         delay_ms=1000 * float(np.median(delays)) / rate,
         drift_ppm=1e6 * float(slopes[np.argmin(np.abs(slopes))] if wander_ms > 0.1 else slopes.mean()),
         delay_wander_ms=wander_ms,
-        echo_db=_db(gain),
+        echo_db=power_db(gain),
         rt60_s=float(np.median(decays_s)) if decays_s else None,
         distortion_percent=100 * float(np.median(distortions)) if distortions else None,
         response=_span(response, first, -_PRE_ROLL_S, _RESPONSE_S, rate).astype(np.float32),
     )
-
-
-def _db(power: float) -> float:
-    return float(10 * np.log10(power))
 
 
 def _span(signal: np.ndarray, origin: int, start_s: float, stop_s: float, rate: int) -> np.ndarray:
@@ -121,7 +118,7 @@ def _rt60_s(power: np.ndarray, arrival: int, floor: float, rate: int) -> float |
     clear = bins[: np.argmax(np.append(bins <= end, True))]
     if len(clear) < 4:
         return None
-    slope_db_s = np.polyfit(np.arange(len(clear)) * _BIN_S, 10 * np.log10(clear - floor), 1)[0]
+    slope_db_s = np.polyfit(np.arange(len(clear)) * _BIN_S, powers_db(clear - floor, floor=0), 1)[0]
     return float(-60 / slope_db_s) if -slope_db_s * len(clear) * _BIN_S >= 12 else None
 
 

@@ -4,19 +4,19 @@ import time
 
 import numpy as np
 
-from echocanceller.audio.connection import Connection
-from echocanceller.audio.link import Link
-from echocanceller.audio.play_queue import PlayQueue
-from echocanceller.audio.routing import Route
-from echocanceller.audio.stream import BLOCK_S
-from echocanceller.audio.tap import compile_taps
+from echocanceller.devices.routing import Route
 from echocanceller.doctor.sweep import probe
 from echocanceller.errors import RunError
+from echocanceller.streams.connection import Connection
+from echocanceller.streams.link import Link
+from echocanceller.streams.play_queue import PlayQueue
+from echocanceller.streams.resampling_reader import compile_reader
+from echocanceller.streams.stream import BLOCK_S
 
 
 def record_probe(route: Route, sample_rate: int) -> tuple[np.ndarray, np.ndarray, bool]:
     """The microphone, what was played beside it, and whether any audio was lost on the way."""
-    compile_taps()
+    compile_reader()
     signal, to_play = probe(sample_rate), PlayQueue(1)
     to_play.put(signal[:, None], sample_rate)
     pairs, frames = [], 0

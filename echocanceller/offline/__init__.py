@@ -1,0 +1,1 @@
+"""Recordings: replaying, comparing and scoring."""

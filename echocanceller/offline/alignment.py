@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from echocanceller.audio.files import SoundReader
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
+from echocanceller.files.reading import SoundReader
 from echocanceller.offline.offset import Match, find_echo
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.streams import TrackStream
+from echocanceller.rates import ENGINE_RATES
 
-ENGINE_RATES_HZ = (8000, 96000)
 MIN_SEARCHED_S = 0.5
 SHIFTED_DELAY_S = 0.05
 WORST_DRIFT = 200e-6
@@ -59,7 +59,7 @@ class AlignedPair:
 def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedPair:
     """Searches for the offset unless it is given, the delay is fixed, or `live` recorded the pair."""
     with SoundReader(pair.mic.path) as mic:
-        rate = min(max(mic.sample_rate, ENGINE_RATES_HZ[0]), ENGINE_RATES_HZ[1])
+        rate = ENGINE_RATES.nearest(mic.sample_rate)
     with TrackStream(pair.reference, rate, max_channels=2) as stream:
         reference = stream.reader
     aligned = AlignedPair(pair, rate, mic.sample_rate, mic.subtype, _duration_s(mic), stream.channels)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from echocanceller.engine.metering.stats import TalkState
+from echocanceller.files.whole_files import whole_file
 from echocanceller.offline.steps import Step
-from echocanceller.stats import TalkState
-from echocanceller.whole_files import whole_file
 
 # Users' scripts read these: add columns at the end, and never rename one.
 COLUMNS = (

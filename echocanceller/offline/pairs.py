@@ -6,8 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from echocanceller.audio.files import SoundReader
 from echocanceller.errors import InputError
+from echocanceller.files.reading import SoundReader
 
 SOUND_SUFFIXES = "wav|wave|rf64|w64|flac|ogg|oga|opus|mp3|aif|aiff|aifc|caf|au"
 PAIR_NAME = re.compile(

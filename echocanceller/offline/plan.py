@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from echocanceller.audio.output_file import FLOAT_BITS, INTEGER_BITS, LOSSLESS, Encoding, choose_encoding
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
+from echocanceller.files.output_file import FLOAT_BITS, INTEGER_BITS, LOSSLESS, Encoding, choose_encoding
+from echocanceller.files.whole_files import check_not_sound, check_outputs, make_folder
 from echocanceller.offline.alignment import AlignedPair, align
 from echocanceller.offline.pairs import Inputs, Pair
-from echocanceller.whole_files import check_not_sound, check_outputs, make_folder
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 FILE_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3", ".csv", ".html", *PLOT_SUFFIXES)

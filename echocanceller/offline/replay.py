@@ -5,16 +5,16 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from echocanceller.audio.output_file import sound_output
-from echocanceller.canceller import EchoCanceller
 from echocanceller.config.settings import Config
+from echocanceller.engine.canceller import EchoCanceller
+from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.summary import Summary, summarize
+from echocanceller.files.output_file import sound_output
 from echocanceller.offline.alignment import AlignedPair
 from echocanceller.offline.metrics import metrics_output
 from echocanceller.offline.plan import Job
 from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Step, cancel_blocks, paced
 from echocanceller.offline.timeline import Timeline
-from echocanceller.stats import Stats
-from echocanceller.summary import Summary, summarize
 
 SILENT_PEAK = 1e-4
 MIN_FAR_S = 0.2

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.offline.steps import STEP_S, Blocks
 
 # Beyond these nobody hears a difference, and one half of the score must not buy the other.
@@ -24,10 +25,6 @@ VOICE_LEVELS_DBFS = (-50, -26)
 def score(erle_curve_db: np.ndarray, voice_db: float) -> float:
     """The geometric mean. Muting keeps no voice and doing nothing removes no echo: both score 0."""
     return math.sqrt(np.clip(erle_curve_db, 0, ENOUGH_ERLE_DB).mean() * np.clip(voice_db, 0, ENOUGH_VOICE_DB))
-
-
-def ratio_db(energy: float, other: float) -> float:
-    return 10 * math.log10((energy + 1e-12) / (other + 1e-12))
 
 
 class ProbeVoice:

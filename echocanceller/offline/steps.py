@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocanceller.stats import Stats
+from echocanceller.engine.metering.stats import Stats
 
 if TYPE_CHECKING:
-    from echocanceller.canceller import EchoCanceller
+    from echocanceller.engine.canceller import EchoCanceller
 
 Blocks = Iterable[tuple[np.ndarray, np.ndarray]]
 

@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from echocanceller.audio.files import SoundReader
 from echocanceller.errors import InputError
+from echocanceller.files.reading import SoundReader
 from echocanceller.offline.pairs import Track
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from echocanceller.engine.dsp.decibels import powers_db
+from echocanceller.engine.metering.stats import Stats, TalkState
 from echocanceller.offline.metrics import COLUMNS, measurements
 from echocanceller.offline.steps import Step
-from echocanceller.stats import Stats, TalkState
 
 SERIES = tuple(name for name in COLUMNS if name != "talk_state")
 MAX_ROWS = 2400
@@ -60,7 +61,7 @@ class Spectrogram:
     @property
     def dbfs(self) -> np.ndarray:
         """Time down, frequency across."""
-        return 10 * np.log10(2 * self._power.rows + 1e-15)
+        return powers_db(2 * self._power.rows, floor=1e-15)
 
 
 class Timeline:

@@ -9,13 +9,14 @@ import numpy as np
 
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
+from echocanceller.engine.dsp.decibels import ratio_db
+from echocanceller.engine.metering.stats import TalkState
 from echocanceller.offline.alignment import AlignedPair
 from echocanceller.offline.batch import Tick
 from echocanceller.offline.replay import canceller_for, diagnose
-from echocanceller.offline.score import ProbeVoice, ratio_db, score
+from echocanceller.offline.score import ProbeVoice, score
 from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Blocks, cancel_blocks
 from echocanceller.simulation.speech import load_speech
-from echocanceller.stats import TalkState
 
 MIN_FAR_ALONE_S = 1.0
 CONVERGED_DB = 10.0

@@ -1,0 +1,1 @@
+"""Rooms and calls for the demo, the tests and training."""

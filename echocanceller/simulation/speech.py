@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from echocanceller.audio.files import SoundReader
 from echocanceller.bundled import bundled_folder
+from echocanceller.files.reading import SoundReader
 
 LONGEST_SENTENCE_S = 6
 

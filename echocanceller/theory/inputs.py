@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from echocanceller.audio.files import SoundReader
 from echocanceller.errors import InputError
+from echocanceller.files.reading import SoundReader
+from echocanceller.rates import ENGINE_RATES
 from echocanceller.simulation.rooms import room_response
 
 # The time-domain filters run no faster than this, and speech has little echo above its band.
-_LOWEST_RATE, _HIGHEST_RATE = 8000, 16000
+_MODELLED_RATES = ENGINE_RATES._replace(highest_hz=16000)
 _SHORTEST_REFERENCE_S, _LONGEST_REFERENCE_S = 1, 60
 _LONGEST_RESPONSE_S = 4
 # A measured response has one strongest arrival. Speech, music and noise have their energy spread out.
@@ -18,7 +19,7 @@ _ARRIVAL_S, _LEAST_ARRIVAL_SHARE = 0.25, 0.5
 
 def read_reference(path: Path, warnings: list[str]) -> tuple[np.ndarray, int]:
     with SoundReader(path) as reader:
-        rate = min(max(reader.sample_rate, _LOWEST_RATE), _HIGHEST_RATE)
+        rate = _MODELLED_RATES.nearest(reader.sample_rate)
         samples = _read(reader, rate, _LONGEST_REFERENCE_S, warnings)
     if len(samples) < _SHORTEST_REFERENCE_S * rate:
         raise InputError(f"{path}: holds {len(samples) / rate:.2f} s, but a reference needs a second or more")

@@ -4,14 +4,15 @@ Every ERLE here is that of the filter alone, with the far end talking alone and 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from echocanceller.compiled.lanes import LANES
 from echocanceller.config.settings import Config
-from echocanceller.filters import nlms, subband
-from echocanceller.stages import filter_bank, framing
+from echocanceller.engine.compiled.lanes import LANES
+from echocanceller.engine.dsp import decibels, filter_bank, framing
+from echocanceller.engine.linear import nlms, subband
 from echocanceller.theory.composite_nlms import learning, local_spectra, mean_power
 from echocanceller.theory.equivalent_model import Optimum, optimum
 
@@ -19,6 +20,8 @@ _OCTAVES_HZ = (250, 500, 1000, 2000, 4000)
 _SPECTRUM_S = 0.128
 _SILENT_SHARE = 1e-3
 _TINY_POWER = 1e-30
+# A model has no noise floor of its own, so its powers may lie far under digital silence.
+ratio_db = partial(decibels.ratio_db, floor=_TINY_POWER)
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,6 @@ class Scene:
 
     def erle_db(self, residual_power: float) -> float:
         return ratio_db(self.echo_power() + self.noise_power, residual_power + self.noise_power)
-
-
-def ratio_db(power: float, other: float) -> float:
-    return float(10 * np.log10((power + _TINY_POWER) / (other + _TINY_POWER)))
 
 
 def create_scene(

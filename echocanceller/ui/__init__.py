@@ -1,1 +1,1 @@
-"""What the user sees in a terminal."""
+"""What the user sees."""

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from echocanceller.compiled import functions
-from echocanceller.compiled.kernel import spectra, zeros
-from echocanceller.compiled.lanes import LANES, load, store
-from echocanceller.stages import bands, delay_line, features, filter_bank, framing, network, wiener
+from echocanceller.engine.compiled import functions
+from echocanceller.engine.compiled.kernel import spectra, zeros
+from echocanceller.engine.compiled.lanes import LANES, load, store
+from echocanceller.engine.dsp import bands, filter_bank, framing
+from echocanceller.engine.signals import delay_line
+from echocanceller.engine.suppression import features, network, wiener
 
 
 @numba.njit

@@ -6,10 +6,10 @@ import tempfile
 import numpy as np
 import pytest
 import soundfile
-from live_process import COMMAND, ROOT, LiveProcess
-from sound_server import SoundServer
 
 from echocanceller.simulation.speech import load_speech
+from tests.live.live_process import COMMAND, ROOT, LiveProcess
+from tests.live.sound_server import SoundServer
 
 # Far more than a user needs: the machine may be slow and busy.
 PATIENT = ("--buffer-ms", "150")

@@ -13,7 +13,7 @@ import termios
 import threading
 from pathlib import Path
 
-from sound_server import wait_for
+from tests.live.sound_server import wait_for
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "echocanceller"]

@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 import soundfile
-from listening import level_db, recorded_erle_db, recorded_s
 
 from echocanceller import load_config
+from tests.listening import level_db, recorded_erle_db, recorded_s
 
 
 def test_cancels_the_room_through_a_dropout_and_ends_cleanly_on_ctrl_c(server, live, tmp_path):

@@ -9,13 +9,14 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from listening import level_db
-from live_process import ROOT
-from sound_server import wait_for
 
 from echocanceller import EchoCanceller, InputError, LiveSession, RunError
-from echocanceller.audio import buffers, portaudio
+from echocanceller.devices import portaudio
 from echocanceller.simulation.speech import load_speech
+from echocanceller.streams import buffers
+from tests.listening import level_db
+from tests.live.live_process import ROOT
+from tests.live.sound_server import wait_for
 
 
 @pytest.fixture

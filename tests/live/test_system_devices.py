@@ -4,7 +4,8 @@ import subprocess
 
 import numpy as np
 import soundfile
-from listening import find_voice, level_db
+
+from tests.listening import find_voice, level_db
 
 SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
 RATE = 16000

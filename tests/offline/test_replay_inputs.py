@@ -6,8 +6,8 @@ import soundfile
 import soxr
 
 import echocanceller
-from echocanceller.audio.wav_writer import WavWriter
 from echocanceller.config.loading import dump_config
+from echocanceller.files.wav_writer import WavWriter
 from echocanceller.offline.offset import find_echo
 from echocanceller.offline.pairs import Pair, Track
 from echocanceller.simulation.speech import load_speech

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from echocanceller.audio.output_file import choose_encoding, sound_output
 from echocanceller.errors import RunError
+from echocanceller.files.output_file import choose_encoding, sound_output
 from echocanceller.offline.timeline import MAX_ROWS, Thinned
 
 

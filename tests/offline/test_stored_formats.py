@@ -12,8 +12,8 @@ import soundfile
 import yaml
 
 from echocanceller import load_config
-from echocanceller.audio.files import SoundReader
 from echocanceller.config.reference import value_of
+from echocanceller.files.reading import SoundReader
 
 RELEASES = sorted(Path(__file__).with_name("stored").iterdir())
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)

@@ -1,0 +1,112 @@
+"""What the commands share: the config options, the compiling notice, and errors as exit statuses."""
+
+import functools
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec
+
+import typer
+from typer.core import TyperCommand
+
+from echocanceller.errors import InputError, RunError
+from echocanceller.ui.terminal.messages import say
+
+if TYPE_CHECKING:
+    from echocanceller.config.settings import Config
+
+Arguments = ParamSpec("Arguments")
+
+ConfigOption = Annotated[
+    str | None, typer.Option("--config", "-c", metavar="NAME|FILE", help="A preset's name or a YAML file.")
+]
+AlgorithmOption = Annotated[
+    str | None,
+    typer.Option(
+        "--algorithm", metavar="A", help="The adaptive filter: subband, fast-hinf, nlms or affine-projection."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a setting, as in filter.tail_ms=256. Repeatable."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+
+
+class OneConfigCommand(TyperCommand):
+    """Refuses a second --config, where the parser would drop the first in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        if [parameter.name for parameter in given].count("config") > 1:
+            ctx.fail("--config takes one preset or file. Add the other's settings with --set.")
+        return super().parse_args(ctx, args)
+
+
+def config_from_options(
+    source: str | Path | None, algorithm: str | None, assignments: list[str] | None
+) -> "Config":
+    """--set wins over --algorithm, which wins over --config."""
+    from echocanceller.config.loading import load_config
+
+    overrides = {} if algorithm is None else {"filter.algorithm": algorithm}
+    overrides.update(split_assignment(assignment, "--set") for assignment in assignments or [])
+    return load_config(source, overrides)
+
+
+def config_paths(*sources: str | None) -> list[Path]:
+    """The files that --config may have named, which no output may replace."""
+    return [Path(os.path.expanduser(source)) for source in sources if source]
+
+
+def split_assignment(assignment: str, option: str) -> tuple[str, str]:
+    key, equals, value = assignment.partition("=")
+    if not equals:
+        raise InputError(f"{option} takes KEY=VALUE, as in filter.tail_ms=256; found {assignment!r}")
+    return key.strip(), value
+
+
+def announce_compiling() -> None:
+    """Call before the first canceller is made, which is when the kernels compile."""
+    from echocanceller.engine.compiled.cache import is_compiled
+
+    if not is_compiled():
+        say("Compiling the signal processing. This happens once, and can take a minute.")
+
+
+def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Turns the errors that name a cause into a message and an exit status."""
+
+    @functools.wraps(command)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        try:
+            command(*args, **kwargs)
+        except BrokenPipeError:
+            raise  # Typer ends quietly when the reader of a pipe has gone.
+        except (InputError, RunError, OSError) as error:
+            for line in str(error).split("\n"):
+                say(line, kind="error")
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            raise typer.Exit(130) from None
+
+    return run
+
+
+@contextmanager
+def termination_as_interrupt() -> Iterator[None]:
+    """So that `kill` removes unfinished outputs and restores the terminal, as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,95 @@
+"""The main thread of `live`: it feeds the file, reads the keys and draws, until it is time to stop."""
+
+import contextlib
+import signal
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from echocanceller.cli.live.controls import FOOTER, HELP, Controls
+from echocanceller.errors import RunError
+from echocanceller.live.playback import FarEnd
+from echocanceller.live.runner import Runner
+from echocanceller.ui.terminal.dashboard import Dashboard
+from echocanceller.ui.terminal.keyboard import keyboard
+
+_TICK_S = 0.1
+_LAST_ECHO_S = 0.5
+_HINT_S = 20.0
+
+
+@contextlib.contextmanager
+def stop_signals() -> Iterator[Callable[[], bool]]:
+    """Turns Ctrl-C, `kill` and a closed window into a flag, so that no clean-up is cut short."""
+    received: list[int] = []
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    before = {number: signal.getsignal(number) for number in numbers}
+    for number, handler in before.items():
+        if handler != signal.SIG_IGN or number == signal.SIGINT:  # Respect nohup.
+            signal.signal(number, lambda number, _: received.append(number))
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def attend(
+    runner: Runner,
+    controls: Controls,
+    far_end: FarEnd | None,
+    subtitle: str,
+    hint: str,
+    duration_s: float | None,
+    stopped: Callable[[], bool],
+) -> None:
+    started_s = time.monotonic()
+    end_s = None if duration_s is None else started_s + duration_s
+    usage: deque[tuple[float, float]] = deque([(0.0, 0.0)], maxlen=20)
+    reconnections = 0
+    with keyboard() as read_keys, Dashboard(_title(runner), subtitle) as dashboard:
+        if read_keys:
+            dashboard.footer = FOOTER
+        while not (stopped() or controls.quit or (end_s is not None and time.monotonic() >= end_s)):
+            if runner.error:
+                raise RunError(f"The audio stopped: {runner.error!r}") from runner.error
+            if far_end:
+                far_end.top_up(runner.to_play)
+                if end_s is None and far_end.exhausted and not runner.to_play.queued_s:
+                    end_s = time.monotonic() + _LAST_ECHO_S + (runner.canceller.stats.delay_ms or 0) / 1000
+            controls.poll()
+            if reconnections != runner.link.reconnections:
+                reconnections = runner.link.reconnections
+                controls.tell("Reconnected.")
+            usage.append((runner.cpu_s, runner.audio_s))
+            cpu_s, audio_s = (new - old for new, old in zip(usage[-1], usage[0], strict=True))
+            caption = controls.notice or (hint if time.monotonic() - started_s < _HINT_S else "")
+            _show(dashboard, runner, controls, cpu_s / audio_s if audio_s else None, caption)
+            if read_keys:
+                for key in read_keys(_TICK_S):
+                    controls.press(key)
+            else:
+                time.sleep(_TICK_S)
+
+
+def _title(runner: Runner) -> str:
+    config = runner.canceller.config
+    suppressor = f"{config.suppressor.strength:g}" if config.suppressor.enabled else "off"
+    rate_khz = runner.canceller.sample_rate / 1000
+    return f"live at {rate_khz:g} kHz, {config.filter.algorithm}, suppressor {suppressor}"
+
+
+def _show(dashboard: Dashboard, runner: Runner, controls: Controls, load: float | None, caption: str) -> None:
+    lost = runner.link.problem
+    badges = {"NO DEVICE": lost, "BYPASS": runner.bypassed, "REC": runner.recorder}
+    dashboard.title = _title(runner)
+    dashboard.overlay = HELP if controls.help_shown else ()
+    dashboard.update(
+        runner.canceller.stats,
+        load=load,
+        latency_ms=1000 * runner.latency_s or None,
+        dropouts=runner.dropouts,
+        caption=caption,
+        problems=[*([f"{lost} Waiting for it to come back."] if lost else []), *controls.problems],
+        badges=[badge for badge, shown in badges.items() if shown],
+    )

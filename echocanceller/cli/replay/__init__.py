@@ -1,0 +1,1 @@
+"""`echocanceller replay`"""

@@ -1,1 +1,0 @@
-"""What the numba kernels stand on: the decorator, its cache, vector arithmetic and the FFT."""

@@ -1,0 +1,1 @@
+"""Finding devices, and checking a route between them."""

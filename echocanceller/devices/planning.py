@@ -1,0 +1,61 @@
+"""From the devices that the user named to a checked route."""
+
+from dataclasses import dataclass, replace
+
+from echocanceller.devices.listing import SERVER_API, Device, Direction, find_device, list_devices
+from echocanceller.devices.pulse import virtual
+from echocanceller.devices.routing import DEFAULT_BUFFER_MS, Route
+from echocanceller.errors import RunError
+from echocanceller.rates import ENGINE_RATES
+
+Name = str | int | None
+
+
+@dataclass(frozen=True)
+class DeviceRequest:
+    """None is the default for `mic`, and for `speaker` unless there is a `reference`."""
+
+    mic: Name
+    speaker: Name
+    mic_channels: tuple[int, ...]
+    buffer_ms: float | None
+    reference: Name = None
+    send: Name = None
+
+
+def plan_route(request: DeviceRequest) -> Route:
+    devices = list_devices()
+
+    def named(direction: Direction, name: Name) -> Device | None:
+        return None if name is None else find_device(devices, direction, name, monitors_too=True)
+
+    mic = find_device(devices, "input", request.mic)
+    reference = named("input", request.reference)
+    speaker = (
+        named("output", request.speaker) if reference else find_device(devices, "output", request.speaker)
+    )
+    buffer_ms = DEFAULT_BUFFER_MS if request.buffer_ms is None else request.buffer_ms
+    route = Route(mic, speaker, reference, named("output", request.send), request.mic_channels, buffer_ms)
+    route.check(devices)
+    return route
+
+
+def add_virtual_devices(real: Route, virtual_devices: virtual.VirtualDevices) -> Route:
+    """`real` is planned first, while the defaults are still the user's."""
+    if not any(device.api == SERVER_API for device in list_devices()):
+        raise RunError(
+            "PortAudio cannot reach the sound server. Install ALSA's plugin for it: libasound2-plugins on "
+            "Debian or Ubuntu, alsa-plugins-pulseaudio on Fedora."
+        )
+    virtual_devices.create()
+    devices = list_devices()
+    reference = find_device(devices, "input", f"{virtual.SPEAKER}.monitor")
+    send = find_device(devices, "output", virtual.FEED)
+    route = replace(real, reference=reference, send=send)
+    route.check(devices)
+    return route
+
+
+def session_rate(mic: Device) -> int:
+    """The microphone's own rate, which needs no conversion, if the canceller can run at it."""
+    return mic.sample_rate if ENGINE_RATES.allow(mic.sample_rate) else 48000

@@ -1,0 +1,122 @@
+"""The "Echo Canceller" speaker and microphone on a PulseAudio or PipeWire server."""
+
+import contextlib
+import os
+import re
+import tempfile
+import zlib
+from pathlib import Path
+from typing import IO, Self
+
+from echocanceller.devices.pulse import pactl
+from echocanceller.errors import InputError, RunError
+
+PREFIX = "echocanceller_"
+SPEAKER = f"{PREFIX}speaker"
+MICROPHONE = f"{PREFIX}microphone"
+FEED = f"{PREFIX}feed"
+"""The sink that the cleaned voice is played into. Programs hide monitors, so a source repeats this one's."""
+
+OURS: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
+
+
+class VirtualDevices:
+    """Entering claims the devices for this process, and clears what a killed run left.
+
+    The user's defaults are noted on the devices themselves, so a later run can restore them after a kill.
+    """
+
+    def __init__(self, make_default: bool) -> None:
+        self._make_default = make_default
+
+    def __enter__(self) -> Self:
+        try:
+            pactl.defaults()
+        except RunError as error:
+            raise RunError(
+                f"--system needs Linux with PulseAudio or PipeWire running. {error}\n"
+                "Elsewhere, route through a virtual cable with --reference-device and --send-to."
+            ) from error
+        with contextlib.ExitStack() as on_failure:
+            self._lock = on_failure.enter_context(_only_instance())
+            _remove()
+            on_failure.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.close()
+
+    def remove(self) -> None:
+        # A server that has gone took the devices with it; one that is stuck is cleared by the next run.
+        with contextlib.suppress(RunError):
+            _remove()
+
+    def create(self) -> None:
+        """Does nothing while the devices are all there, so it also mends them after a server restart."""
+        names = {entry["Name"] for kind in OURS for entry in pactl.entries(f"{kind}s")}
+        if names >= {SPEAKER, FEED, MICROPHONE}:
+            return
+        _remove()
+        before = pactl.defaults()
+        notes = " ".join(f"echocanceller.former_{kind}={name}" for kind, name in before.items() if name)
+        _add_sink(SPEAKER, "Echo Canceller", channels=2, properties=notes)
+        _add_sink(FEED, "Echo Canceller (internal)", channels=1)
+        pactl.pactl(
+            "load-module",
+            "module-remap-source",
+            f"source_name={MICROPHONE}",
+            f"master={FEED}.monitor",
+            "channels=1",
+            "channel_map=mono",
+            "source_properties=\"device.description='Echo Canceller'\"",
+        )
+        # A server may also promote a new device by itself, which the user did not ask for.
+        for kind, now in pactl.defaults().items():
+            wanted = OURS[kind] if self._make_default else before[kind]
+            if wanted and now != wanted:
+                pactl.pactl(f"set-default-{kind}", wanted)
+
+
+def _add_sink(name: str, description: str, channels: int, properties: str = "") -> None:
+    arguments = [
+        "module-null-sink",
+        f"sink_name={name}",
+        "format=float32le",
+        "rate=48000",
+        f"channels={channels}",
+        f"sink_properties=\"device.description='{description}' {properties}\"",
+    ]
+    try:
+        # Otherwise an idle sink works two seconds ahead, and a program's first sound would rewrite the past.
+        pactl.pactl("load-module", *arguments, "norewinds=1")
+    except RunError:
+        pactl.pactl("load-module", *arguments)  # Older servers do not know the argument.
+
+
+def _remove() -> None:
+    lines = pactl.pactl("list", "short", "modules").splitlines()
+    ours = [line for line in lines if re.match(rf"\d+\t.*\b(sink|source)_name={PREFIX}", line)]
+    if not ours:
+        return
+    former = dict(re.findall(r'echocanceller\.former_(\w+)=([^\s"]+)', " ".join(ours)))
+    for kind, now in pactl.defaults().items():
+        if now.startswith(PREFIX) and kind in former:
+            with contextlib.suppress(RunError):  # It may have been unplugged since.
+                pactl.pactl(f"set-default-{kind}", former[kind])
+    for line in sorted(ours, key=lambda line: "module-remap-source" not in line):
+        pactl.pactl("unload-module", line.split("\t")[0])
+
+
+def _only_instance() -> IO[str]:
+    """A lock that dies with its process, and so tells a running session from a killed one."""
+    import fcntl  # Windows has none.
+
+    server = zlib.crc32(os.environ.get("PULSE_SERVER", "").encode())
+    folder = Path(os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir())
+    lock = (folder / f"echocanceller-{os.getuid()}-{server:x}.lock").open("a")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise InputError("Another `echocanceller live --system` is running. Stop that one first.") from None
+    return lock

@@ -1,0 +1,1 @@
+"""The signal processing. `pipeline.py` shows a frame's way through the stages, which are the folders."""

@@ -1,0 +1,1 @@
+"""Delay estimation and drift tracking, which say where the reference is read."""

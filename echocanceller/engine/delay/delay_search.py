@@ -1,0 +1,130 @@
+"""Finds the echo's delay by correlating whitened spectra of the microphone and the unaligned reference.
+
+The lag whose bands correlate most gives the delay to a frame. The phases across those bands give it to a
+fraction of a millisecond, and say whether it is real: only a true echo lines them up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocanceller.engine.compiled.fft import inverse_complex
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    follow,
+    kernel,
+    scalars,
+    spectra,
+    zeros,
+)
+from echocanceller.engine.compiled.lanes import (
+    LANES,
+    conj,
+    load,
+    load_planar,
+    power,
+    splat,
+    sqrt,
+    store,
+    store_planar,
+    total,
+)
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+
+# Frames overlap so much that every second one will do.
+FRAME_STEP = 2
+# 270 Hz to 4 kHz: what the smallest speaker plays and the lowest rate carries.
+_FIRST_BIN = 8
+_BLOCKS = 7
+_PEAK_POINTS = 512
+_KEEP = 1 - FRAME_STEP * HOP_S / 0.5
+_POWER_SHARE = FRAME_STEP * HOP_S / 1.0
+# Frames this far below a band's usual power count for less, so that pauses add little noise.
+_QUIET_SHARE = 0.05
+
+
+class DelaySearch(NamedTuple):
+    usual_power: Floats
+    whitened: Spectrum
+    references: Floats
+    """A ring of whitened reference frames."""
+    correlation: Floats
+    chance: Floats
+    """For each lag, the energy that unrelated signals would leave in `correlation`."""
+    peak_spectrum: Spectrum
+    peak_shape: Spectrum
+    now: Scalars
+    """`delay` in samples, and its `score`: the peak's power over what chance gives on average."""
+
+
+def create(framing: Framing, max_ms: float) -> DelaySearch:
+    lags = int(np.ceil(max_ms / 1000 / (FRAME_STEP * framing.hop_s))) + 1
+    return DelaySearch(
+        zeros(2, _BLOCKS * LANES),
+        spectra(2, _BLOCKS * LANES),
+        zeros(lags, _BLOCKS, 2 * LANES),
+        zeros(lags, _BLOCKS, 2 * LANES),
+        zeros(lags),
+        spectra(_PEAK_POINTS),
+        spectra(_PEAK_POINTS),
+        scalars(head=0, delay=0.0, score=0.0),
+    )
+
+
+@kernel
+def _whiten(spectrum: Spectrum, usual_power: Floats, whitened: Spectrum) -> None:
+    for first in range(0, _BLOCKS * LANES, LANES):
+        value = load(spectrum, _FIRST_BIN + first)
+        usual = follow(load(usual_power, first), power(value), _POWER_SHARE)
+        store(usual_power, first, usual)
+        store(whitened, first, value / sqrt(power(value) + _QUIET_SHARE * usual + 100 * TINY_POWER))
+
+
+@kernel
+def find_peak(cross_spectrum: Spectrum, shape: Spectrum) -> tuple[float, float]:
+    """Where the correlation's envelope peaks, as a share of the window from -0.5 to 0.5, and its power."""
+    inverse_complex(cross_spectrum, shape)
+    points, best, best_power = len(shape), 0, np.float32(0)
+    for i in range(points):
+        point_power = shape[i].real ** 2 + shape[i].imag ** 2
+        if point_power > best_power:
+            best, best_power = i, point_power
+    before, peak, after = abs(shape[best - 1]), abs(shape[best]), abs(shape[(best + 1) % points])
+    position = (best + 0.5 * (after - before) / max(2 * peak - before - after, 1e-30)) / points
+    return position - 1 if position > 0.5 else position, float(best_power)
+
+
+@kernel
+def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spectrum) -> None:
+    now, lags, whitened = search.now[0], len(search.chance), search.whitened
+    _whiten(mic, search.usual_power[0], whitened[0])
+    _whiten(reference, search.usual_power[1], whitened[1])
+    now.head = (now.head - 1) % lags
+    for block in range(_BLOCKS):
+        store_planar(search.references, (now.head, block, 0), load(whitened, (1, block * LANES)))
+
+    # C[lag] = λ C[lag] + y conj(x[lag])
+    best_lag, best_ratio = 0, 0.0
+    for lag in range(lags):
+        row = now.head + lag if now.head + lag < lags else now.head + lag - lags
+        energy, chance = splat(0), splat(0)
+        for block in range(_BLOCKS):
+            product = load(whitened, (0, block * LANES)) * conj(
+                load_planar(search.references, (row, block, 0))
+            )
+            correlation = load_planar(search.correlation, (lag, block, 0)) * _KEEP + product
+            store_planar(search.correlation, (lag, block, 0), correlation)
+            energy += power(correlation)
+            chance += power(product)
+        search.chance[lag] = search.chance[lag] * _KEEP**2 + total(chance)
+        ratio = total(energy) / (search.chance[lag] + 1)
+        if ratio > best_ratio:
+            best_lag, best_ratio = lag, ratio
+
+    for block in range(_BLOCKS):
+        store(search.peak_spectrum, block * LANES, load_planar(search.correlation, (best_lag, block, 0)))
+    offset, peak_power = find_peak(search.peak_spectrum, search.peak_shape)
+    now.delay = (best_lag * FRAME_STEP + offset * HOPS_PER_WINDOW) * framing.hop
+    now.score = peak_power / (search.chance[best_lag] + 1)

@@ -1,0 +1,1 @@
+"""Framing, the filter bank, bands, decibels and interpolation."""

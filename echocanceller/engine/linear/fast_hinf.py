@@ -1,0 +1,134 @@
+"""Nishiyama's fast H∞ filter, O(N) a sample, stabilised with Slock and Kailath's error feedback.
+
+With ρ = 1 − γ⁻² the two columns of the paper's gain matrix are equal, and its recursion reduces exactly to
+that of a fast Kalman filter with forgetting factor ρ. With that filter's a priori gain k and q = xᵀk,
+
+    w += k e / (ρ + q)
+
+The filter exists while (γ² − 1) q + ρ γ² > 0. Exact arithmetic keeps q ≥ 0, so that is what is watched.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocanceller.config.settings import FastHinfSettings
+from echocanceller.engine.compiled.kernel import Doubles, Floats, Scalars, clear, kernel, scalars, zeros
+from echocanceller.engine.dsp.random_numbers import MODULUS, next_seed
+from echocanceller.engine.linear.step_control import step_share
+from echocanceller.engine.linear.vectors import dot
+
+# γ² is the memory in samples. On speech the predictors lose their stability at about 3 N.
+_MEMORY_PER_TAP = 20
+# The predictors start from these shares of the energy in a filter's length of usual reference, and of the
+# reference that was still ringing in the room. More keeps the first steps short.
+INITIAL_ENERGY_SHARE, _UNSEEN_ENERGY_SHARE = 0.02, 0.2
+# Noise this far below the usual reference (-50 dB) keeps the predictors solvable on tones and in silence.
+_DITHER_SHARE = 1e-5
+_BACKWARD_FEEDBACK = 1.5
+_ENERGY_FEEDBACK = 2.5
+_LARGEST_MISMATCH = 1e-3
+
+
+class FastHinf(NamedTuple):
+    forgetting: float
+    dither_share: float
+    inputs: Doubles
+    """What the predictors have seen since their start, newest first."""
+    forward: Doubles
+    backward: Doubles
+    gain: Doubles
+    """k slides one place down this array with every sample of a hop, which makes its shift free."""
+    now: Scalars
+
+
+def create(settings: FastHinfSettings, taps: int, hop: int) -> FastHinf:
+    memory = _MEMORY_PER_TAP * taps if settings.gamma is None else settings.gamma**2
+    return FastHinf(
+        1 - 1 / memory,
+        _DITHER_SHARE,
+        zeros(taps + hop, dtype=np.float64),
+        zeros(taps, dtype=np.float64),
+        zeros(taps, dtype=np.float64),
+        zeros(taps + hop, dtype=np.float64),
+        scalars(forward_energy=0.0, backward_energy=0.0, conversion=1.0, seed=1, failures=0, age=0),
+    )
+
+
+@kernel
+def restart(hinf: FastHinf, usual_power: float, unseen_power: float) -> None:
+    """Start the predictors on an empty history. The weights stay."""
+    now, taps = hinf.now[0], len(hinf.forward)
+    for array in (hinf.inputs, hinf.forward, hinf.backward, hinf.gain):
+        clear(array)
+    now.forward_energy = taps * (INITIAL_ENERGY_SHARE * usual_power + _UNSEEN_ENERGY_SHARE * unseen_power)
+    now.backward_energy = now.forward_energy / max(hinf.forgetting**taps, 1e-100)
+    now.conversion, now.age = 1.0, 0
+
+
+@kernel
+def _advance_gain(hinf: FastHinf, inputs: Doubles, gain: Doubles) -> tuple[float, float]:
+    """Turn the last k, in `gain[1:]`, into the next, in `gain[:-1]`. Returns q and the backward error."""
+    now, forward, backward, rho = hinf.now[0], hinf.forward, hinf.backward, hinf.forgetting
+    taps, older, old_gain = len(forward), inputs[1:], gain[1:]
+    forward_error, backward_error = inputs[0], inputs[taps]
+    for j in range(taps):
+        forward_error -= forward[j] * older[j]
+        backward_error -= backward[j] * inputs[j]
+
+    # [k; κ] = [0; k] + [1; −a] f / (ρ α)      a += k f / (1 + q)      k += κ b
+    gain[0] = scale = forward_error / (rho * now.forward_energy)
+    forward_step = forward_error * now.conversion
+    now.forward_energy = rho * now.forward_energy + forward_error * forward_step
+    for j in range(taps):
+        k, a = old_gain[j], forward[j]
+        old_gain[j], forward[j] = k - scale * a, a + forward_step * k
+    last, q = gain[taps], 0.0
+    for j in range(taps):
+        gain[j] += last * backward[j]
+        q += gain[j] * inputs[j]
+    now.conversion = 1 / (1 + q)
+
+    # The backward error follows from κ too. Feeding back the difference keeps rounding errors from growing.
+    implied = rho * now.backward_energy * last
+    mismatch = backward_error - implied
+    exists = q > -1e-9 and mismatch**2 * now.conversion < _LARGEST_MISMATCH * now.backward_energy
+    now.backward_energy = (
+        rho * now.backward_energy + now.conversion * (implied + _ENERGY_FEEDBACK * mismatch) ** 2
+    )
+    return q if exists else -np.inf, implied + _BACKWARD_FEEDBACK * mismatch
+
+
+@kernel
+def cancel(
+    hinf: FastHinf,
+    weights: Floats,
+    reference: Floats,
+    usual_power: float,
+    mic: Floats,
+    control: Scalars,
+    protected: bool,
+    echo: Floats,
+) -> None:
+    now, taps, hop, backward = hinf.now[0], len(weights), len(mic), hinf.backward
+    dither = np.sqrt(12 * hinf.dither_share * usual_power)
+    for j in range(taps - 1, -1, -1):
+        hinf.inputs[j + hop], hinf.gain[j + hop] = hinf.inputs[j], hinf.gain[j]
+    for i in range(hop):
+        x, inputs, gain = reference[hop - 1 - i :], hinf.inputs[hop - 1 - i :], hinf.gain[hop - 1 - i :]
+        echo[i] = dot(weights, x)
+        error = mic[i] - echo[i]
+        now.seed = next_seed(now.seed)
+        inputs[0] = x[0] + dither * (now.seed / MODULUS - 0.5)
+        q, backward_error = _advance_gain(hinf, inputs, gain)
+        if q == -np.inf:
+            now.failures += 1
+            restart(hinf, usual_power, usual_power)
+            continue
+        # Error is expected to be 1 + q times the noise.
+        now.age += 1
+        share = step_share(control, error * np.sqrt(now.conversion), echo[i]) if protected else 1.0
+        weight_step, backward_step = share * error / (hinf.forgetting + q), backward_error * now.conversion
+        for j in range(taps):
+            weights[j] += np.float32(weight_step * gain[j])
+            backward[j] += backward_step * gain[j]

@@ -1,0 +1,100 @@
+"""Says who is talking.
+
+The suppressor's network gives the odds of near speech, where it runs. Otherwise near speech is error
+that neither the noise nor the predicted residual echo explains, and that is not coherent with the echo
+estimate. A changed echo path raises the error too, but fails that last test.
+"""
+
+from typing import NamedTuple
+
+from echocanceller.config.settings import DoubleTalkSettings
+from echocanceller.engine.compiled.kernel import Scalars, follow, kernel, scalars
+from echocanceller.engine.compiled.lanes import LANES, load, maximum, splat, total
+from echocanceller.engine.delay.alignment import Alignment, echo_may_sound, is_searching
+from echocanceller.engine.dsp.framing import HOP_S
+from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
+from echocanceller.engine.suppression.suppressor import Suppressor
+
+# About 200 Hz to 4 kHz.
+_FIRST_BIN = 6
+_BLOCKS = 7
+_ECHO_MARGIN = 4.0
+_NOISE_MARGIN = 3.0
+_COHERENCE_MARGIN = 1.5
+_FAINTEST_VOICE_POWER = 1e-7
+# A voice that is this share of the error makes the odds even.
+_EVEN_SHARE = 0.3
+_SMOOTHING_SHARE = 0.3
+_FAR_HANGOVER_S = 0.1
+_FAINTEST_FAR_POWER = 1e-7
+
+
+class DoubleTalk(NamedTuple):
+    threshold: float
+    onset_s: float
+    hangover_s: float
+    now: Scalars
+
+
+def create(settings: DoubleTalkSettings) -> DoubleTalk:
+    return DoubleTalk(
+        settings.threshold,
+        settings.onset_ms / 1000,
+        settings.hangover_ms / 1000,
+        scalars(
+            near_probability=0.0,
+            near=False,
+            far=False,
+            echo_found=False,
+            heard_s=0.0,
+            near_left_s=0.0,
+            far_left_s=0.0,
+        ),
+    )
+
+
+@kernel
+def _unexplained_probability(talk: DoubleTalk, residual: Residual) -> float:
+    voice, error = splat(0), splat(0)
+    for first in range(_FIRST_BIN, _FIRST_BIN + _BLOCKS * LANES, LANES):
+        error_power = load(residual.error_power, first)
+        explained = (
+            _ECHO_MARGIN * load(residual.echo_power, first)
+            + _NOISE_MARGIN * NOISE_OVER_FLOOR * load(residual.floor_power, first)
+            + _COHERENCE_MARGIN * load(residual.coherence, first) * error_power
+        )
+        voice += maximum(error_power - explained, 0)
+        error += error_power
+    odds = (total(voice) / (_EVEN_SHARE * total(error) + _FAINTEST_VOICE_POWER)) ** 3
+    return follow(talk.now[0].near_probability, odds / (1 + odds), _SMOOTHING_SHARE)
+
+
+@kernel
+def update(
+    talk: DoubleTalk, far: FarEnd, residual: Residual, alignment: Alignment, suppressor: Suppressor
+) -> None:
+    now, reference = talk.now[0], far.now[0]
+    if suppressor.learned:
+        near_probability = suppressor.now[0].near_probability
+    elif echo_may_sound(alignment) and is_searching(alignment):
+        near_probability = 0.0
+    else:
+        near_probability = _unexplained_probability(talk, residual)
+    likely = near_probability > talk.threshold
+    now.heard_s = min(now.heard_s + HOP_S, talk.onset_s + HOP_S) if likely else max(now.heard_s - HOP_S, 0.0)
+    near_heard = likely and (now.near or now.heard_s > talk.onset_s)
+    now.echo_found = alignment.now[0].found
+    far_heard = reference.activity > 0.9 and reference.power > _FAINTEST_FAR_POWER
+    far_heard = far_heard and (now.echo_found or reference.above_hiss)
+    now.near_left_s = talk.hangover_s if near_heard else now.near_left_s - HOP_S
+    now.far_left_s = _FAR_HANGOVER_S if far_heard else now.far_left_s - HOP_S
+    now.near_probability = near_probability
+    now.near, now.far = near_heard or now.near_left_s > 0, now.far_left_s > 0
+
+
+@kernel
+def far_talks_alone(talk: DoubleTalk) -> bool:
+    """Stricter than the talk state: there is an echo, and not even a voice that has only just begun."""
+    now = talk.now[0]
+    return now.far and now.echo_found and not now.near and now.near_probability <= min(talk.threshold, 0.5)

@@ -1,0 +1,1 @@
+"""The signals' recent past: delay lines, and the aligned reference."""

@@ -1,0 +1,149 @@
+"""The aligned reference: its recent spectra, and whether it carries anything to learn from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    clear,
+    copy,
+    kernel,
+    scalars,
+    spectra,
+    view_kernel,
+    zeros,
+)
+from echocanceller.engine.compiled.lanes import LANES, load, power, splat, total
+from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.dsp.filter_bank import FilterBank
+from echocanceller.engine.dsp.framing import HOP_S, Framing
+from echocanceller.engine.signals import delay_line
+from echocanceller.engine.signals.delay_line import DelayLine
+
+LONGEST_DELAY_S = 5.0
+_LONGEST_HISTORY_S = 1.5
+_LARGEST_HALF_WIDTH = 16
+SILENT_POWER = 1e-8  # -80 dBFS
+# Sound this far below the recent peak (-35 dB) is the hiss of a pause.
+_PAUSE_SHARE = 3e-4
+_PEAK_DECAY_PER_FRAME = HOP_S / 10
+_LEVEL_DECAY = 0.85
+# Hiss is below -50 dBFS and stays within 8 dB of its own floor, which may climb 20 dB a second.
+_LOUDEST_HISS_POWER, _HISS_SPREAD, _FLOOR_RISE = 1e-5, 6.0, 10 ** (2 * HOP_S)
+_UNSCALED_PEAK_DECAY = 0.95
+
+
+class FarEnd(NamedTuple):
+    line: DelayLine
+    kernels: Floats
+    half_width: int
+    frame: Floats
+    spectra: Spectrum
+    """A ring, stored twice so that `history` is one slice."""
+    unaligned: Spectrum
+    """The channels' mix, at no delay."""
+    now: Scalars
+    """`delay` (samples) and `drift` (samples per sample) say where the line is read."""
+
+
+def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarEnd:
+    half_width = min(framing.lookahead, _LARGEST_HALF_WIDTH)
+    length = int((LONGEST_DELAY_S + _LONGEST_HISTORY_S) * framing.sample_rate)
+    return FarEnd(
+        delay_line.create(channels, length, 2 * framing.window, cutoff_hz / framing.sample_rate),
+        delay_line.sinc_kernels(half_width, 1),
+        half_width,
+        zeros(framing.window),
+        spectra(2 * taps * channels, framing.bins),
+        spectra(framing.bins),
+        scalars(
+            delay=0.0,
+            drift=0.0,
+            head=0,
+            power=0.0,
+            level=0.0,
+            peak=0.0,
+            activity=0.0,
+            floor=_LOUDEST_HISS_POWER,
+            above_hiss=False,
+        ),
+    )
+
+
+@view_kernel
+def history(far: FarEnd) -> Spectrum:
+    """Row `tap * channels + channel` holds that channel's spectrum `tap` frames ago."""
+    head = far.now[0].head
+    return far.spectra[head : head + len(far.spectra) // 2]
+
+
+@kernel
+def total_power(spectrum: Spectrum, bins: int) -> float:
+    powers = splat(0)
+    for first in range(0, bins, LANES):
+        powers += power(load(spectrum, first))
+    return total(powers)
+
+
+@kernel
+def read_frame(
+    far: FarEnd, framing: Framing, bank: FilterBank, channel: int, delay: float, spectrum: Spectrum
+) -> None:
+    step = 1 - far.now[0].drift
+    delay += framing.lookahead
+    delay_line.resample(far.line, channel, far.kernels, far.half_width, delay, step, far.frame)
+    filter_bank.analyse(bank, far.frame, spectrum)
+
+
+@kernel
+def _push(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None:
+    now, rows, channels = far.now[0], len(far.spectra) // 2, len(far.line.samples)
+    now.head = (now.head - channels) % rows
+    now.power = 0
+    for channel in range(channels):
+        newest = far.spectra[now.head + channel]
+        read_frame(far, framing, bank, channel, delay, newest)
+        copy(newest, far.spectra[now.head + channel + rows])
+        now.power += total_power(newest, len(newest))
+
+
+@kernel
+def advance(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
+    """Take the next frame. `activity` runs from 0 in a pause to 1 in sound."""
+    now = far.now[0]
+    _push(far, framing, bank, now.delay)
+    now.level = max(now.power, now.level * _LEVEL_DECAY)
+    now.activity = now.level / (now.level + _PAUSE_SHARE * now.peak + SILENT_POWER)
+    now.above_hiss = now.level > min(_HISS_SPREAD * now.floor, _LOUDEST_HISS_POWER)
+    if far.line.now[0].written > framing.window + framing.lookahead:
+        now.floor = max(min(now.level, now.floor * _FLOOR_RISE), SILENT_POWER)
+    # The peak all but holds through a pause, or a long one would turn hiss into sound. It hurries down to
+    # a quiet sound that follows a loud one, and faster still from past full scale.
+    pace = 1 + 9 * (1 - now.activity) if now.above_hiss else max(now.activity, 0.05)
+    decay = _UNSCALED_PEAK_DECAY if now.peak > 1 else 1 - _PEAK_DECAY_PER_FRAME * pace
+    now.peak = max(now.level, now.peak * decay)
+
+
+@kernel
+def read_unaligned(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
+    frame = far.frame
+    clear(frame)
+    for channel in range(len(far.line.samples)):
+        samples = delay_line.recent(far.line, channel, framing.lookahead, len(frame))
+        # Unequal, so that channels in opposite phase do not cancel.
+        weight = np.float32(1 / (1 + channel))
+        for i in range(len(frame)):
+            frame[i] += samples[i] * weight
+    filter_bank.analyse(bank, frame, far.unaligned)
+
+
+@kernel
+def move(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None:
+    """Read at another delay, as if it had always been so."""
+    now = far.now[0]
+    now.delay = delay
+    for age in range(len(history(far)) // len(far.line.samples) - 1, -1, -1):
+        _push(far, framing, bank, delay + age * framing.hop * (1 - now.drift))

@@ -1,0 +1,69 @@
+"""All that a canceller knows, as one tree of arrays that the kernels work on in place."""
+
+from typing import NamedTuple
+
+from echocanceller.config.settings import Config
+from echocanceller.engine.compiled.handle import Handle, accessors
+from echocanceller.engine.compiled.kernel import Floats, Spectrum, entry_point, spectra, zeros
+from echocanceller.engine.delay import alignment
+from echocanceller.engine.dsp import filter_bank, framing
+from echocanceller.engine.linear import selected, subband
+from echocanceller.engine.metering import double_talk, meters
+from echocanceller.engine.signals import delay_line, far_end
+from echocanceller.engine.suppression import residual, suppressor
+from echocanceller.engine.tones import line_canceller
+
+
+class State(NamedTuple):
+    framing: framing.Framing
+    hop_in: Floats
+    """The hop being gathered: the microphone, then the reference's channels."""
+    hop_out: Floats
+    mic_line: delay_line.DelayLine
+    far: far_end.FarEnd
+    bank: filter_bank.FilterBank
+    mic: Spectrum
+    subband: subband.Subband
+    selected: selected.SelectedFilter
+    alignment: alignment.Alignment
+    line_canceller: line_canceller.LineCanceller
+    residual: residual.Residual
+    double_talk: double_talk.DoubleTalk
+    suppressor: suppressor.Suppressor
+    out: Spectrum
+    meters: meters.Meters
+
+    @property
+    def latency_samples(self) -> int:
+        return self.framing.lookahead + len(self.bank.synthesis_window) - 1
+
+
+def create_state(sample_rate: int, config: Config, channels: int) -> State:
+    sizes, cutoff_hz = framing.create(sample_rate), config.high_pass.cutoff_hz
+    bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
+    return State(
+        framing=sizes,
+        hop_in=zeros(1 + channels, sizes.hop),
+        hop_out=zeros(sizes.hop),
+        mic_line=delay_line.create(1, 2 * sizes.window, 2 * sizes.window, cutoff_hz / sample_rate),
+        far=far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz),
+        bank=bank,
+        mic=spectra(sizes.bins),
+        subband=subband.create(sizes, config.filter, channels),
+        selected=selected.create(sizes, config, channels),
+        alignment=alignment.create(sizes, config.delay, channels),
+        line_canceller=line_canceller.create(sizes, config),
+        residual=residual.create(sizes),
+        double_talk=double_talk.create(config.double_talk),
+        suppressor=suppressor.create(sizes, bank, config.suppressor),
+        out=spectra(sizes.bins),
+        meters=meters.create(sizes, config.filter_bank.low_latency),
+    )
+
+
+_write_state, read_state = accessors(lambda: create_state(16000, Config(), 1))
+
+
+@entry_point
+def fill_handle(handle: Handle, state: State) -> None:
+    _write_state(handle, state)

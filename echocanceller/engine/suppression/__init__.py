@@ -1,0 +1,1 @@
+"""The residual echo suppressor."""

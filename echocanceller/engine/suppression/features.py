@@ -1,0 +1,170 @@
+"""What the suppressor's network sees of a frame. Any change here calls for newly trained weights.
+
+Nearly all of it is a ratio of powers, so that it means the same on any device. A unit is 16 dB.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from echocanceller.engine.compiled.functions import clip, log2
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, follow, kernel, scalars, zeros
+from echocanceller.engine.compiled.lanes import LANES, Lanes, is_positive, load, maximum, power, splat, store
+from echocanceller.engine.delay.alignment import Alignment, is_searching
+from echocanceller.engine.dsp import bands
+from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
+from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
+from echocanceller.engine.signals import far_end
+from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd, total_power
+from echocanceller.engine.suppression.residual import Residual
+
+BAND_FEATURES = 16
+FRAME_FEATURES = 16
+UNIT_DB = 16.0
+LIMIT = 3.96
+# The first feature is the error's level in each band against this power.
+MIDDLE_POWER = 1e-7
+_FAINTEST_POWER = 1e-14
+_UNITS_PER_OCTAVE = 10 * np.log10(2) / UNIT_DB
+
+# The rows of `powers`. Those before `_ALIGNED` are given against the error.
+_ERROR, _ESTIMATE, _RINGING, _ALIGNED, _COHERENCE, _POWERS = 0, 2, 6, 9, 10, 11
+# The features that follow them.
+_ECHOING, _LONG_RINGING, _PEAKINESS, _SURPRISE = 11, 12, 13, 14
+
+_FAR_RING_DECAY, _LONG_RING_DECAY = 0.85, 0.93
+_USUAL_SHARE = HOP_S / 2.0
+_PEAK_DECAY = 1 - HOP_S / 5.0
+# The usual ratio of the error to its cause is a running 40th percentile, whose steps (in units) shrink.
+_SHARE_ABOVE = 0.6
+_FIRST_STEPS, _LEAST_STEP = 2.0, 0.008
+
+
+class Features(NamedTuple):
+    per_band: Floats
+    per_frame: Floats
+    bin_powers: Floats
+    powers: Floats
+    padded_error: Floats
+    ringing_powers: Floats
+    """The likely reference and the echo estimate, as they would ring out."""
+    usual: Floats
+    """For each of those two: its mean, the error's usual ratio to it, and how often that was measured."""
+    now: Scalars
+
+
+def create() -> Features:
+    return Features(
+        zeros(BAND_FEATURES, BANDS),
+        zeros(FRAME_FEATURES),
+        zeros(_POWERS, CORE_BINS),
+        zeros(_POWERS, BANDS),
+        zeros(BANDS + 4),
+        zeros(2, BANDS),
+        zeros(2, 3, BANDS),
+        scalars(mic_peak=0.0, played_peak=0.0),
+    )
+
+
+@kernel
+def _units(ratio: Lanes) -> Lanes:
+    return clip(log2(ratio + 1e-30) * _UNITS_PER_OCTAVE, LIMIT)
+
+
+@kernel
+def _gather(
+    features: Features, mic: Spectrum, far: FarEnd, guide: Subband, residual: Residual, found: bool
+) -> None:
+    history, rows = far_end.history(far), 2 * LEAD_TAPS * guide.channels
+    error, powers = guide.error if found else mic, features.bin_powers
+    for first in range(0, CORE_BINS, LANES):
+        y, steady_error, aligned = load(mic, first), load(guide.steady.error, first), splat(0)
+        for row in range(rows):
+            aligned += power(load(history, (row, first)))
+        store(powers, (_ERROR, first), power(load(error, first)))
+        store(powers, (1, first), power(y))
+        store(powers, (_ESTIMATE, first), power(y - steady_error))
+        store(powers, (3, first), load(guide.agile.residual_power, first))
+        store(powers, (4, first), load(guide.steady.residual_power, first))
+        store(powers, (5, first), power(steady_error - load(guide.agile.error, first)))
+        store(powers, (_RINGING, first), load(residual.ringing_power, first))
+        store(powers, (7, first), load(residual.floor_power, first))
+        store(powers, (8, first), load(residual.guide_power, first))
+        store(powers, (_ALIGNED, first), aligned)
+        store(powers, (_COHERENCE, first), load(residual.coherence, first))
+    bands.average(powers, features.powers)
+    for first in range(0, BANDS, LANES):
+        store(features.padded_error, first + 2, load(features.powers, (_ERROR, first)))
+
+
+@kernel
+def _surprise(features: Features, which: int, first: int, error: Lanes, cause: Lanes, rate: float) -> Lanes:
+    """How far the error stands above what this much of its cause usually leaves."""
+    usual = features.usual[which]
+    mean, ratio = follow(load(usual, (0, first)), cause, _USUAL_SHARE), load(usual, (1, first))
+    surprise = log2(error / (cause + _FAINTEST_POWER)) * _UNITS_PER_OCTAVE - ratio
+    counts = is_positive(cause - 0.1 * mean - _FAINTEST_POWER) * rate
+    count = load(usual, (2, first)) + counts
+    step = counts * (_LEAST_STEP + _FIRST_STEPS / (count + 10))
+    store(usual, (0, first), mean)
+    store(usual, (1, first), ratio + step * (is_positive(surprise) - _SHARE_ABOVE))
+    store(usual, (2, first), count)
+    return clip(surprise, LIMIT)
+
+
+@kernel
+def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, rate: float) -> None:
+    powers, out, ringing = features.powers, features.per_band, features.ringing_powers
+    for first in range(0, BANDS, LANES):
+        error = load(powers, (_ERROR, first)) + _FAINTEST_POWER
+        store(out, (_ERROR, first), _units(error / MIDDLE_POWER))
+        for row in range(_ERROR + 1, _ALIGNED):
+            store(out, (row, first), _units((load(powers, (row, first)) + _FAINTEST_POWER) / error))
+        store(out, (_ALIGNED, first), _units(load(powers, (_ALIGNED, first)) * (1e4 / far_peak)))
+        store(out, (_COHERENCE, first), clip(load(powers, (_COHERENCE, first)) * 4, LIMIT))
+
+        echoing, around = load(echoing_power, first), splat(_FAINTEST_POWER)
+        far_ringing = maximum(echoing, load(ringing, (0, first)) * _FAR_RING_DECAY)
+        long_ringing = maximum(load(powers, (_ESTIMATE, first)), load(ringing, (1, first)) * _LONG_RING_DECAY)
+        store(ringing, (0, first), far_ringing)
+        store(ringing, (1, first), long_ringing)
+        for offset in range(5):
+            around += load(features.padded_error, first + offset) * 0.2
+        store(out, (_ECHOING, first), _units(echoing * (4e4 / far_peak)))
+        store(out, (_LONG_RINGING, first), _units((long_ringing + _FAINTEST_POWER) / error))
+        store(out, (_PEAKINESS, first), clip(_units(around / error) * 2, LIMIT))
+        causes = far_ringing, load(powers, (_RINGING, first))
+        for which in range(2):
+            store(
+                out, (_SURPRISE + which, first), _surprise(features, which, first, error, causes[which], rate)
+            )
+
+
+@kernel
+def update(
+    features: Features, mic: Spectrum, far: FarEnd, guide: Subband, residual: Residual, alignment: Alignment
+) -> None:
+    now, reader, aligner = features.now[0], far.now[0], alignment.now[0]
+    far_peak = reader.peak + SILENT_POWER
+    _gather(features, mic, far, guide, residual, aligner.found)
+    _describe_bands(features, alignment.envelopes.echoing_power, far_peak, reader.activity * aligner.found)
+
+    mic_power = total_power(mic, CORE_BINS)
+    now.mic_peak = max(mic_power, now.mic_peak * _PEAK_DECAY)
+    now.played_peak = max(total_power(far.unaligned, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
+    out = features.per_frame
+    out[0], out[1], out[2] = far_peak * 1e3, reader.power * 1e2 / far_peak, now.played_peak * 1e2 / far_peak
+    out[3], out[4] = now.mic_peak * 1e3, mic_power * 1e2 / (now.mic_peak + _FAINTEST_POWER)
+    out[5] = (aligner.error_power + _FAINTEST_POWER) / (aligner.mic_power + _FAINTEST_POWER)
+    out[6], out[7] = (alignment.search.now[0].score / 45) ** 2, guide.novelty[1] + 1e-2
+    out[8] = (aligner.far_silent_s * 10 + 1) ** 2
+    store(out, 0, _units(clip(load(out, 0), 1e10)))
+    out[9], out[10], out[11], out[12] = (
+        aligner.found,
+        aligner.placed,
+        is_searching(alignment),
+        reader.activity,
+    )
+    out[13] = min(max(alignment.envelopes.now[0].score / 6, 0), LIMIT)
+    out[14], out[15] = min(aligner.unheard_s / 2, LIMIT), min(aligner.peak_held_s, 1)

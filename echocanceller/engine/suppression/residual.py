@@ -1,0 +1,110 @@
+"""Estimates, in each bin, what the filter's error holds besides the voice: leftover echo and steady noise."""
+
+from typing import NamedTuple
+
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    follow,
+    kernel,
+    scalars,
+    spectra,
+    zeros,
+)
+from echocanceller.engine.compiled.lanes import (
+    LANES,
+    Lanes,
+    conj,
+    is_positive,
+    load,
+    maximum,
+    minimum,
+    power,
+    store,
+)
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+from echocanceller.engine.linear.subband import Subband
+
+_SHARE = 0.15
+# What distortion and the tail past the filter leave of the echo, and how fast that rings out.
+_LEAK = 0.02
+_RING_DECAY = 0.8
+# The noise floor is a minimum, which climbs 4 dB a second and lies about 5 dB under the mean.
+_FLOOR_RISE = 10 ** (0.4 * HOP_S)
+NOISE_OVER_FLOOR = 3.0
+# A floor that nothing has come near for this long was set by a dropout or a fade-in, and is given up.
+_FLOOR_WINDOW_FRAMES = int(1.2 / HOP_S)
+
+
+class Residual(NamedTuple):
+    echo_power: Floats
+    floor_power: Floats
+    window_floor_power: Floats
+    error_power: Floats
+    estimate_power: Floats
+    cross: Spectrum
+    coherence: Floats
+    """Between the error and the echo estimate: high when the path has changed, low under a near voice."""
+    ringing_power: Floats
+    guide_power: Floats
+    now: Scalars
+
+
+def create(framing: Framing) -> Residual:
+    bins = framing.bins
+    return Residual(
+        echo_power=zeros(bins),
+        floor_power=zeros(bins) + 1,
+        window_floor_power=zeros(bins) + 1,
+        error_power=zeros(bins),
+        estimate_power=zeros(bins),
+        cross=spectra(bins),
+        coherence=zeros(bins),
+        ringing_power=zeros(bins),
+        guide_power=zeros(bins),
+        now=scalars(frame=0),
+    )
+
+
+@kernel
+def _average(averages: Floats | Spectrum, first: int, value: Lanes) -> Lanes:
+    average = follow(load(averages, first), value, _SHARE)
+    store(averages, first, average)
+    return average
+
+
+@kernel
+def _follow_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> None:
+    floor, least = load(residual.floor_power, first), minimum(load(residual.window_floor_power, first), level)
+    floor = heard * minimum(floor * _FLOOR_RISE, level) + (1 - heard) * floor
+    if residual.now[0].frame % _FLOOR_WINDOW_FRAMES == 0:
+        floor, least = maximum(floor, 0.3 * least), level
+    store(residual.floor_power, first, floor)
+    store(residual.window_floor_power, first, least)
+
+
+@kernel
+def update(residual: Residual, mic: Spectrum, error: Spectrum, guide: Subband, echo_found: bool) -> None:
+    residual.now[0].frame += 1
+    for first in range(0, len(mic), LANES):
+        y, e = load(mic, first), load(error, first)
+        estimate = y - load(guide.steady.error, first)
+        error_power = _average(residual.error_power, first, power(e))
+        estimate_power = _average(residual.estimate_power, first, power(estimate))
+        cross = _average(residual.cross, first, e * conj(estimate))
+        normalised = cross / (error_power + TINY_POWER)
+        store(residual.coherence, first, power(normalised) * error_power / (estimate_power + TINY_POWER))
+
+        ringing = maximum(power(estimate), load(residual.ringing_power, first) * _RING_DECAY)
+        store(residual.ringing_power, first, ringing)
+        # Whatever the subband pair removes and the chosen filter does not is echo too.
+        missed = maximum(
+            error_power - _average(residual.guide_power, first, power(load(guide.error, first))), 0
+        )
+        echo_power = load(guide.agile.residual_power, first) + _LEAK * ringing + missed
+        store(residual.echo_power, first, echo_power * echo_found)
+
+        # A gated microphone's digital silence is not the room's noise, and a rising average is not yet one.
+        heard = is_positive(power(y) - TINY_POWER) * (residual.now[0].frame > 2 * HOPS_PER_WINDOW)
+        _follow_floor(residual, first, maximum(error_power, 0.5 * power(e)) + TINY_POWER, heard)

@@ -1,0 +1,1 @@
+"""The line canceller, for hum and other steady tones."""

@@ -1,0 +1,134 @@
+"""Writes a result in the format that its name asks for, as like the microphone's as that format allows."""
+
+import io
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+import soundfile
+import soxr
+
+from echocanceller.errors import InputError, RunError
+from echocanceller.files.reading import BLOCK_FRAMES, SoundReader, for_libsndfile
+from echocanceller.files.whole_files import whole_file
+
+LOSSLESS = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".w64": "W64", ".caf": "CAF"}
+LOSSY = {".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS"), ".mp3": ("MP3", "MPEG_LAYER_III")}
+DEPTHS = {"8": "PCM_U8", "16": "PCM_16", "24": "PCM_24", "32": "PCM_32", "float": "FLOAT"}
+INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
+FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
+NEXT_BEST = {
+    "PCM_U8": "PCM_S8",
+    "PCM_S8": "PCM_U8",
+    "PCM_32": "PCM_24",
+    "FLOAT": "PCM_24",
+    "DOUBLE": "PCM_24",
+}
+WAV_LIMIT_BYTES = 2**32 - 2**16
+
+
+@dataclass(frozen=True)
+class Encoding:
+    container: str
+    subtype: str
+    sample_rate: int
+
+
+def choose_encoding(
+    path: Path, sample_rate: int, like_subtype: str, bits: str | None = None, duration_s: float | None = 0
+) -> Encoding:
+    """`bits` is a key of DEPTHS. A WAV file that may pass 4 GB becomes RF64."""
+    suffix = path.suffix.lower()
+    if suffix in LOSSY:
+        container, subtype = LOSSY[suffix]
+        if bits:
+            raise InputError(f"{path}: {suffix} files have no bit depth; leave out --bits, or write .wav")
+    elif suffix in LOSSLESS:
+        container, subtype = LOSSLESS[suffix], DEPTHS[bits] if bits else like_subtype
+        if subtype not in INTEGER_BITS | FLOAT_BITS:
+            subtype = "PCM_16"
+        if not soundfile.check_format(container, subtype):
+            if bits not in (None, "8"):
+                raise InputError(f"{path}: {container} cannot hold --bits {bits}; write .wav")
+            subtype = NEXT_BEST.get(subtype, "PCM_16")
+        size = (duration_s or 0) * sample_rate * (INTEGER_BITS | FLOAT_BITS)[subtype] / 8
+        if container == "WAV" and (duration_s is None or size > WAV_LIMIT_BYTES):
+            container = "RF64"
+    else:
+        raise InputError(f"{path}: the name must end in one of {', '.join([*LOSSLESS, *LOSSY])}")
+    try:
+        with soundfile.SoundFile(io.BytesIO(), "w", sample_rate, 1, subtype, format=container) as trial:
+            trial.write(np.zeros(16))
+    except soundfile.LibsndfileError:
+        raise InputError(
+            f"{path}: {suffix} cannot hold {sample_rate} Hz; add --rate 48000, or write .wav"
+        ) from None
+    return Encoding(container, subtype, sample_rate)
+
+
+class SoundOutput:
+    """Takes mono blocks at `source_rate`. Made by `sound_output`."""
+
+    def __init__(self, file: soundfile.SoundFile, source_rate: int, fail: Callable[[], NoReturn]) -> None:
+        self.frames = 0
+        self._file, self._fail = file, fail
+        self._resampler = None
+        if source_rate != file.samplerate:
+            self._resampler = soxr.ResampleStream(source_rate, file.samplerate, 1)
+
+    def write(self, block: np.ndarray) -> None:
+        self._encode(self._resampler.resample_chunk(block) if self._resampler else block)
+
+    def end_at(self, duration_s: float) -> None:
+        """Drains the resampler, to exactly this length."""
+        if self._resampler:
+            rest = self._resampler.resample_chunk(np.zeros(1024, np.float32), last=True)
+            self._encode(rest[: max(0, round(duration_s * self._file.samplerate) - self.frames)])
+
+    def _encode(self, block: np.ndarray) -> None:
+        if bits := INTEGER_BITS.get(self._file.subtype):
+            # Rounded here: libsndfile rounds down when it clips, and wraps companded samples round.
+            full_scale = 2.0 ** (bits - 1)
+            codes = np.clip(np.rint(block.astype(np.float64) * full_scale), 1 - full_scale, full_scale - 1)
+            block = codes.astype(np.int32) << (32 - bits)
+        try:
+            # In pieces, because the Vorbis encoder overflows the stack on one long write.
+            for start in range(0, len(block), BLOCK_FRAMES):
+                self._file.write(block[start : start + BLOCK_FRAMES])
+        except (soundfile.LibsndfileError, AssertionError):  # soundfile asserts on a short write.
+            self._fail()
+        self.frames += len(block)
+
+
+@contextmanager
+def sound_output(path: Path, encoding: Encoding, source_rate: int) -> Iterator[SoundOutput]:
+    with whole_file(path) as partial:
+
+        def fail() -> NoReturn:
+            # libsndfile does not say why a write failed. Another write gets the system's own reason.
+            with partial.open("ab") as file:
+                file.write(bytes(2**20))
+            raise RunError(f"{path}: cannot write all of it. Is the disk full?")
+
+        target = for_libsndfile(partial, os.O_RDWR)
+        try:
+            with soundfile.SoundFile(
+                target, "w", encoding.sample_rate, 1, encoding.subtype, format=encoding.container
+            ) as file:
+                yield (output := SoundOutput(file, source_rate, fail))
+        except soundfile.LibsndfileError:
+            fail()
+        # The encoders write their last blocks on closing, where errors are lost. So read the file back.
+        if _frames_in(partial) < output.frames:
+            fail()
+
+
+def _frames_in(path: Path) -> int:
+    frames = 0
+    with suppress(InputError), SoundReader(path) as reader:
+        frames = sum(len(block) for block in reader.blocks())
+    return frames

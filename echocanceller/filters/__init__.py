@@ -1,1 +1,0 @@
-"""The adaptive filters, a file for each."""

@@ -1,0 +1,1 @@
+"""A canceller on live devices: LiveSession, its thread, and recording."""

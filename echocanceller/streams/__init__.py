@@ -1,0 +1,1 @@
+"""Audio in motion: rings, queues, and the links between devices' clocks."""

@@ -1,0 +1,90 @@
+"""Notices a sound server moving a stream, as it does unasked when a device goes or the default changes."""
+
+import contextlib
+import subprocess
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+from echocanceller.devices.listing import SERVER_KINDS
+from echocanceller.devices.pulse import pactl, virtual
+from echocanceller.errors import RunError
+from echocanceller.streams.stream import TAG_PROPERTY, Stream
+
+_STREAM_KINDS = {"sink": "sink-input", "source": "source-output"}
+
+Guests = dict[pactl.Kind, set[tuple[str, str | None]]]
+"""Other programs' streams on our virtual devices, each by its number and its process."""
+
+
+class ServerWatch:
+    """Listens to the server's events, so that it asks nothing while nothing happens."""
+
+    def __init__(self, streams: Sequence[Stream[Any]], guests: Guests) -> None:
+        """It keeps `guests` up to date, for the watch that follows a reconnection."""
+        self._guests, self._first_check = guests, True
+        self._streams = [stream for stream in streams if stream.device.server_name]
+        self._changed = threading.Event()
+        self._listener: subprocess.Popen[bytes] | None = None
+        if self._streams:
+            self._changed.set()
+            self._listener = subprocess.Popen(
+                ["pactl", "subscribe"],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=pactl.untranslated(),
+                start_new_session=True,
+            )
+            threading.Thread(target=self._listen, name="echocanceller-events", daemon=True).start()
+
+    def _listen(self) -> None:
+        assert self._listener and self._listener.stdout
+        with self._listener.stdout as events:
+            for event in events:
+                if b" on client " not in event:  # Each question of ours is a client that comes and goes.
+                    self._changed.set()
+        self._changed.set()
+
+    def check(self) -> None:
+        """Put back a stream that was moved, since it might close a loop. RunError if a device is gone."""
+        if not self._changed.is_set():
+            return
+        self._changed.clear()
+        guests: Guests = {}
+        for direction, kind in SERVER_KINDS.items():
+            ours = [stream for stream in self._streams if stream.device.direction == direction]
+            entries = pactl.entries(f"{_STREAM_KINDS[kind]}s")
+            placed = {entry.get(TAG_PROPERTY): entry for entry in entries}
+            numbers = {entry["Name"]: entry["index"] for entry in pactl.entries(f"{kind}s")}
+            for stream in ours:
+                name, entry = stream.device.server_name, placed.get(stream.tag)
+                if name not in numbers:
+                    raise RunError(f"{stream.device} is unplugged.")
+                if entry and entry.get(kind.capitalize()) != numbers[name]:
+                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], name)
+            guests[kind] = self._keep_guests(kind, entries, numbers.get(virtual.OURS[kind]))
+        self._guests.update(guests)
+        self._first_check = False
+
+    def _keep_guests(
+        self, kind: pactl.Kind, entries: list[pactl.Entry], our_number: str | None
+    ) -> set[tuple[str, str | None]]:
+        """While the real device is gone ours may become the default, and its streams then follow the default
+        to the real one when that returns. A call would go on with its echo, so they are fetched back.
+        """
+        guests = set()
+        for entry in entries if our_number else ():
+            guest = entry["index"], entry.get("application.process.id")
+            if entry.get(kind.capitalize()) == our_number:
+                guests.add(guest)
+            elif self._first_check and guest in self._guests.get(kind, ()):
+                with contextlib.suppress(RunError):  # It may just have ended.
+                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], virtual.OURS[kind])
+                    guests.add(guest)
+        return guests
+
+    def close(self) -> None:
+        if self._listener:
+            self._listener.kill()
+            self._listener.wait()

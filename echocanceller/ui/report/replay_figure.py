@@ -1,0 +1,149 @@
+"""The figure of one run: spectrograms, levels, ERLE, delay and drift, and the learned echo path."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.offline.timeline import Timeline
+from echocanceller.ui.report.figures import (
+    BLUE,
+    DRAWING,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    literal,
+    style,
+)
+
+# Shares of the figure. They are fixed so that the report can lay its cursor over the time axes.
+LEFT, RIGHT, TOP, TIME_BOTTOM = 0.07, 0.92, 0.955, 0.225
+SHADES = {
+    TalkState.FAR: (SKY, "far end talks"),
+    TalkState.NEAR: (GREEN, "near end"),
+    TalkState.BOTH: (ORANGE, "both"),
+}
+SHADE_ALPHA = 0.2
+SPECTROGRAM_RANGE_DB = 80
+
+
+def replay_figure(timeline: Timeline, title: str) -> Figure:
+    with DRAWING:
+        figure = Figure(figsize=(12, 13))
+        figure.suptitle(literal(title), x=LEFT, y=0.99, ha="left", fontweight="bold")
+        layout = {"left": LEFT, "right": RIGHT, "top": TOP, "bottom": TIME_BOTTOM, "hspace": 0.3}
+        before, after, levels, erle, delay = figure.subplots(
+            5, sharex=True, height_ratios=(3, 3, 3, 3, 2), gridspec_kw=layout
+        )
+        _spectrograms(figure, before, after, timeline)
+        _levels(levels, timeline)
+        _erle(erle, timeline)
+        _delay(delay, timeline)
+        delay.set(xlim=(0, timeline.duration_s), xlabel="Time (s)")
+        _echo_path(figure.add_axes((LEFT, 0.045, RIGHT - LEFT, 0.11)), timeline.last_stats)
+    return figure
+
+
+def _spectrograms(figure: Figure, before: Axes, after: Axes, timeline: Timeline) -> None:
+    mic, out = (timeline.spectrograms[name].dbfs for name in ("mic", "out"))
+    top_db = max(float(np.percentile(mic, 99.9)), -60) if mic.size else 0
+    extent = (0, timeline.duration_s, 0, timeline.sample_rate / 2000)
+    for axes, levels, name in ((before, mic, "Before: the microphone"), (after, out, "After: the output")):
+        image = axes.imshow(
+            levels.T if levels.size else [[np.nan]],
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            cmap="magma",
+            vmin=top_db - SPECTROGRAM_RANGE_DB,
+            vmax=top_db,
+            interpolation_stage="data",
+        )
+        axes.set_title(name, loc="left")
+        axes.set_ylabel("kHz")
+    bottom = after.get_position().y0
+    figure.colorbar(image, figure.add_axes((RIGHT + 0.01, bottom, 0.012, TOP - bottom)), label="dBFS")
+
+
+def _levels(axes: Axes, timeline: Timeline) -> None:
+    time_s = timeline.series("time_s")
+    for name, label, colour in (
+        ("reference", "reference", GREY),
+        ("mic", "microphone", RED),
+        ("out", "output", BLUE),
+    ):
+        axes.plot(time_s, timeline.series(f"{name}_dbfs"), color=colour, linewidth=1, label=label)
+    axes.set_ylim(-100, 0)
+    _finish(axes, "Levels", "dBFS", _shade(axes, timeline))
+
+
+def _erle(axes: Axes, timeline: Timeline) -> None:
+    time_s = timeline.series("time_s")
+    for name, label, colour in (("erle_db", "total", BLUE), ("filter_erle_db", "filter alone", PURPLE)):
+        axes.plot(time_s, timeline.series(name), ".-", color=colour, linewidth=1.4, markersize=2, label=label)
+    low_db, high_db = axes.get_ylim()
+    axes.set_ylim(min(low_db, 0), max(high_db, 10))
+    if np.isnan(timeline.series("erle_db")).all():
+        _explain(axes, "The far end never talked alone")
+    _shade(axes, timeline)
+    _finish(axes, "Echo removed (ERLE), while the far end talks alone", "dB")
+
+
+def _delay(axes: Axes, timeline: Timeline) -> None:
+    time_s, drift = timeline.series("time_s"), axes.twinx()
+    for target, name, colour, least_span in ((axes, "delay_ms", BLUE, 10), (drift, "drift_ppm", ORANGE, 50)):
+        target.plot(time_s, timeline.series(name), color=colour, label=name.partition("_")[0])
+        low, high = target.get_ylim()
+        # A steady value should look steady. The two margins differ so that steady lines do not coincide.
+        room = max(least_span - (high - low), 0)
+        below = 0.65 if target is axes else 0.35
+        target.set_ylim(low - below * room, high + (1 - below) * room)
+    drift.set_ylabel("ppm")
+    drift.spines["top"].set_visible(False)
+    if np.isnan(timeline.series("delay_ms")).all():
+        _explain(axes, "No echo found")
+    _finish(axes, "Delay of the echo, and clock drift", "ms", drift.get_legend_handles_labels()[0])
+
+
+def _echo_path(axes: Axes, stats: Stats) -> None:
+    gain_db = np.array(stats.echo_path_db)
+    time_ms = stats.echo_path_start_ms + stats.echo_path_step_ms * np.arange(len(gain_db))
+    if len(gain_db) > 1:
+        floor_db = max(gain_db.min() - 5, gain_db.max() - 70)
+        axes.fill_between(time_ms, floor_db, np.maximum(gain_db, floor_db), color=BLUE, alpha=0.6, step="mid")
+        axes.set(xlim=(time_ms[0], time_ms[-1]), ylim=(floor_db, gain_db.max() + 5))
+    axes.set_title("The echo path, as learned by the end", loc="left")
+    axes.set_xlabel("Time after the reference (ms)")
+    style(axes, "Gain (dB)")
+
+
+def _shade(axes: Axes, timeline: Timeline) -> list[Artist]:
+    states = timeline.talk_states()
+    edges_s = np.linspace(0, timeline.duration_s, len(states) + 1)
+    for state, (colour, _) in SHADES.items():
+        changes = np.diff(states == list(TalkState).index(state), prepend=False, append=False)
+        spans = [(start, end - start) for start, end in edges_s[changes].reshape(-1, 2)]
+        axes.broken_barh(
+            spans, (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=SHADE_ALPHA, lw=0
+        )
+    return [Patch(color=colour, alpha=SHADE_ALPHA * 1.5, label=label) for colour, label in SHADES.values()]
+
+
+def _finish(axes: Axes, title: str, unit: str, more: Sequence[Artist] = ()) -> None:
+    axes.set_title(title, loc="left")
+    style(axes, unit)
+    handles = [*axes.get_legend_handles_labels()[0], *more]
+    axes.legend(
+        handles=handles, ncols=6, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0
+    )
+
+
+def _explain(axes: Axes, words: str) -> None:
+    axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", color=GREY)

@@ -1,0 +1,75 @@
+"""The doctor's figures and advice, for rooms whose truth is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soxr
+
+from echocanceller import load_config
+from echocanceller.devices.listing import Device
+from echocanceller.doctor.advice import diagnose, matching_settings
+from echocanceller.doctor.analysis import analyse
+from echocanceller.doctor.sweep import LEVEL_DBFS, probe
+from echocanceller.simulation.rooms import convolve, room_response
+
+RATE = 16000
+PLAYED = probe(RATE)
+MIC = Device(0, "Microphone", "input", "test", 1, RATE, True, 0)
+SPEAKER = Device(1, "Speakers", "output", "test", 2, RATE, True, 1)
+
+
+def heard(sound=PLAYED, noise_dbfs=-70, **room):
+    noise = np.random.default_rng(0).normal(0, 10 ** (noise_dbfs / 20), len(sound))
+    return convolve(sound, room_response(RATE, **room)) + noise
+
+
+def findings(mic, speaker=SPEAKER, platform="linux"):
+    return {each.topic: each for each in diagnose(analyse(mic, PLAYED, RATE), MIC, speaker, False, platform)}
+
+
+@pytest.mark.parametrize(
+    ("delay_ms", "rt60_s", "gain_db", "drift_ppm"), [(40, 0.25, -6, 0), (800, 0.7, -20, 120)]
+)
+def test_measures_a_known_room(delay_ms, rt60_s, gain_db, drift_ppm):
+    sound = soxr.resample(PLAYED, RATE, RATE * (1 + drift_ppm / 1e6))[: len(PLAYED)]
+    found = analyse(heard(sound, delay_ms=delay_ms, rt60_s=rt60_s, gain_db=gain_db), PLAYED, RATE)
+    assert found.delay_ms == pytest.approx(delay_ms, abs=1)
+    assert found.drift_ppm == pytest.approx(drift_ppm, abs=5)
+    assert found.rt60_s == pytest.approx(rt60_s, rel=0.2)
+    assert found.echo_db == pytest.approx(gain_db, abs=2)
+    assert found.noise_dbfs == pytest.approx(-70, abs=1)
+    assert found.distortion_percent < 1
+    config = load_config(None, matching_settings(found))
+    assert config.delay.max_ms > delay_ms
+    assert 0.4 < config.filter.tail_ms / (1000 * rt60_s) < 0.8
+
+
+def test_a_good_setup_has_no_fault():
+    assert all(finding.ok for finding in findings(heard()).values())
+
+
+def test_measures_distortion():
+    # x + a x² on a tone of amplitude A gives a second harmonic of a A / 2.
+    bent = PLAYED + 2 * 0.1 / 10 ** (LEVEL_DBFS / 20) * PLAYED**2
+    assert analyse(heard(bent), PLAYED, RATE).distortion_percent == pytest.approx(10, abs=2)
+    assert not findings(heard(bent))["Distortion"].ok
+
+
+def test_notices_clipping_and_noise():
+    assert not findings(heard(gain_db=20).clip(-1, 1))["Clipping"].ok
+    assert not findings(heard(noise_dbfs=-40))["Noise floor"].ok
+
+
+def test_tells_a_muted_speaker_from_headphones():
+    nothing = heard(0 * PLAYED)
+    assert "are muted. Turn" in findings(nothing, replace(SPEAKER, muted=True))["Echo level"].advice
+    assert not findings(nothing)["Echo level"].ok
+    for found in (findings(nothing, replace(SPEAKER, name="USB Headset")), findings(heard(gain_db=-52))):
+        assert found["Echo level"].ok
+        assert "headphones" in found["Echo level"].advice
+
+
+def test_zeros_on_macos_mean_a_missing_permission():
+    assert "Privacy & Security" in findings(0 * PLAYED, platform="darwin")["Microphone"].advice
+    assert "macOS" not in findings(0 * PLAYED)["Microphone"].advice

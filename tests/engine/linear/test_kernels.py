@@ -1,0 +1,152 @@
+"""Each filter's kernel against its textbook form in NumPy."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import signal
+
+from echocanceller import load_config
+from echocanceller.config.settings import AffineProjectionSettings, FastHinfSettings, NlmsSettings
+from echocanceller.engine.compiled.kernel import spectra, zeros
+from echocanceller.engine.compiled.lanes import LANES, load, splat
+from echocanceller.engine.dsp import framing
+from echocanceller.engine.linear import (
+    affine_projection,
+    fast_hinf,
+    nlms,
+    riccati,
+    step_control,
+    subband,
+    subband_nlms,
+)
+
+TAPS, HOP, SAMPLES = 48, 20, 600
+
+
+@numba.njit
+def nlms_hop(state, weights, reference, mic, control, echo):
+    nlms.cancel(state, weights, reference, 1.0, mic, control, echo)
+
+
+@numba.njit
+def projection_hop(state, weights, reference, mic, control, echo):
+    affine_projection.cancel(state, weights, reference, 1.0, mic, control, echo)
+
+
+@numba.njit
+def hinf_restart(state):
+    fast_hinf.restart(state, 1.0, 0.0)
+
+
+@numba.njit
+def hinf_hop(state, weights, reference, mic, control, echo):
+    fast_hinf.cancel(state, weights, reference, 1.0, mic, control, True, echo)
+
+
+@pytest.fixture
+def system():
+    """Coloured noise through a known path: the reference, its vectors, the microphone."""
+    random = np.random.default_rng(0)
+    x = signal.lfilter([0.6], [1, -0.8], random.standard_normal(SAMPLES)).astype(np.float32)
+    vectors = np.lib.stride_tricks.sliding_window_view(np.pad(x, (TAPS - 1, 0)), TAPS)[:, ::-1].astype(float)
+    mic = vectors @ (random.standard_normal(TAPS) * 0.9 ** np.arange(TAPS)) + 0.01 * random.normal(
+        size=SAMPLES
+    )
+    return x, vectors, mic.astype(np.float32)
+
+
+def estimates(hop_kernel, state, x, mic):
+    control, weights, echo = step_control.create(), zeros(TAPS), zeros(SAMPLES)
+    control["misfit"] = 1e30  # No double talk: every step is a full one.
+    newest_first = np.pad(x[::-1], (0, 3 * TAPS))
+    for start in range(0, SAMPLES, HOP):
+        hop = slice(start, start + HOP)
+        hop_kernel(state, weights, newest_first[SAMPLES - hop.stop :], mic[hop], control, echo[hop])
+    return echo
+
+
+def test_nlms(system):
+    x, vectors, mic = system
+    w, expected = np.zeros(TAPS), []
+    for u, y in zip(vectors, mic, strict=True):
+        expected.append(w @ u)
+        w += 0.7 * (y - w @ u) * u / (u @ u + nlms.REGULARIZATION * TAPS)
+    assert estimates(nlms_hop, nlms.create(NlmsSettings(step=0.7)), x, mic) == pytest.approx(
+        expected, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("order", [1, 2, 8, 32])
+def test_affine_projection(system, order):
+    x, vectors, mic = system
+    w, expected = np.zeros(TAPS), []
+    for n in range(SAMPLES):
+        expected.append(w @ vectors[n])
+        u, y = vectors[max(n + 1 - order, 0) : n + 1], mic[max(n + 1 - order, 0) : n + 1]
+        w += 0.6 * u.T @ np.linalg.solve(u @ u.T + 0.02 * TAPS * np.eye(len(u)), y - u @ w)
+    state = affine_projection.create(AffineProjectionSettings(order=order, step=0.6, regularization=0.02))
+    assert estimates(projection_hop, state, x, mic) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("gamma", [15, 30, 1000])
+def test_fast_hinf_equals_the_papers_riccati_form(system, gamma):
+    x, vectors, mic = system
+    rho, start_energy = 1 - gamma**-2, fast_hinf.INITIAL_ENERGY_SHARE * TAPS
+    w, sigma, expected = np.zeros(TAPS), np.diag(rho ** np.arange(-1.0, TAPS - 1) / start_energy), []
+    for u, y in zip(vectors, mic, strict=True):
+        expected.append(w @ u)
+        w += sigma @ u / (u @ sigma @ u + rho) * (y - w @ u)
+        c = np.stack([u, u])
+        r_e = np.diag([rho, -rho * gamma**2]) + c @ sigma @ c.T
+        sigma = (sigma - sigma @ c.T @ np.linalg.solve(r_e, c @ sigma)) / rho
+
+    state = fast_hinf.create(FastHinfSettings(gamma=gamma), TAPS, HOP)._replace(dither_share=0.0)
+    hinf_restart(state)
+    assert estimates(hinf_hop, state, x, mic) == pytest.approx(expected, abs=1e-4)
+    assert state.now["failures"] == 0
+
+
+def complex_noise(random, *shape):
+    return (random.standard_normal(shape) + 1j * random.standard_normal(shape)).astype(np.complex64)
+
+
+@numba.njit
+def riccati_frame(state, planar, mic, profile, tracking, floor):
+    riccati.observe(state, 0, planar, load(mic, 0))
+    riccati.adapt(state, 0, planar, profile, 100.0, splat(tracking), splat(floor))
+
+
+def test_subband_hinf():
+    random, taps, tracking, floor = np.random.default_rng(1), 6, 3e-3, 1e-4
+    path, profile = complex_noise(random, taps, LANES), np.linspace(1, 0.2, taps, dtype=np.float32)
+    state = riccati.create([taps], taps)
+    w, p, s = np.zeros((LANES, taps), complex), np.zeros((LANES, taps, taps), complex), np.zeros(LANES)
+    for _ in range(80):
+        x = complex_noise(random, taps, LANES)
+        y = (path * x).sum(axis=0) + 0.1 * complex_noise(random, LANES)
+        riccati_frame(state, np.hstack([x.real, x.imag]), y, profile, tracking, floor)
+        for band, u in enumerate(x.T):
+            e = y[band] - w[band] @ u
+            s[band] = 0.6 * s[band] + 0.4 * abs(e) ** 2
+            p[band] += np.diag(tracking * abs(w[band]) ** 2 + floor * 100 * profile)
+            g = p[band] @ u.conj()
+            r = (u @ g).real
+            w[band] += g * e / (r + 2 * s[band])
+            p[band] -= np.outer(g, g.conj()) / (r + 2 * s[band])
+            assert state.error[band] == pytest.approx(e, abs=2e-3)
+            assert state.residual_power[band] == pytest.approx(r, rel=2e-3)
+    assert state.weights == pytest.approx(w.T, abs=1e-3)
+
+
+def test_subband_nlms():
+    random, taps, bins = np.random.default_rng(2), 5, framing.CORE_BINS
+    guide = subband.create(framing.create(16000), load_config().filter, 1)
+    guide.steady.residual_power[:] = 1e20  # No double talk.
+    state, echo, w = subband_nlms.create(0.4, taps), spectra(bins), np.zeros((taps, bins), complex)
+    frame = numba.njit(lambda state, x, y, guide, echo: subband_nlms.cancel(state, x, 1.0, y, guide, echo))
+    for _ in range(30):
+        x, y = complex_noise(random, taps, bins), complex_noise(random, bins)
+        frame(state, x, y, guide, echo)
+        expected = (w * x).sum(axis=0)
+        assert echo == pytest.approx(expected, abs=1e-4)
+        w += 0.4 * (y - expected) * x.conj() / (abs(x) ** 2).sum(axis=0)

@@ -1,0 +1,95 @@
+import io
+from dataclasses import replace
+
+import pytest
+from rich.cells import cell_len
+from rich.console import Console
+
+from echocanceller import Stats, TalkState
+from echocanceller.ui.terminal import alerts
+from echocanceller.ui.terminal.dashboard import Dashboard
+from echocanceller.ui.terminal.screen import draw
+
+STATS = Stats(
+    time_s=0,
+    reference_dbfs=-21,
+    mic_dbfs=-27,
+    out_dbfs=-68,
+    residual_echo_dbfs=-74,
+    erle_db=41,
+    filter_erle_db=29,
+    mean_erle_db=40,
+    mean_filter_erle_db=25,
+    talk_state=TalkState.FAR,
+    near_probability=0,
+    far_active_s=10,
+    delay_ms=83,
+    drift_ppm=12,
+    delay_jumps=0,
+    clipped_samples=0,
+    recoveries=0,
+    echo_path_db=tuple(range(-6, -70, -3)),
+    echo_path_start_ms=70,
+    echo_path_step_ms=7.5,
+)
+
+
+def run(seconds, stats_at=lambda time_s: STATS, subtitle="", **extras):
+    """Off a terminal: what was printed, and the last view."""
+    log = io.StringIO()
+    with Dashboard("live", subtitle, console=Console(file=log, force_terminal=False)) as dashboard:
+        for tenth in range(10 * seconds + 1):
+            dashboard.update(replace(stats_at(tenth / 10), time_s=tenth / 10), **extras)
+    return log.getvalue(), dashboard.view
+
+
+def lines(view, width, height):
+    return ["".join(text for text, _ in row) for row in draw(view, width, height)]
+
+
+def test_everything_shows_on_80_by_24():
+    _, view = run(30, load=0.031, latency_ms=71, dropouts=2)
+    screen = " ".join("\n".join(lines(view, 80, 24)).split())
+    for words in (
+        *("-21 dBFS", "-27 dBFS", "-68 dBFS", "-74 dBFS", "Talking far end"),
+        *("in total 41 dB", "filter alone 29 dB", "strongest -6 dB"),
+        *("Echo delay 83 ms", "CPU load 3.1%", "Latency 71 ms", "Dropouts 2"),
+    ):
+        assert words in screen
+    assert "…" not in screen
+
+
+@pytest.mark.parametrize("size", [(80, 24), (81, 25), (250, 70), (50, 14), (1, 1)])
+def test_a_frame_fills_the_terminal_exactly(size):
+    _, view = run(
+        3, subtitle="マイク\x1b[2J" * 40, problems=["A long error. " * 60], badges=["BYPASS", "REC"]
+    )
+    rows = lines(view, *size)
+    assert [cell_len(row) for row in rows] == [size[0]] * size[1]
+    assert "\x1b" not in "".join(rows)
+
+
+def test_the_history_has_a_gap_while_both_talk():
+    _, view = run(3, lambda time_s: replace(STATS, talk_state=TalkState.BOTH) if 1 <= time_s < 2 else STATS)
+    assert [total for total, _ in view.trend.history] == [41, 41, None, None, 41, 41]
+
+
+def test_off_a_terminal_it_prints_a_plain_line_a_second():
+    log, _ = run(5, dropouts=0)
+    assert log.isascii() and "\x1b" not in log
+    assert log.count("ERLE 41 dB (filter 29 dB)") == 5
+
+
+@pytest.mark.parametrize(
+    ("fault", "warning"),
+    [
+        (lambda time_s: {"mic_dbfs": -120}, alerts.SILENT_MIC),
+        (lambda time_s: {"reference_dbfs": -120}, alerts.SILENT_REFERENCE),
+        (lambda time_s: {"clipped_samples": int(time_s)}, alerts.CLIPPING),
+        (lambda time_s: {"delay_ms": None}, alerts.NO_ECHO),
+    ],
+)
+def test_a_fault_is_named_once_and_goes_when_mended(fault, warning):
+    log, view = run(16, lambda time_s: replace(STATS, **fault(time_s)) if time_s < 12 else STATS)
+    assert [line for line in log.splitlines() if line.startswith("warning")] == [f"warning: {warning}"]
+    assert not view.warnings
