@@ -10,7 +10,10 @@ if TYPE_CHECKING:
     from echocanceller.engine.metering.stats import Stats, TalkState
     from echocanceller.errors import InputError, RunError
     from echocanceller.live.session import LiveSession
+    from echocanceller.live.warm_up import warm_up
     from echocanceller.offline.arrays import cancel
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Config",
@@ -22,6 +25,7 @@ __all__ = [
     "TalkState",
     "cancel",
     "load_config",
+    "warm_up",
 ]
 
 # Imported on first use, so that the command line starts without numba, NumPy or pydantic.
@@ -35,6 +39,7 @@ _HOMES = {
     "TalkState": "engine.metering.stats",
     "cancel": "offline.arrays",
     "load_config": "config.loading",
+    "warm_up": "live.warm_up",
 }
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from echocanceller import __version__
 from echocanceller.cli import config
 from echocanceller.cli.common.options import OneConfigCommand, with_exit_status
 from echocanceller.cli.compare import compare
@@ -32,12 +33,7 @@ app.add_typer(config.app, name="config")
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import PackageNotFoundError, version
-
-        try:
-            print(f"echocanceller {version('echocanceller')}")
-        except PackageNotFoundError:
-            print("echocanceller (a checkout, not installed)")
+        print(f"echocanceller {__version__}")
         raise typer.Exit
 
 

@@ -1,29 +1,56 @@
 """The streaming interface to the pipeline."""
 
+import os
 import threading
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle, new_handle
+from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.reference_queue import ReferenceQueue
-from echocanceller.engine.samples import from_engine, to_engine
+from echocanceller.engine.resampler import Delay, Resampler
+from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, fill_handle
 from echocanceller.errors import InputError
-from echocanceller.rates import ENGINE_RATES
+from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
+
+ConfigSource = Config | str | os.PathLike[str] | None
+"""A config, a preset's name or the path of a YAML file. None gives the defaults."""
+
+
+def as_config(source: ConfigSource) -> Config:
+    if isinstance(source, Config):
+        return source
+    if source is not None and not isinstance(source, str | os.PathLike):
+        raise InputError(f"config is {source!r}, but must be a preset's name, a path or from load_config()")
+    return load_config(source)
+
+
+def _whole_rate(name: str, rate_hz: int, limits: RateLimits) -> int:
+    if rate_hz not in range(limits.lowest_hz, limits.highest_hz + 1):
+        raise InputError(
+            f"{name} is {rate_hz!r}, but must be a whole number of hertz "
+            f"from {limits.lowest_hz} to {limits.highest_hz}"
+        )
+    return int(rate_hz)
 
 
 class EchoCanceller:
     """Removes a loudspeaker's sound from a microphone's, as a stream.
 
-    The first one on a machine takes some seconds to compile. Calls to `process` release the GIL and take
-    turns; `stats`, `reconfigure` and `reset` may be used from any thread. Cancellers share no state.
+    `sample_rate` is that of the microphone and the output, and of the reference unless `reference_rate` is
+    given. The first canceller on a machine takes some seconds to compile, unless `warm_up` has done so.
+
+    Calls to `process` release the GIL and take turns; every member may be used from any thread. Cancellers
+    share no state.
     """
 
     _state: State
@@ -31,65 +58,88 @@ class EchoCanceller:
     _config: Config
 
     def __init__(
-        self, sample_rate: int, config: Config | None = None, *, reference_channels: int = 1
+        self,
+        sample_rate: int,
+        config: ConfigSource = None,
+        *,
+        reference_channels: int = 1,
+        reference_rate: int | None = None,
     ) -> None:
-        if sample_rate not in range(ENGINE_RATES.lowest_hz, ENGINE_RATES.highest_hz + 1):
-            raise InputError(
-                f"the sample rate is {sample_rate!r}, but must be a whole number of hertz "
-                f"from {ENGINE_RATES.lowest_hz} to {ENGINE_RATES.highest_hz}"
-            )
+        self._sample_rate = _whole_rate("the sample rate", sample_rate, ENGINE_RATES)
+        self._reference_rate = _whole_rate(
+            "reference_rate", sample_rate if reference_rate is None else reference_rate, SOURCE_RATES
+        )
         if reference_channels not in (1, 2):
             raise InputError(f"the reference has {reference_channels!r} channels, but must have 1 or 2")
-        self._sample_rate, self._channels = int(sample_rate), int(reference_channels)
-        self._lock = threading.Lock()
+        self._channels = int(reference_channels)
+        self._lock, self._queuing = threading.Lock(), threading.Lock()
         self._queued = ReferenceQueue(self._sample_rate * self._channels)
-        self._install(config, keep_learning=False)
+        self._start_resampling()
+        self._install(as_config(config), keep_learning=False)
         self.process(np.zeros(0), np.zeros((0, self._channels)))  # Compile now, not amid the audio.
 
     def __reduce__(self) -> Any:
         raise TypeError("an EchoCanceller cannot be copied or pickled; make another from its `config`")
 
-    def process(self, mic: ArrayLike, reference: ArrayLike | None = None) -> NDArray[Any]:
+    @overload
+    def process(self, mic: bytes | bytearray, reference: ArrayLike | Pcm | None = None) -> bytes: ...  # type: ignore[overload-overlap]
+    @overload
+    def process(self, mic: memoryview, reference: ArrayLike | Pcm | None = None) -> Any: ...
+    @overload
+    def process(self, mic: ArrayLike, reference: ArrayLike | Pcm | None = None) -> NDArray[Any]: ...
+
+    def process(self, mic: ArrayLike | Pcm, reference: ArrayLike | Pcm | None = None) -> NDArray[Any] | bytes:
         """Clean a chunk of any length, given what was sent to the speakers in the same stretch of time.
 
-        Both are floats or int16. The result has `mic`'s length and type, and lags it by `latency_samples`.
-        Without `reference` it takes that much from `queue_reference`, and silence once that has run out.
+        Both are floats, int16, or bytes of 16-bit little-endian PCM. The result has `mic`'s length and type,
+        and lags it by `latency_samples`. Without `reference` it takes that much from `queue_reference`, and
+        silence once that has run out.
         """
-        mic = np.asarray(mic)
-        near = to_engine("mic", mic, 1)
-        if reference is None:
-            far = self._queued.take(len(near) * self._channels)
-        else:
-            far = to_engine("reference", reference, self._channels)
-        if len(far) != len(near) * self._channels:
-            raise InputError(f"mic has {len(near)} samples, but reference has {len(far) // self._channels}")
+        given = as_array("mic", mic, 1)
+        near = to_engine("mic", given, 1)
+        far = None if reference is None else to_engine("reference", reference, self._channels)
         out = np.empty_like(near)
         with self._lock:
-            process_chunk(self._handle, near, far, out)
-        return from_engine(out, like=mic)
+            far = self._take_queued(len(near)) if far is None else self._pair(far, len(near))
+            process_chunk(self._handle, self._mic_delay(near) if self._mic_delay else near, far, out)
+        clean = from_engine(out, like=given)
+        return clean.tobytes() if is_pcm(mic) else clean
 
-    def queue_reference(self, reference: ArrayLike) -> None:
+    def queue_reference(self, reference: ArrayLike | Pcm) -> None:
         """Add a chunk of any length as it goes to the player, from any thread, for `process(mic)` to use.
 
         Raises queue.Full, and adds nothing, while 60 s or more is waiting.
         """
-        self._queued.put(to_engine("reference", reference, self._channels))
+        far = to_engine("reference", reference, self._channels)
+        with self._queuing:
+            self._queued.check_room()
+            self._queued.put(self._queue_resampler.convert(far) if self._queue_resampler else far)
 
     def clear_reference(self) -> None:
         """Drop what is queued, when the player drops it too. The learned room stays."""
-        self._queued.clear()
+        with self._queuing:
+            self._queued.clear()
+            if self._queue_resampler:
+                self._queue_resampler.clear()
 
-    def reconfigure(self, config: Config | None) -> None:
+    def reconfigure(self, config: ConfigSource) -> None:
         """Change the settings without a click, keeping the learned room. `latency_samples` may change."""
-        self._install(config, keep_learning=True)
+        self._install(as_config(config), keep_learning=True)
 
     def reset(self) -> None:
-        """Forget the room, the delay, the stats and the sound still on its way out."""
+        """Forget the room, the delay, the stats, the queued reference and the sound still on its way out."""
         self._install(self._config, keep_learning=False)
+        with self._lock, self._queuing:
+            self._queued.clear()
+            self._start_resampling()
 
     @property
     def sample_rate(self) -> int:
         return self._sample_rate
+
+    @property
+    def reference_rate(self) -> int:
+        return self._reference_rate
 
     @property
     def config(self) -> Config:
@@ -97,16 +147,52 @@ class EchoCanceller:
 
     @property
     def latency_samples(self) -> int:
-        return self._state.latency_samples
+        return self._state.latency_samples + (
+            self._pair_resampler.delay_samples if self._pair_resampler else 0
+        )
 
     @property
     def stats(self) -> Stats:
         return take_snapshot(self._state)
 
-    def _install(self, config: Config | None, keep_learning: bool) -> None:
-        config = Config() if config is None else config
-        if not isinstance(config, Config):
-            raise InputError(f"config is {config!r}, but must come from load_config()")
+    def _start_resampling(self) -> None:
+        conversion = self._reference_rate, self._sample_rate, self._channels
+        needed = self._reference_rate != self._sample_rate
+        self._queue_resampler = Resampler(*conversion) if needed else None
+        self._pair_resampler = Resampler(*conversion) if needed else None
+        self._mic_delay = Delay(self._pair_resampler.delay_samples) if self._pair_resampler else None
+
+    def _pair(self, far: Floats, mic_samples: int) -> Floats:
+        """The reference that came with this much microphone, at the microphone's rate."""
+        far_samples = len(far) // self._channels
+        if not self._pair_resampler:
+            if far_samples != mic_samples:
+                raise InputError(
+                    f"mic has {mic_samples} samples, but reference has {far_samples}. If it is at another "
+                    "rate, pass reference_rate"
+                )
+            return far
+        if not self._pair_resampler.covers(far_samples, mic_samples):
+            raise InputError(
+                f"mic has {mic_samples} samples at {self._sample_rate} Hz, which is "
+                f"{mic_samples * self._reference_rate / self._sample_rate:.10g} at {self._reference_rate} "
+                f"Hz, but reference has {far_samples}. Over all calls, the two must cover the same time"
+            )
+        return self._pair_resampler.convert(far, mic_samples)
+
+    def _take_queued(self, mic_samples: int) -> Floats:
+        far, filled = self._queued.take(mic_samples * self._channels)
+        # An empty queue ends an answer, whose last moment is still in the resampler. A thread that is
+        # queuing has more to come, and is not waited for.
+        if filled < len(far) and self._queue_resampler and self._queuing.acquire(blocking=False):
+            try:
+                tail = self._queue_resampler.flush((len(far) - filled) // self._channels)
+            finally:
+                self._queuing.release()
+            far[filled : filled + len(tail)] = tail
+        return far
+
+    def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)
         with self._lock:
             state, handle = carry_over(self._state, state) if keep_learning else state, new_handle()

@@ -19,16 +19,18 @@ class ReferenceQueue:
         self._waiting = 0
         self._lock = threading.Lock()
 
+    def check_room(self) -> None:
+        if self._waiting >= self._capacity:
+            raise queue.Full(f"{CAPACITY_S} s of reference is already waiting for the microphone.")
+
     def put(self, samples: NDArray[np.float32]) -> None:
         with self._lock:
-            if self._waiting >= self._capacity:
-                raise queue.Full(f"{CAPACITY_S} s of reference is already waiting for the microphone.")
             if len(samples):
                 self._chunks.append(samples.copy())
                 self._waiting += len(samples)
 
-    def take(self, count: int) -> NDArray[np.float32]:
-        """The oldest `count` samples, made up with silence."""
+    def take(self, count: int) -> tuple[NDArray[np.float32], int]:
+        """The oldest `count` samples, made up with silence, and how many of them were there."""
         taken, filled = np.zeros(count, np.float32), 0
         with self._lock:
             while self._chunks and filled < count:
@@ -39,7 +41,7 @@ class ReferenceQueue:
                 if used < len(chunk):
                     self._chunks.appendleft(chunk[used:])
             self._waiting -= filled
-        return taken
+        return taken, filled
 
     def clear(self) -> None:
         with self._lock:

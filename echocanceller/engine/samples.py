@@ -1,20 +1,40 @@
-"""Checks the arrays that callers hand in, and converts them to the engine's float32 and back."""
+"""Checks the audio that callers hand in, and converts them to the engine's float32 and back."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.errors import InputError
 
+Pcm = bytes | bytearray | memoryview
+"""16-bit little-endian samples, with the channels interleaved."""
+
 _INT16_SCALE = np.float32(32768)
 
 
-def to_engine(name: str, samples: ArrayLike, channels: int) -> NDArray[np.float32]:
+def is_pcm(audio: object) -> bool:
+    """A memoryview that has a sample type of its own is an array like any other."""
+    return isinstance(audio, bytes | bytearray) or (isinstance(audio, memoryview) and audio.itemsize == 1)
+
+
+def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
+    if not is_pcm(audio):
+        return np.asarray(audio)
+    data = bytes(cast(Pcm, audio))
+    if len(data) % (2 * channels):
+        raise InputError(
+            f"{name} has {len(data)} bytes, but 16-bit {'mono' if channels == 1 else 'stereo'} PCM comes in "
+            f"multiples of {2 * channels}. Keep the odd bytes, and put them before the next chunk"
+        )
+    return np.frombuffer(data, "<i2").reshape(-1, channels)
+
+
+def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.float32]:
     """Interleaved float32, writable because numba would compile again for a read-only array."""
-    array = np.asarray(samples)
+    array = as_array(name, samples, channels)
     if array.dtype.kind == "S":
-        raise InputError(f"{name} is bytes. For 16-bit PCM, pass numpy.frombuffer(data, numpy.int16)")
+        raise InputError(f"{name} is a sequence of bytes objects. Join them first, with b''.join(chunks)")
     if array.shape[1:] != (channels,) and (array.ndim, channels) != (1, 1):
         expected = "(samples,)" if channels == 1 else f"(samples, {channels})"
         hint = (
@@ -30,11 +50,11 @@ def to_engine(name: str, samples: ArrayLike, channels: int) -> NDArray[np.float3
             return array.astype(np.float32).ravel()
     if array.dtype.kind == "i" and array.dtype.itemsize == 2:
         return array.ravel() / _INT16_SCALE
-    raise InputError(f"{name} holds {array.dtype}, but must hold floats from -1 to 1, or int16")
+    raise InputError(f"{name} holds {array.dtype}, but must hold floats from -1 to 1, int16 or bytes")
 
 
 def from_engine(samples: NDArray[np.float32], like: NDArray[Any]) -> NDArray[Any]:
     """In the type and shape of `like`."""
     if like.dtype.kind == "i":
-        samples = np.clip(np.rint(samples * _INT16_SCALE), -32768, 32767)
+        samples = np.minimum(np.maximum(np.rint(samples * _INT16_SCALE), -32768), 32767)
     return samples.astype(like.dtype, copy=False).reshape(like.shape)

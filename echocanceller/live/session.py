@@ -5,13 +5,12 @@ import contextlib
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from echocanceller.config.settings import Config
 from echocanceller.devices.planning import DeviceRequest, plan_route
-from echocanceller.engine.canceller import EchoCanceller
+from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.samples import Pcm, as_array
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.inbox import Inbox
 from echocanceller.live.runner import Runner
@@ -38,7 +37,7 @@ class LiveSession:
     def __init__(
         self,
         sample_rate: int = 16000,
-        config: Config | None = None,
+        config: ConfigSource = None,
         *,
         input_device: str | int | None = None,
         output_device: str | int | None = None,
@@ -47,7 +46,7 @@ class LiveSession:
         buffer_ms: float | None = None,
     ) -> None:
         self.sample_rate = sample_rate
-        channels = 2 if stereo else 1
+        self._channels = channels = 2 if stereo else 1
         route = plan_route(DeviceRequest(input_device, output_device, tuple(mic_channels), buffer_ms))
         canceller = EchoCanceller(sample_rate, config, reference_channels=channels)
         self._inbox = Inbox(_UNREAD_BLOCKS)
@@ -86,17 +85,18 @@ class LiveSession:
     async def __aexit__(self, kind: type[BaseException] | None, *details: object) -> None:
         await asyncio.to_thread(self.__exit__, kind)
 
-    def play(self, audio: ArrayLike, sample_rate: int | None = None, *, block: bool = True) -> None:
-        """Queue floats or int16 of any length, as (frames,) or (frames, channels).
+    def play(self, audio: ArrayLike | Pcm, sample_rate: int | None = None, *, block: bool = True) -> None:
+        """Queue floats or int16 of any length, as (frames,) or (frames, channels), or bytes.
 
-        The rate is the session's unless given. Chunks follow each other without a gap. Once 60 s are queued
-        it waits for room, or with `block=False` raises queue.Full.
+        Bytes are 16-bit little-endian PCM, interleaved if the session is `stereo`. The rate is the session's
+        unless given. Chunks follow each other without a gap. Once 60 s are queued it waits for room, or with
+        `block=False` raises queue.Full.
         """
         self._check_open()
         rate = self.sample_rate if sample_rate is None else sample_rate
         if not SOURCE_RATES.allow(rate):
             raise InputError(f"sample_rate must be {SOURCE_RATES}, not {rate}.")
-        self._runner.to_play.put(playable(np.asarray(audio)), round(rate), block=block)
+        self._runner.to_play.put(playable(as_array("audio", audio, self._channels)), round(rate), block=block)
         self._raise_error()
 
     def stop_playback(self) -> None:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import soxr
 from scipy import signal
 
 from echocanceller import EchoCanceller, InputError, cancel, load_config
@@ -48,6 +49,69 @@ def test_the_output_has_the_microphones_type_and_the_same_sound(dtype):
     assert out / scale == pytest.approx(cancel(mic, far, RATE), abs=1 / 32768)
 
 
+@pytest.mark.parametrize("kind", [bytes, bytearray, memoryview])
+@pytest.mark.parametrize("channels", [1, 2])
+def test_pcm_bytes_give_the_bytes_of_the_same_call_in_int16(kind, channels):
+    far = np.stack([speech(voice, 1) for voice in ("far", "near")[:channels]], axis=1)
+    mic, far = ((x * 16000).astype("<i2") for x in (echo(far.sum(axis=1)), far))
+    arrays, paired, queued = (EchoCanceller(RATE, reference_channels=channels) for _ in range(3))
+    expected = arrays.process(mic, far).tobytes()
+    queued.queue_reference(kind(far.tobytes()))
+    for out in paired.process(kind(mic.tobytes()), kind(far.tobytes())), queued.process(kind(mic.tobytes())):
+        assert type(out) is bytes
+        assert out == expected
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_a_memoryview_with_a_sample_type_is_an_array(dtype):
+    assert EchoCanceller(RATE).process(memoryview(np.zeros(160, dtype))).dtype == dtype
+
+
+def test_a_config_is_a_config_a_name_or_a_path(tmp_path):
+    (path := tmp_path / "mine.yaml").write_text("filter: {tail_ms: 99}")
+    canceller = EchoCanceller(RATE, "low-latency")
+    assert canceller.config == load_config("low-latency") != load_config()
+    for source in (path, str(path), load_config(path)):
+        canceller.reconfigure(None)
+        canceller.reconfigure(source)
+        assert canceller.config.filter.tail_ms == 99
+
+
+@pytest.mark.parametrize("queued", [False, True])
+@pytest.mark.parametrize(("reference_rate", "delay_ms"), [(8000, 40), (22050, 40), (24000, 0), (48000, 40)])
+def test_a_reference_at_another_rate_cancels_as_well_as_one_converted_beforehand(
+    reference_rate, delay_ms, queued
+):
+    played = speech("far", 6, reference_rate)
+    far = soxr.resample(played, reference_rate, RATE)
+    mic = echo(far, delay_ms=delay_ms)
+    canceller = EchoCanceller(RATE, load_config(None, FILTER_ALONE), reference_rate=reference_rate)
+    out = []
+    for near, chunk in zip(
+        np.split(mic, 600), np.split(played, np.arange(1, 600) * reference_rate // 100), strict=True
+    ):
+        if queued:
+            canceller.queue_reference(chunk)
+        out.append(canceller.process(near, None if queued else chunk))
+    out = np.concatenate(out)[canceller.latency_samples :]
+    assert ratio_db(mic, out, 3, 5.9) > ratio_db(mic, clean(mic, far, FILTER_ALONE), 3, 5.9) - 2
+    assert canceller.stats.delay_ms == pytest.approx(delay_ms, abs=1)
+
+
+def test_the_latency_counts_the_resampler():
+    canceller = EchoCanceller(RATE, load_config(None, {"high_pass.cutoff_hz": 0}), reference_rate=24000)
+    mic, lag = noise(RATE // 2, -20), canceller.latency_samples
+    assert canceller.process(mic)[lag:] == pytest.approx(mic[:-lag], abs=1e-5)
+    assert lag - EchoCanceller(RATE).latency_samples <= 0.002 * RATE
+
+
+def test_chunks_that_are_always_rounded_down_are_refused_before_they_drift():
+    canceller = EchoCanceller(RATE, reference_rate=22050)
+    with pytest.raises(InputError, match=r"220\.5 at 22050 Hz, but reference has 220"):
+        for _ in range(10):
+            canceller.process(np.zeros(160), np.zeros(220))
+
+
 @pytest.mark.parametrize("reference_length", [0, 500, 3000])
 def test_cancel_keeps_the_microphones_length(reference_length):
     assert cancel(noise(1000), noise(reference_length), RATE).shape == (1000,)
@@ -59,6 +123,15 @@ def test_cancel_keeps_the_microphones_length(reference_length):
         (lambda: EchoCanceller(7999), "from 8000 to 96000"),
         (lambda: EchoCanceller(16000.5), "whole number"),
         (lambda: EchoCanceller(RATE, {"filter": {}}), "load_config"),
+        (lambda: EchoCanceller(RATE, "voice-agnet"), "Did you mean voice-agent"),
+        (lambda: EchoCanceller(RATE, reference_rate=24), "reference_rate is 24"),
+        (lambda: EchoCanceller(RATE).process(bytes(321)), "mic has 321 bytes"),
+        (lambda: EchoCanceller(RATE).process([bytes(2), bytes(2)]), "Join them"),
+        (lambda: EchoCanceller(RATE, reference_channels=2).queue_reference(bytes(6)), "multiples of 4"),
+        (
+            lambda: EchoCanceller(RATE, reference_rate=24000).process(bytes(320), bytes(320)),
+            "240 at 24000 Hz",
+        ),
         (lambda: EchoCanceller(RATE, reference_channels=3), "1 or 2"),
         (lambda: EchoCanceller(RATE).process(np.zeros(4), np.zeros(5)), "4 samples, but reference has 5"),
         (lambda: EchoCanceller(RATE).process(np.zeros(4), np.zeros((4, 2))), "reference_channels=2"),

@@ -61,10 +61,3 @@ def test_the_queue_is_bounded_and_can_be_cleared():
     canceller.process(np.zeros(RATE))
     assert canceller.stats.far_active_s == 0
     canceller.queue_reference(np.zeros(1))
-
-
-def test_raw_pcm_is_refused_with_the_way_to_convert_it():
-    canceller = EchoCanceller(16000)
-    for call in (canceller.process, canceller.queue_reference):
-        with pytest.raises(ValueError, match="frombuffer"):
-            call(bytes(320))
