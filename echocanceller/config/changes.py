@@ -93,7 +93,10 @@ class Changes:
                 f"{where}unknown key {quote(key)}. Write decimals with a point, not a comma"
             )
         else:
-            self._problems.append(f"{where}unknown key {quote(key)}. Did you mean {nearest_key(key)}?")
+            # A suggestion takes milliseconds, so the mistakes that are only counted get none.
+            is_shown = len(self._problems) < MAX_PROBLEMS_SHOWN
+            hint = f". Did you mean {nearest_key(key)}?" if is_shown else ""
+            self._problems.append(f"{where}unknown key {quote(key)}{hint}")
 
 
 def _value(node: yaml.Node) -> object:
@@ -101,7 +104,11 @@ def _value(node: yaml.Node) -> object:
     if isinstance(node, yaml.SequenceNode):
         return [_value(item) for item in node.value]
     if isinstance(node, yaml.MappingNode):
-        return {str(_value(key)): _value(value) for key, value in node.value}
+        # A key that is itself a collection is left out: quoting it at each level would double its escapes.
+        return {
+            key.value if isinstance(key, yaml.ScalarNode) else "...": _value(value)
+            for key, value in node.value
+        }
     return node.value
 
 
@@ -118,7 +125,7 @@ def _holds_sections(node: yaml.Node) -> bool:
 
 
 def _merged_sections(node: yaml.MappingNode) -> Iterator[yaml.MappingNode]:
-    """What `<<: *alias` brings in, weakest first."""
+    """The sections that `<<: *alias` merges in, lowest precedence first."""
     for key_node, value_node in node.value:
         if key_node.tag == MERGE_TAG and _holds_sections(value_node):
             yield from reversed(_items(value_node))

@@ -1,5 +1,6 @@
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import numba
 import pytest
@@ -8,7 +9,7 @@ import yaml
 from echocanceller import Config, InputError, load_config
 from echocanceller.config.loading import dump_config, presets
 from echocanceller.config.reference import reference_page
-from echocanceller.config.schema import SECTIONS, SETTINGS
+from echocanceller.config.schema import SECTIONS, SETTINGS, nearest_key
 from echocanceller.engine.state import create_state
 
 FORMS = {
@@ -74,6 +75,7 @@ def test_aliases_and_merges():
 
 
 BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(40))
+LONG = "x" * 100_000
 MISTAKES = {
     "typo": ("filter:\n  tail_sm: 64", r":2: unknown key 'filter.tail_sm'. Did you mean filter.tail_ms\?"),
     "wrong section": ("delay:\n  tail_ms: 64", r":2: .* Did you mean filter.tail_ms\?"),
@@ -105,14 +107,34 @@ MISTAKES = {
     "nesting": ("[" * 5000, r"nested deeper than 20"),
     "alias bomb": (BOMB, r"expands to more than 10000"),
     "alias loop": ("filter: &a {<<: *a}", r":1: .*contains itself"),
+    "escape past Unicode": ('filter:\n  algorithm: "\\U00110000"', r":2: .*\\U00110000 is past \\U0010FFFF"),
+    "escape past 31 bits, in a key": ('"\\UFFFFFFFF": 1', r":1: .*\\UFFFFFFFF is past"),
+    "half a surrogate pair": ('"\\ud800": 1', r":1: unknown key '\\ud800'"),
+    "endless version": ("%YAML 1." + "1" * 5000 + "\n---\n{}", r":1: .*too many digits"),
+    "aliases of a long value": (f"a: &a {LONG}\nb: [{'*a,' * 9000}]", r":2: .*1000000 characters"),
+    "aliases of a long key": (f"a: &a {LONG}\n" + "*a : 1\n" * 4900, r":10: .*1000000 characters"),
+    "aliases of a long section": (f"a: &a {{b: {LONG}}}\nc: [{'*a,' * 3000}]", r":2: .*1000000 characters"),
+    "keys within keys": ("? " * 19 + "\\'" * 50_000, r":1: unknown key"),
+    "long unknown alias": (f"filter: *{LONG}", r":1: .*undefined alias"),
+    "long alias loop": (f"filter: &{LONG} [*{LONG}]", r":1: .*contains itself"),
+    "long duplicate anchor": (f"a: &{LONG} 1\nb: &{LONG} 2", r":2: .*duplicate anchor"),
 }
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_named_with_its_place(mistake):
     text, message = MISTAKES[mistake]
-    with pytest.raises(InputError, match=r"^my\.yaml.*" + message):
+    with pytest.raises(InputError, match=r"^my\.yaml.*" + message) as refusal:
         load(text)
+    assert len(str(refusal.value)) < 400
+
+
+def test_thousands_of_unknown_keys_are_counted_and_only_those_shown_get_a_suggestion(cli):
+    Path("my.yaml").write_text("".join(f"key_{number}: 1\n" for number in range(4900)))
+    with patch("echocanceller.config.changes.nearest_key", wraps=nearest_key) as suggest:
+        lines = cli("config", "check", "my.yaml", status=2).stderr.splitlines()
+    assert suggest.call_count == sum("Did you mean" in line for line in lines) == 10
+    assert lines[-1].endswith("and 4890 more")
 
 
 def test_overrides_win_and_are_checked():
