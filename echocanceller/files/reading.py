@@ -9,13 +9,14 @@ from typing import BinaryIO, Self
 
 import numpy as np
 import soundfile
-import soxr
 
 from echocanceller.errors import InputError
+from echocanceller.files.resampling import BLOCK_SAMPLES, resampled
 from echocanceller.files.wav_repair import RawWavSamples, inspect_wav
 from echocanceller.rates import SOURCE_RATES
 
 BLOCK_FRAMES = 16384
+MAX_CHANNELS = 1024
 UNKNOWN_LENGTH = 2**62
 
 
@@ -35,6 +36,8 @@ class SoundReader:
         self.frames: int | None
         """The length to expect, if the file states one."""
         layout = inspect_wav(self._file)
+        if layout and layout.channels > MAX_CHANNELS:
+            raise self._refusal(f"has {layout.channels} channels, but at most {MAX_CHANNELS} can be read")
         if layout and (layout.frames != layout.declared_frames or layout.low_aligned):
             self._source = RawWavSamples(self._file, layout)
             self.sample_rate, self.channels = layout.sample_rate, layout.channels
@@ -53,7 +56,7 @@ class SoundReader:
             raise self._refusal("holds no audio, only a header")
         if not SOURCE_RATES.allow(self.sample_rate):
             raise self._refusal(
-                f"its header gives a sample rate of {self.sample_rate} Hz, which is not audio"
+                f"its header gives a sample rate of {self.sample_rate} Hz, but it must be {SOURCE_RATES}"
             )
 
     def read(self, frames: int) -> np.ndarray:
@@ -71,17 +74,14 @@ class SoundReader:
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
         """The rest of the file in blocks of any size, resampled without delay if a rate is given."""
-        resampler = None
-        if sample_rate not in (None, self.sample_rate):
-            resampler = soxr.ResampleStream(self.sample_rate, sample_rate, self.channels)
-        last = False
-        while not last:
-            block = self.read(BLOCK_FRAMES)
-            last = len(block) < BLOCK_FRAMES
-            if resampler:
-                block = resampler.resample_chunk(np.nan_to_num(block, posinf=0, neginf=0), last)
-            if len(block):
-                yield block
+        return resampled(self._blocks(), self.sample_rate, sample_rate or self.sample_rate)
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        frames = min(BLOCK_FRAMES, BLOCK_SAMPLES // self.channels)
+        while len(block := self.read(frames)):
+            yield block
+            if len(block) < frames:
+                return
 
     def close(self) -> None:
         if isinstance(getattr(self, "_source", None), _Decoder):

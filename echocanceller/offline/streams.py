@@ -6,6 +6,7 @@ import numpy as np
 
 from echocanceller.errors import InputError
 from echocanceller.files.reading import SoundReader
+from echocanceller.files.resampling import resampled
 from echocanceller.offline.pairs import Track
 
 
@@ -22,7 +23,8 @@ class TrackStream:
             reader.close()
             raise InputError(f"{track.path}: has no channel {max(self._picked) + 1}, only {reader.channels}")
         self.channels = len(self._picked) if len(self._picked) <= max_channels else 1
-        self._blocks = reader.blocks(sample_rate)
+        # Mixing comes first, so that the cost of resampling does not grow with the file's channels.
+        self._blocks = resampled(map(self._mixed, reader.blocks()), reader.sample_rate, sample_rate)
         self._held = self._silence(0)
         self._shift_frames = round(shift_s * sample_rate)
 
@@ -36,9 +38,7 @@ class TrackStream:
         while count < frames and (block := next(self._blocks, None)) is not None:
             skipped = min(-self._shift_frames, len(block))
             self._shift_frames += skipped
-            block = block[skipped:, self._picked]
-            if self.channels == 1:
-                block = block[:, 0] if len(self._picked) == 1 else block.mean(axis=1)
+            block = block[skipped:, 0] if self.channels == 1 else block[skipped:]
             pieces.append(block)
             count += len(block)
         joined = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
@@ -49,6 +49,10 @@ class TrackStream:
         """The next piece, with silence after the end."""
         piece = self.take(frames)
         return piece if len(piece) == frames else np.concatenate([piece, self._silence(frames - len(piece))])
+
+    def _mixed(self, block: np.ndarray) -> np.ndarray:
+        block = block[:, self._picked]
+        return block if len(self._picked) == self.channels else block.mean(axis=1, keepdims=True)
 
     def _silence(self, frames: int) -> np.ndarray:
         return np.zeros(frames if self.channels == 1 else (frames, self.channels), np.float32)

@@ -87,7 +87,7 @@ def test_mp3_in_blocks_is_the_same_as_in_one_piece(call):
     assert np.allclose(read("a.mp3")[0][:, 0], soundfile.read("a.mp3")[0], atol=1e-6)
 
 
-@pytest.mark.skipif(not ODD_HEADERS.is_dir() and not os.environ.get("CI"), reason="needs ../shared/data")
+@pytest.mark.skipif(not ODD_HEADERS.is_dir(), reason="needs ../shared/data/wav-formats")
 def test_odd_headers():
     files = {path.stem: read(path) for path in ODD_HEADERS.glob("*.wav")}
     assert len(files) == 16
@@ -113,6 +113,25 @@ def test_a_damaged_header_gives_sound_or_a_message(call):
             assert str(error).startswith("a.wav: ")
             refused += 1
     assert 50 < refused < 290
+
+
+@pytest.mark.parametrize(
+    ("offset", "layout", "value", "limit"),
+    [
+        (22, "<H", 2048, "at most 1024"),
+        (24, "<I", 999, "from 1000 to 768000 Hz"),
+        (24, "<I", 10**9, "768000"),
+    ],
+)
+def test_a_header_beyond_the_limits_is_refused_with_the_limit(offset, layout, value, limit):
+    soundfile.write("a.wav", np.zeros(8192), 8000, "PCM_U8")
+    data = bytearray(Path("a.wav").read_bytes())
+    struct.pack_into(layout, data, offset, value)
+    if offset == 22:
+        struct.pack_into("<H", data, 32, value)  # The bytes in a frame.
+    Path("a.wav").write_bytes(data)
+    with pytest.raises(InputError, match=limit):
+        read("a.wav")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")

@@ -1,3 +1,4 @@
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,19 @@ def test_both_as_channels_of_one_file(cli, call, options):
     soundfile.write("both.wav", both, call.rate, "FLOAT")
     cli("replay", "both.wav", "-o", "out.wav", *options)
     assert np.array_equal(samples("out.wav"), echocanceller.cancel(call.mic, call.reference, call.rate))
+
+
+@pytest.mark.parametrize(("channels", "rate"), [(256, 1000), (1024, 1000), (1024, 768000)])
+def test_many_channels_at_any_rate_are_read_in_bounded_memory(cli, pair, channels, rate):
+    cli("replay", *pair)  # Loading the engine must not count.
+    noise = np.random.default_rng(0).integers(-9999, 9999, (17000, channels), np.int16)
+    soundfile.write("ref.wav", noise, rate, "PCM_U8")
+    soundfile.write("mic.wav", noise[:, :6].ravel(), 96000)
+    tracemalloc.start()
+    cli("replay", *pair, "-o", "out.wav")
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 50e6
 
 
 def test_a_session_replays_with_its_own_config(cli, call):
