@@ -13,8 +13,10 @@ from echocanceller.cli.demo import demo
 from echocanceller.cli.devices import devices
 from echocanceller.cli.doctor import doctor
 from echocanceller.cli.live.command import live
+from echocanceller.cli.pipe import pipe
 from echocanceller.cli.predict import predict
 from echocanceller.cli.replay.command import replay
+from echocanceller.cli.warm_up import warm_up
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -24,7 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-COMMANDS: list[Callable[..., None]] = [demo, live, replay, compare, predict, devices, doctor]
+COMMANDS: list[Callable[..., None]] = [demo, live, replay, pipe, compare, predict, devices, doctor, warm_up]
 
 for command in COMMANDS:
     app.command(cls=OneConfigCommand)(with_exit_status(command))

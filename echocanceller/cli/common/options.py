@@ -1,6 +1,7 @@
 """What the commands share: the config options, the compiling notice, and errors as exit statuses."""
 
 import functools
+import logging
 import os
 import signal
 import threading
@@ -71,12 +72,16 @@ def split_assignment(assignment: str, option: str) -> tuple[str, str]:
     return key.strip(), value
 
 
-def announce_compiling() -> None:
-    """Call before the first canceller is made, which is when the kernels compile."""
-    from echocanceller.engine.compiled.cache import is_compiled
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
 
-    if not is_compiled():
-        say("Compiling the signal processing. This happens once, and can take a minute.")
+
+def announce_compiling() -> None:
+    """Show the library's word that it is compiling. Call before the first canceller is made."""
+    logger = logging.getLogger("echocanceller.compile")
+    logger.handlers, logger.propagate = [_Notices()], False
+    logger.setLevel(logging.WARNING)
 
 
 def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, None]:

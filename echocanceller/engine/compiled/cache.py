@@ -1,48 +1,150 @@
 """Where compiled code is kept.
 
-numba notices only edits to a kernel's own file, not to what it calls. So the folder is named after all the
-sources that hold kernels and the libraries that they compile against: stale code is never found.
+numba's own cache notices only edits to a kernel's file, not to what it calls, and refuses a folder that it
+cannot write to. So here the folder is named after all the sources that hold kernels and the libraries that
+they compile against, and each file after its kernel, its argument types and the processor. Stale code is
+never found, and processes that compile at the same time share no index.
 """
 
+import contextlib
 import hashlib
+import logging
+import math
 import os
+import pickle
 import re
 import sys
-import tempfile
+import time
+import uuid
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from platformdirs import user_cache_path
 
+logger = logging.getLogger("echocanceller.compile")
+
 _PACKAGE = Path(__file__).resolve().parents[2]
+# Beside the package, it goes wherever the installation is copied, and every user of the package finds it.
+_SHARED_ROOT = _PACKAGE.parent / ".echocanceller-cache"
 _DECORATOR = re.compile(rb"^ *@(kernel|view_kernel|entry_point)\b", re.MULTILINE)
+# Kernels that compile one after another are announced once.
+_SAME_COMPILE_S = 10
 
 
-def _fingerprint() -> str:
-    digest = hashlib.sha256(f"{_PACKAGE} {sys.version} {version('numba')} {version('rocket-fft')}".encode())
-    for file in sorted(_PACKAGE.rglob("*.py")):
-        source = file.read_bytes()
-        # Kernels are found wherever they are. The stages' other files hold constants that get compiled in.
-        if _DECORATOR.search(source) or _PACKAGE / "engine" in file.parent.parents:
-            digest.update(source)
-    return digest.hexdigest()[:16]
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
-def cache_folder() -> Path | None:
-    """A writable folder for this exact code, or None if there is none: then every start compiles."""
-    root = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("echocanceller", appauthor=False)
-    folder = Path(root) / _fingerprint()
+def _fingerprint() -> str:
+    sources = ((file, file.read_bytes()) for file in sorted(_PACKAGE.rglob("*.py")))
+    # Kernels are found wherever they are. The stages' other files hold constants that get compiled in.
+    compiled = [
+        (file.relative_to(_PACKAGE).as_posix(), source)
+        for file, source in sources
+        if _DECORATOR.search(source) or _PACKAGE / "engine" in file.parent.parents
+    ]
+    return _digest(sys.version, *map(version, ("numba", "llvmlite", "rocket-fft")), compiled)
+
+
+def cache_folders() -> list[Path]:
+    """Where code for these exact sources is looked for. It is saved in the first that can be written."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen) / _fingerprint()]
+    return [
+        root / _fingerprint() for root in (user_cache_path("echocanceller", appauthor=False), _SHARED_ROOT)
+    ]
+
+
+def share_cache() -> Path | None:
+    """Copy the user's compiled code beside the package, if that is allowed. Returns where it is best kept."""
+    *own, shared = cache_folders()
+    files = [file for folder in own for file in _listed(folder, "*.nbc")]
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        for file in files:
+            if not (shared / file.name).exists():
+                _write_whole(shared / file.name, file.read_bytes())
     except OSError:
+        return own[0]
+    return shared if _listed(shared, "*.nbc") else None
+
+
+def _listed(folder: Path, pattern: str) -> list[Path]:
+    try:
+        return list(folder.glob(pattern))
+    except OSError:
+        return []
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
+    try:
+        unfinished.write_bytes(content)
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+class KernelCache:
+    """Stands in for the cache of a numba dispatcher, which calls it under its compiler lock."""
+
+    _last_compile_s = -math.inf
+    _said_unsaved = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @property
+    def cache_path(self) -> str:
+        return str(cache_folders()[0])
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """The compiled kernel, or None, after which numba compiles it."""
+        from numba.core.compiler import CompileResult
+
+        context.refresh()
+        kernel, processor = self._name(signature), _digest(context.codegen().magic_tuple())
+        for folder in cache_folders():
+            # A file that is missing, forbidden or cut short is compiled again.
+            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+                saved = pickle.loads((folder / f"{kernel}.{processor}.nbc").read_bytes())
+                return CompileResult._rebuild(context, *saved)
+        if time.monotonic() - KernelCache._last_compile_s > _SAME_COMPILE_S:
+            others = (file for folder in cache_folders() for file in _listed(folder, f"{kernel}.*.nbc"))
+            if any(processor not in file.name for file in others):
+                logger.warning("Compiling the signal processing: the cache was made for another processor.")
+            else:
+                logger.warning("Compiling the signal processing. This happens once, and can take a minute.")
+        KernelCache._last_compile_s = time.monotonic()
         return None
-    return folder
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        from numba.core.serialize import dumps
 
-def is_compiled() -> bool:
-    """Whether a canceller will start from cached code."""
-    folder = cache_folder()
-    return folder is not None and any(folder.glob("*/pipeline.process_chunk-*.nbc"))
+        KernelCache._last_compile_s = time.monotonic()
+        if compiled.library.has_dynamic_globals:
+            logger.warning("%s holds an address, and so cannot be cached.", self._function.__qualname__)
+            return
+        name = f"{self._name(signature)}.{_digest(compiled.codegen.magic_tuple())}.nbc"
+        content = dumps(compiled._reduce())
+        for folder in cache_folders():
+            with contextlib.suppress(OSError):
+                _write_whole(folder / name, content)
+                return
+        if not KernelCache._said_unsaved:
+            KernelCache._said_unsaved = True
+            logger.warning(
+                "The compiled code cannot be saved in %s, so every start will compile. Run `echocanceller "
+                "warm-up` when you install, or set NUMBA_CACHE_DIR to a folder that can be written.",
+                cache_folders()[0].parent,
+            )
+
+    def _name(self, signature: Any) -> str:
+        function = self._function
+        if function.__closure__:
+            raise TypeError(f"{function.__qualname__} is a closure, whose name does not tell what it does")
+        return f"{function.__name__}-{_digest(function.__module__, function.__qualname__, str(signature))}"

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
-from echocanceller.engine.compiled.cache import cache_folder
+from echocanceller.engine.compiled.cache import KernelCache
 from echocanceller.engine.compiled.linking import KernelCompiler
 
 Floats = NDArray[np.float32]
@@ -43,14 +43,9 @@ def view_kernel(function: Function) -> Function:
 
 def entry_point(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it with all that it calls."""
-    folder = cache_folder()
-    # numba reads this setting as it decorates; the host program's own kernels must not see it.
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
-    finally:
-        config.CACHE_DIR = previous
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def zeros(*shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:

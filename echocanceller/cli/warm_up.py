@@ -1,0 +1,30 @@
+"""`echocanceller warm-up`"""
+
+from typing import Annotated
+
+import typer
+
+from echocanceller.cli.common.options import announce_compiling
+from echocanceller.errors import RunError
+from echocanceller.ui.terminal.messages import say
+
+
+def warm_up(
+    configs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--config",
+            "-c",
+            metavar="NAME|FILE",
+            help="A preset or YAML file to compile for. Repeatable. Default: the defaults and voice-agent.",
+        ),
+    ] = None,
+) -> None:
+    """Compile ahead, as in a Dockerfile, so that no call has to wait."""
+    import echocanceller
+
+    announce_compiling()
+    folder = echocanceller.warm_up(*configs or [])
+    if folder is None:
+        raise RunError("Nothing was saved. Set NUMBA_CACHE_DIR to a folder that can be written.")
+    say(f"Ready. The compiled code is in {folder}")
