@@ -8,12 +8,13 @@ from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.linear.selected import SUBBAND_HINF, SelectedFilter
 from echocanceller.engine.state import State
 
-# Enough doubt for a filter of a new length to learn its new taps, and too little to lose the old ones.
-_NOVELTY = 0.05
+# The share of its initial covariance that a resized filter starts with: enough to adapt its new taps, and too
+# little to disturb the old ones.
+_RESIZED_COVARIANCE = 0.05
 
 
 def carry_over(old: State, new: State) -> State:
-    """`new`, with all of `old` that still fits it. Arrays are shared, so `old` must not run again."""
+    """`new`, with the arrays of `old` that still fit. They are shared, so `old` must not run again."""
     state = _merge(old, new)
     if state.far.now is not old.far.now:
         _carry_subband(old, state)
@@ -21,31 +22,30 @@ def carry_over(old: State, new: State) -> State:
         _carry_selected(old.selected, state.selected)
     if not np.array_equal(old.mic_line.high_pass, new.mic_line.high_pass):
         for line in (state.mic_line, state.far.line):
-            # Keep the output's value but not its slope, which a lower cutoff would swing far out on.
+            # Set the biquad's state to the same output with no slope. With a lower cutoff the old slope
+            # would cause a large transient.
             line.high_pass_state[:, 1] = line.high_pass_state[:, 0] * (1 + line.high_pass[3])
-    if (old.alignment.searches, old.alignment.fixed_delay) != (
-        new.alignment.searches,
-        new.alignment.fixed_delay,
-    ):
-        state.alignment.now["placed"] = new.alignment.searches and old.alignment.now["placed"]
-    if not new.alignment.corrects_drift:
+    before, after = old.placement, new.placement
+    if (before.searches, before.fixed_delay) != (after.searches, after.fixed_delay):
+        state.placement.now["placed"] = after.searches and before.now["placed"]
+    if not new.drift.enabled:
         state.far.now["drift"] = 0
     return state
 
 
 def _carry_subband(old: State, new: State) -> None:
-    """To a tail of another length."""
+    """Copy the reference's spectra and the subband weights into a filter of another length."""
     history = old.far.spectra[old.far.now["head"][0] :][: len(old.far.spectra) // 2]
     new.far.now[:], new.far.now["head"] = old.far.now, 0
     for ring in np.split(new.far.spectra, 2):
         _copy_overlap(history, ring)
     before, after = old.subband, new.subband
-    after.gain_terms[:], after.novelty[:] = before.gain_terms, _NOVELTY
+    after.gain_terms[:], after.initial_covariance[:] = before.gain_terms, _RESIZED_COVARIANCE
     _copy_overlap(before.saved_weights, after.saved_weights)
-    _copy_overlap(before.steady.weights, after.steady.weights)
-    _copy_overlap(before.agile.weights, after.agile.weights)
-    for block, taps in enumerate(after.steady.taps):
-        after.steady.weights[taps:, block * LANES : (block + 1) * LANES] = 0
+    _copy_overlap(before.main.weights, after.main.weights)
+    _copy_overlap(before.shadow.weights, after.shadow.weights)
+    for block, taps in enumerate(after.main.taps):
+        after.main.weights[taps:, block * LANES : (block + 1) * LANES] = 0
 
 
 def _carry_selected(old: SelectedFilter, new: SelectedFilter) -> None:
@@ -53,7 +53,7 @@ def _carry_selected(old: SelectedFilter, new: SelectedFilter) -> None:
         _copy_overlap(getattr(old.time_domain, name), getattr(new.time_domain, name))
         _copy_overlap(getattr(old.subband_nlms, name), getattr(new.subband_nlms, name))
     new.time_domain.echo[:] = old.time_domain.echo
-    # Having another filter's name here makes a time-domain filter read its history again.
+    # A time-domain filter rebuilds its input history when it finds that another kind ran last.
     new.now["running_kind"] = SUBBAND_HINF
 
 
@@ -66,7 +66,7 @@ def _shapes(value: Any) -> Any:
 
 
 def _merge(old: Any, new: Any) -> Any:
-    """A part keeps its arrays if all of them have kept their shapes. Settings and tables are always new."""
+    """A stage keeps its old arrays if none has changed shape. Settings and tables come from `new`."""
     pairs = list(zip(old, new, strict=True))
     fits = all(before.shape == after.shape for before, after in pairs if _is_state(after))
     fields = []

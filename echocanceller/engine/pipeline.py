@@ -1,11 +1,13 @@
-"""The way of a frame through the stages."""
+"""The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
 
 from echocanceller.engine.compiled.denormals import flush_denormals, restore_float_mode
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
-from echocanceller.engine.delay import alignment, placement
+from echocanceller.engine.delay import drift, evidence, placement
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.linear import selected, subband
+from echocanceller.engine.linear.events import RELEARN, RESTORE
+from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.signals import delay_line, far_end
 from echocanceller.engine.state import State, read_state
@@ -15,50 +17,65 @@ from echocanceller.engine.tones import line_canceller
 
 @kernel
 def _process_frame(s: State) -> None:
-    framing, error = s.framing, s.selected.error
+    framing, hops, frame = s.framing, s.hops, s.hops.now[0].frames
+    found, placed = s.evidence.now[0].found, s.placement.now[0].placed
 
     # High-pass both signals, read the reference at the echo's delay, and take their spectra.
-    repaired = delay_line.write(s.mic_line, s.hop_in[:1]) | delay_line.write(s.far.line, s.hop_in[1:])
-    meters.count_input(s.meters, framing, s.hop_in[0], repaired)
+    repaired = delay_line.write(s.mic_line, hops.input[:1]) | delay_line.write(s.far.line, hops.input[1:])
+    meters.count_input(s.meters, framing, hops.now[0].samples, hops.input[0], repaired)
     far_end.advance(s.far, framing, s.bank)
     filter_bank.analyse(s.bank, delay_line.recent(s.mic_line, 0, framing.lookahead, framing.window), s.mic)
 
-    # Subtract the echo. The subband pair always runs: it guides the other filters and the alignment.
-    found, frame = s.alignment.now[0].found, s.alignment.now[0].frame
+    # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
     recovered = subband.cancel(s.subband, s.mic, far_end.history(s.far), s.far.now[0].activity, frame)
     recovered |= selected.cancel(s.selected, s.far, framing, s.mic_line, s.mic, s.subband, found)
-    s.meters.now[0].recoveries += recovered
+    meters.count_recovery(s.meters, recovered)
+    linear = FilterOutput(
+        s.mic, s.selected.error, s.subband.error, s.subband.main.error, s.subband.shadow.error
+    )
 
     # Remove steady tones, suppress what is left of the echo, and tell who is talking.
-    line_canceller.cancel(s.line_canceller, framing, error, s.mic, s.subband)
-    residual.update(s.residual, s.mic, error, s.subband, found)
-    suppressor.suppress(s.suppressor, s.mic, error, s.far, s.subband, s.residual, s.alignment, s.out)
-    double_talk.update(s.double_talk, s.far, s.residual, s.alignment, s.suppressor)
-    filter_bank.synthesise(s.bank, s.out, s.hop_out)
+    if s.line_canceller.enabled:
+        line_canceller.cancel(s.line_canceller, framing, linear)
+        linear = s.line_canceller.output
+    residual.update(s.residual, linear, s.subband, found)
+    suppressor.suppress(s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, placed, s.out)
+    double_talk.update(s.double_talk, s.far, s.residual, s.evidence, s.suppressor)
+    filter_bank.synthesise(s.bank, s.out, hops.output)
     meters.update(
-        s.meters, framing, s.far, s.double_talk, s.mic, error, s.out, s.hop_out, s.residual.echo_power
+        s.meters, framing, s.far, s.double_talk, s.mic, linear, s.out, hops.output, s.residual.echo_power
     )
 
     # Follow the delay and the drift, for the next frame.
-    alignment.listen(s.alignment, s.far, framing, s.bank, s.subband, s.mic)
-    event = placement.update(s.alignment, s.far, framing, s.bank, s.subband, s.mic)
-    selected.realign(s.selected, s.far, framing, event, s.alignment.now[0].shifted_taps)
+    evidence.update(
+        s.evidence, frame, s.far, framing, s.bank, s.subband, linear, s.placement.now[0].has_saved
+    )
+    event = placement.decide(s.placement, s.evidence, frame + 1, s.far, framing, s.bank, s.subband)
+    if event.kind in (RESTORE, RELEARN):
+        far_end.move(s.far, framing, s.bank, event.delay)
+    elif s.drift.enabled and placed:
+        error_power, found = s.subband.main.error_power, s.evidence.now[0].found
+        far_end.steer(s.far, drift.track(s.drift, s.far, framing, linear, error_power, found))
+    evidence.handle(s.evidence, event)
+    subband.handle(s.subband, event)
+    selected.handle(s.selected, s.far, framing, event)
 
 
 @entry_point
 def process_chunk(handle: Handle, mic: Floats, reference: Floats, out: Floats) -> None:
     """Frames fall on the stream's own count of samples, so the output does not depend on how it is cut."""
     state, float_mode = read_state(handle), flush_denormals()
-    hop_in, hop_out, counts = state.hop_in, state.hop_out, state.meters.now[0]
-    channels, filled = len(hop_in) - 1, counts.samples % len(hop_out)
+    hop_in, hop_out, position = state.hops.input, state.hops.output, state.hops.now[0]
+    channels, filled = len(hop_in) - 1, position.samples % len(hop_out)
     for i in range(len(mic)):
         hop_in[0, filled] = mic[i]
         for channel in range(channels):
             hop_in[1 + channel, filled] = reference[i * channels + channel]
-        counts.samples += 1
+        position.samples += 1
         filled += 1
         if filled == len(hop_out):
             _process_frame(state)
+            position.frames += 1
             filled = 0
         out[i] = hop_out[filled]
     restore_float_mode(float_mode)

@@ -27,7 +27,7 @@ def _echo_path_db(state: State) -> tuple[float, ...]:
         weights, hop = selected.time_domain.weights, len(selected.time_domain.mic)
         powers = np.add.reduceat(np.square(weights, dtype=np.float64), np.arange(0, len(weights), hop))
     else:
-        member = state.subband.steady if selected.kind == SUBBAND_HINF else selected.subband_nlms
+        member = state.subband.main if selected.kind == SUBBAND_HINF else selected.subband_nlms
         powers = (
             np.square(np.abs(member.weights[:, _PATH_BINS]), dtype=np.float64).reshape(taps, -1).mean(axis=1)
         )
@@ -42,15 +42,14 @@ def _tones(state: State) -> tuple[Tone, ...]:
 
 def take_snapshot(state: State) -> Stats:
     meters, samples_per_ms = state.meters, state.framing.sample_rate / 1000
-    counts, talk, far, alignment = (
-        part.now[0] for part in (meters, state.double_talk, state.far, state.alignment)
+    counts, talk, far, placement = (
+        part.now[0] for part in (meters, state.double_talk, state.far, state.placement)
     )
-    has_delay = alignment["found"] and alignment["placed"]
+    has_delay = state.evidence.now[0]["found"] and placement["placed"]
     return Stats(
-        time_s=float(counts["samples"] / state.framing.sample_rate),
+        time_s=float(state.hops.now[0]["samples"] / state.framing.sample_rate),
         reference_dbfs=power_db(meters.levels[REFERENCE]),
-        # The meters see the microphone without its tones.
-        mic_dbfs=power_db(meters.levels[MIC] + state.line_canceller.watch["level"].sum()),
+        mic_dbfs=power_db(meters.levels[MIC]),
         out_dbfs=power_db(meters.levels[OUT]),
         residual_echo_dbfs=power_db(meters.levels[RESIDUAL_ECHO]),
         erle_db=_erle_db(meters.recent_far_alone, OUT),
@@ -60,9 +59,9 @@ def take_snapshot(state: State) -> Stats:
         talk_state=_TALK_STATES[int(talk["far"]) + 2 * int(talk["near"])],
         near_probability=float(talk["near_probability"]),
         far_active_s=float(counts["far_active_s"]),
-        delay_ms=float((far["delay"] + alignment["lead"]) / samples_per_ms) if has_delay else None,
+        delay_ms=float((far["delay"] + placement["lead"]) / samples_per_ms) if has_delay else None,
         drift_ppm=float(far["drift"] * 1e6),
-        delay_jumps=int(alignment["jumps"]),
+        delay_jumps=int(placement["jumps"]),
         clipped_samples=int(counts["clipped_samples"]),
         recoveries=int(counts["recoveries"]),
         echo_path_db=_echo_path_db(state),

@@ -4,28 +4,28 @@ from typing import NamedTuple
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.compiled.handle import Handle, accessors
-from echocanceller.engine.compiled.kernel import Floats, Spectrum, entry_point, spectra, zeros
-from echocanceller.engine.delay import alignment
+from echocanceller.engine.compiled.kernel import Spectrum, entry_point, spectra
+from echocanceller.engine.delay import drift, evidence, placement
 from echocanceller.engine.dsp import filter_bank, framing
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.metering import double_talk, meters
-from echocanceller.engine.signals import delay_line, far_end
+from echocanceller.engine.signals import delay_line, far_end, hops
 from echocanceller.engine.suppression import residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
 
 class State(NamedTuple):
     framing: framing.Framing
-    hop_in: Floats
-    """The hop being gathered: the microphone, then the reference's channels."""
-    hop_out: Floats
+    hops: hops.Hops
     mic_line: delay_line.DelayLine
     far: far_end.FarEnd
     bank: filter_bank.FilterBank
     mic: Spectrum
     subband: subband.Subband
     selected: selected.SelectedFilter
-    alignment: alignment.Alignment
+    evidence: evidence.Evidence
+    placement: placement.Placement
+    drift: drift.Drift
     line_canceller: line_canceller.LineCanceller
     residual: residual.Residual
     double_talk: double_talk.DoubleTalk
@@ -43,15 +43,16 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
     bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
     return State(
         framing=sizes,
-        hop_in=zeros(1 + channels, sizes.hop),
-        hop_out=zeros(sizes.hop),
+        hops=hops.create(sizes, channels),
         mic_line=delay_line.create(1, 2 * sizes.window, 2 * sizes.window, cutoff_hz / sample_rate),
         far=far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz),
         bank=bank,
         mic=spectra(sizes.bins),
         subband=subband.create(sizes, config.filter, channels),
         selected=selected.create(sizes, config, channels),
-        alignment=alignment.create(sizes, config.delay, channels),
+        evidence=evidence.create(sizes, config.delay.max_ms),
+        placement=placement.create(sizes, config.delay, channels),
+        drift=drift.create(sizes, config.delay.correct_drift),
         line_canceller=line_canceller.create(sizes, config),
         residual=residual.create(sizes),
         double_talk=double_talk.create(config.double_talk),

@@ -1,5 +1,6 @@
 """What a run comes to, as one dictionary."""
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -25,4 +26,5 @@ def summarize(canceller: "EchoCanceller", cpu_percent: float | None = None) -> S
         "recoveries": stats.recoveries,
         "cpu_percent": cpu_percent,
         "tones_hz": [tone.frequency_hz for tone in stats.tones],
+        "problem": stats.problem and asdict(stats.problem),
     }

@@ -120,7 +120,7 @@ def subband_optimum(scene: Scene, config: Config) -> tuple[Optimum, np.ndarray]:
     """Ono's model of the canceller's filter bank, and each band's number of taps."""
     sizes = framing.create(scene.rate)
     window, bands = sizes.window, np.arange(sizes.window // 2 + 1)
-    taps = np.repeat(subband.create(sizes, config.filter, 1).steady.taps, LANES)[bands]
+    taps = np.repeat(subband.create(sizes, config.filter, 1).main.taps, LANES)[bands]
     analysis, synthesis = filter_bank.windows(sizes.hop, config.filter_bank.low_latency)
     turns = np.exp(2j * np.pi * np.outer(bands, np.arange(window)) / window)
     # Every band but the first and the last stands for its mirror image too.

@@ -90,6 +90,6 @@ def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
 
 
 @kernel
-def follow(average: Any, value: Any, share: Any) -> Any:
-    """One step of an exponential average."""
-    return average + (value - average) * share
+def smooth(average: Any, value: Any, factor: Any) -> Any:
+    """One step of exponential smoothing, in which the new value has the weight `factor`."""
+    return average + (value - average) * factor

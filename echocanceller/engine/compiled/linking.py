@@ -11,7 +11,7 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-# This leans on numba's internals. A release that has not been tried takes the slow, plain way.
+# This leans on numba's internals. A release that has not been tried uses numba's own, slower compiler.
 _NEWEST_TRIED = (0, 68)
 
 

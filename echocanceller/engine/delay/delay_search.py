@@ -1,4 +1,4 @@
-"""Finds the echo's delay by correlating whitened spectra of the microphone and the unaligned reference.
+"""Finds the echo's delay by correlating whitened spectra of the microphone and the undelayed reference.
 
 The lag whose bands correlate most gives the delay to a frame. The phases across those bands give it to a
 fraction of a millisecond, and say whether it is real: only a true echo lines them up.
@@ -13,9 +13,9 @@ from echocanceller.engine.compiled.kernel import (
     Floats,
     Scalars,
     Spectrum,
-    follow,
     kernel,
     scalars,
+    smooth,
     spectra,
     zeros,
 )
@@ -39,8 +39,8 @@ FRAME_STEP = 2
 _FIRST_BIN = 8
 _BLOCKS = 7
 _PEAK_POINTS = 512
-_KEEP = 1 - FRAME_STEP * HOP_S / 0.5
-_POWER_SHARE = FRAME_STEP * HOP_S / 1.0
+_FORGETTING = 1 - FRAME_STEP * HOP_S / 0.5
+_POWER_SMOOTHING = FRAME_STEP * HOP_S / 1.0
 # Frames this far below a band's usual power count for less, so that pauses add little noise.
 _QUIET_SHARE = 0.05
 
@@ -77,7 +77,7 @@ def create(framing: Framing, max_ms: float) -> DelaySearch:
 def _whiten(spectrum: Spectrum, usual_power: Floats, whitened: Spectrum) -> None:
     for first in range(0, _BLOCKS * LANES, LANES):
         value = load(spectrum, _FIRST_BIN + first)
-        usual = follow(load(usual_power, first), power(value), _POWER_SHARE)
+        usual = smooth(load(usual_power, first), power(value), _POWER_SMOOTHING)
         store(usual_power, first, usual)
         store(whitened, first, value / sqrt(power(value) + _QUIET_SHARE * usual + 100 * TINY_POWER))
 
@@ -114,11 +114,11 @@ def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spec
             product = load(whitened, (0, block * LANES)) * conj(
                 load_planar(search.references, (row, block, 0))
             )
-            correlation = load_planar(search.correlation, (lag, block, 0)) * _KEEP + product
+            correlation = load_planar(search.correlation, (lag, block, 0)) * _FORGETTING + product
             store_planar(search.correlation, (lag, block, 0), correlation)
             energy += power(correlation)
             chance += power(product)
-        search.chance[lag] = search.chance[lag] * _KEEP**2 + total(chance)
+        search.chance[lag] = search.chance[lag] * _FORGETTING**2 + total(chance)
         ratio = total(energy) / (search.chance[lag] + 1)
         if ratio > best_ratio:
             best_lag, best_ratio = lag, ratio

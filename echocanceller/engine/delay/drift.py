@@ -8,42 +8,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, table
+from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, table
 from echocanceller.engine.compiled.lanes import LANES, conj, imag, load, maximum, power, splat, total
 from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER, Framing
-from echocanceller.engine.linear.riccati import Riccati
-from echocanceller.engine.signals.far_end import LONGEST_DELAY_S, FarEnd
+from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.signals.far_end import LONGEST_DELAY_S, FarEnd, ReadPosition
 
 _LARGEST_DRIFT = 1e-3
 _INITIAL_DRIFT_VARIANCE = 2e-4**2
 # How far the delay (in seconds) and the drift are expected to wander in a second.
 _DELAY_WANDER_S, _DRIFT_WANDER = 3e-5, 2e-6
-# Overlapping frames and neighbouring bins repeat each other's evidence.
+# Overlapping frames and neighbouring bins are not independent, so their information is divided by this.
 _REDUNDANCY = 8.0
 _LARGEST_GAIN = 0.15
 
 
 class Drift(NamedTuple):
+    enabled: bool
     radians_per_s: Floats
     now: Scalars
     """The covariance of the delay (in seconds) and the drift."""
 
 
-def create(framing: Framing) -> Drift:
+def create(framing: Framing, enabled: bool) -> Drift:
     return Drift(
+        enabled,
         table(2 * np.pi * np.arange(CORE_BINS) * framing.sample_rate / framing.window),
         scalars(delay_variance=0.0, covariance=0.0, drift_variance=_INITIAL_DRIFT_VARIANCE),
     )
 
 
 @kernel
-def _measure_lateness(drift: Drift, mic: Spectrum, steady: Riccati) -> tuple[float, float]:
+def _measure_lateness(drift: Drift, output: FilterOutput, error_power: Floats) -> tuple[float, float]:
     """τ in seconds, by weighted least squares, and the inverse of its variance."""
     slope, information = splat(0), splat(0)
     for first in range(0, CORE_BINS, LANES):
-        error, omega = load(steady.error, first), load(drift.radians_per_s, first)
-        echo, noise = load(mic, first) - error, load(steady.error_power, first) + TINY_POWER
-        # Only bands where the estimate explains most of the microphone have a say.
+        error, omega = load(output.main_error, first), load(drift.radians_per_s, first)
+        echo, noise = load(output.mic, first) - error, load(error_power, first) + TINY_POWER
+        # Only bands where the estimate explains most of the microphone count.
         weight = maximum(1 - noise / (power(echo) + TINY_POWER), 0) / (noise + 1e-3 * power(echo))
         slope -= imag(error * conj(echo)) * weight * omega
         information += power(echo) * weight * omega * omega
@@ -51,23 +53,26 @@ def _measure_lateness(drift: Drift, mic: Spectrum, steady: Riccati) -> tuple[flo
 
 
 @kernel
-def track(drift: Drift, far: FarEnd, framing: Framing, mic: Spectrum, steady: Riccati, found: bool) -> None:
+def track(
+    drift: Drift, far: FarEnd, framing: Framing, output: FilterOutput, error_power: Floats, found: bool
+) -> ReadPosition:
+    """Where to read the next frame. `error_power` is the main filter's, smoothed."""
     now, reader, dt = drift.now[0], far.now[0], framing.hop_s
     now.delay_variance += dt * (2 * now.covariance + dt * now.drift_variance + _DELAY_WANDER_S**2)
     now.covariance += dt * now.drift_variance
     now.drift_variance += dt * _DRIFT_WANDER**2
 
-    lateness_s, information = _measure_lateness(drift, mic, steady)
-    # With no echo to go by, or with no room left below the delay, the drift known so far holds.
+    lateness_s, information = _measure_lateness(drift, output, error_power)
+    # With no echo, or with a delay that cannot shrink further, the filter only predicts.
     if not found or (reader.delay <= 0 and lateness_s < 0):
         lateness_s, information = 0.0, 1.0
     # A correction takes a few frames to show in the error, so a larger gain would overshoot.
-    spread = max(now.delay_variance + 1 / information, now.delay_variance / _LARGEST_GAIN)
-    delay_gain, drift_gain = now.delay_variance / spread, now.covariance / spread
+    innovation_variance = max(now.delay_variance + 1 / information, now.delay_variance / _LARGEST_GAIN)
+    delay_gain, drift_gain = now.delay_variance / innovation_variance, now.covariance / innovation_variance
     now.drift_variance -= drift_gain * now.covariance
     now.covariance *= 1 - delay_gain
     now.delay_variance *= 1 - delay_gain
 
-    reader.drift = min(max(reader.drift + drift_gain * lateness_s, -_LARGEST_DRIFT), _LARGEST_DRIFT)
-    reader.delay += (delay_gain * lateness_s + reader.drift * dt) * framing.sample_rate
-    reader.delay = min(max(reader.delay, 0.0), LONGEST_DELAY_S * framing.sample_rate)
+    rate = min(max(reader.drift + drift_gain * lateness_s, -_LARGEST_DRIFT), _LARGEST_DRIFT)
+    delay = reader.delay + (delay_gain * lateness_s + rate * dt) * framing.sample_rate
+    return ReadPosition(min(max(delay, 0.0), LONGEST_DELAY_S * framing.sample_rate), rate)

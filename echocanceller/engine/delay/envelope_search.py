@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.engine.compiled.functions import clip, exp2, log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, follow, kernel, scalars, zeros
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, padded, power, splat, store, total
 from echocanceller.engine.delay.delay_search import FRAME_STEP
 from echocanceller.engine.dsp import bands
@@ -19,15 +19,15 @@ from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
 # 270 Hz to 5 kHz.
 _FIRST_BAND = 8
 _COMPARED = 3 * LANES
-_KEEP = 1 - FRAME_STEP * HOP_S / 3.0
-_USUAL_SHARE = FRAME_STEP * HOP_S / 1.0
-_TREND_SHARE = 0.25
+_FORGETTING = 1 - FRAME_STEP * HOP_S / 3.0
+_USUAL_SMOOTHING = FRAME_STEP * HOP_S / 1.0
+_TREND_SMOOTHING = 0.25
 _QUIET_SHARE = 0.01
 _SILENT_POWER = 1e-13
 _LARGEST_CHANGE = 4.0
-# Any two voices start and stop now and then together. What all bands share counts for less.
+# Unrelated voices sometimes start or stop together, so this share of the mean over the bands is taken out.
 _COMMON_DISCOUNT = 0.7
-# Neighbouring frames and bands repeat each other's evidence.
+# Neighbouring frames and bands are not independent, so the variance by chance is this much larger.
 _REDUNDANCY = 9.0
 _LEAST_CHANCE = 100.0
 _SHARPNESS = 2.0
@@ -75,12 +75,12 @@ def _measure_changes(search: EnvelopeSearch, side: int) -> None:
     common = splat(0)
     for first in range(0, _COMPARED, LANES):
         band_power = load(search.powers, (side, _FIRST_BAND + first))
-        usual = follow(load(search.usual_powers, (side, first)), band_power, _USUAL_SHARE)
+        usual = smooth(load(search.usual_powers, (side, first)), band_power, _USUAL_SMOOTHING)
         level = log2(band_power + _QUIET_SHARE * usual + _SILENT_POWER)
         trend = load(search.trends, (side, first))
         change = clip(level - trend, _LARGEST_CHANGE)
         store(search.usual_powers, (side, first), usual)
-        store(search.trends, (side, first), follow(trend, level, _TREND_SHARE))
+        store(search.trends, (side, first), smooth(trend, level, _TREND_SMOOTHING))
         store(search.changes, (side, first), change)
         common += change
     discount = total(common) * (_COMMON_DISCOUNT / _COMPARED)
@@ -126,8 +126,8 @@ def update(search: EnvelopeSearch, framing: Framing, mic: Spectrum, reference: S
             product = load(search.changes, (0, first)) * load(search.past_changes, (row, first))
             products += product
             squares += product * product
-        search.correlation[lag] = search.correlation[lag] * _KEEP + total(products)
-        search.chance[lag] = search.chance[lag] * _KEEP**2 + total(squares)
+        search.correlation[lag] = search.correlation[lag] * _FORGETTING + total(products)
+        search.chance[lag] = search.chance[lag] * _FORGETTING**2 + total(squares)
         spread = np.sqrt(_REDUNDANCY * (search.chance[lag] + _LEAST_CHANCE))
         search.scores[lag] = search.correlation[lag] / spread
         best = lag if search.scores[lag] > search.scores[best] else best

@@ -1,8 +1,8 @@
-"""Tests whether the saved room explains the microphone: at this delay, or after a jump to another."""
+"""Tests whether the saved weights explain the microphone: at this delay, or after a jump to another."""
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Spectrum, clear, copy, kernel, spectra
+from echocanceller.engine.compiled.kernel import Floats, Spectrum, clear, kernel, spectra, zeros
 from echocanceller.engine.compiled.lanes import (
     LANES,
     Lanes,
@@ -22,32 +22,33 @@ from echocanceller.engine.signals import far_end
 from echocanceller.engine.signals.far_end import FarEnd
 
 FRAMES = 12
-# Up to about 4 kHz, and the early part of the room: that is enough to know it again.
+# The bins up to about 4 kHz and the first 90 ms of the echo path are enough to recognise it.
 BINS = 128
 _TAPS = 12
 _PEAK_POINTS = 1024
 
 
-class Jump(NamedTuple):
-    mics: Spectrum
-    """A ring of the last microphone frames, indexed by the frame's number."""
+class Trial(NamedTuple):
+    """Scratch space for filtering the last `FRAMES` frames again at another delay."""
+
+    frame: Floats
     references: Spectrum
     cross_spectrum: Spectrum
     peak_shape: Spectrum
 
 
-def create(framing: Framing, channels: int) -> Jump:
-    return Jump(
-        spectra(FRAMES, BINS),
+class TrialResult(NamedTuple):
+    delay: float
+    error_power: float
+
+
+def create(framing: Framing, channels: int) -> Trial:
+    return Trial(
+        zeros(framing.window),
         spectra((FRAMES + _TAPS) * channels, framing.bins),
         spectra(_PEAK_POINTS),
         spectra(_PEAK_POINTS),
     )
-
-
-@kernel
-def remember(jump: Jump, frame_number: int, mic: Spectrum) -> None:
-    copy(mic[:BINS], jump.mics[frame_number % FRAMES])
 
 
 @kernel
@@ -67,49 +68,46 @@ def saved_error_power(far: FarEnd, subband: Subband, mic: Spectrum) -> float:
 
 
 @kernel
-def _replay(
-    jump: Jump,
-    frame_number: int,
-    far: FarEnd,
-    framing: Framing,
-    bank: FilterBank,
-    subband: Subband,
-    delay: float,
-) -> tuple[float, float]:
-    """The error's power at this delay, and how many samples later than its estimate the echo came."""
-    channels = subband.channels
-    for row in range(len(jump.references)):
-        age = row // channels
-        far_end.read_frame(
-            far, framing, bank, row % channels, delay + age * framing.hop, jump.references[row]
-        )
-    clear(jump.cross_spectrum)
+def _filter_again(trial: Trial, mics: Spectrum, frames: int, subband: Subband) -> tuple[float, float]:
+    """The mean error power, and by what share of a window the echo came later than its estimate."""
+    clear(trial.cross_spectrum)
     error_power = splat(0)
     for first in range(0, BINS, LANES):
         cross, magnitude = complex_of(0, 0), splat(TINY_POWER)
         for age in range(FRAMES):
-            mic = load(jump.mics, ((frame_number - age) % FRAMES, first))
-            echo = _saved_echo(subband, jump.references[age * channels :], first)
+            mic = load(mics, ((frames - age) % FRAMES, first))
+            echo = _saved_echo(subband, trial.references[age * subband.channels :], first)
             error_power += power(mic - echo)
             cross += mic * conj(echo)
             magnitude += power(mic) + power(echo)
-        store(jump.cross_spectrum, first, cross / magnitude)
-    offset, _ = find_peak(jump.cross_spectrum, jump.peak_shape)
-    return total(error_power) / FRAMES, offset * framing.window
+        store(trial.cross_spectrum, first, cross / magnitude)
+    offset, _ = find_peak(trial.cross_spectrum, trial.peak_shape)
+    return total(error_power) / FRAMES, offset
 
 
 @kernel
-def trial(
-    jump: Jump,
-    frame_number: int,
+def try_delay(
+    trial: Trial,
+    mics: Spectrum,
+    frames: int,
     far: FarEnd,
     framing: Framing,
     bank: FilterBank,
     subband: Subband,
     guess: float,
-) -> tuple[float, float]:
-    """The best delay near `guess`, and the mean error power that the saved room leaves there."""
-    _, lateness = _replay(jump, frame_number, far, framing, bank, subband, max(guess, 0.0))
-    delay = max(max(guess, 0.0) + lateness, 0.0)
-    error_power, lateness = _replay(jump, frame_number, far, framing, bank, subband, delay)
-    return max(delay + min(max(lateness, -1.0), 1.0), 0.0), error_power
+) -> TrialResult:
+    """The best delay near `guess`, and the error that the saved weights leave there.
+
+    `mics` is a ring whose newest row is `frames % FRAMES`.
+    """
+    delay, error_power, channels = max(guess, 0.0), 0.0, subband.channels
+    # The first pass finds the delay to about a sample, and the second measures the error there.
+    for largest_step in (float(framing.window), 1.0):
+        for row in range(len(trial.references)):
+            row_delay = delay + row // channels * framing.hop
+            far_end.read_frame(
+                far, framing, bank, row % channels, row_delay, trial.frame, trial.references[row]
+            )
+        error_power, offset = _filter_again(trial, mics, frames, subband)
+        delay = max(delay + min(max(offset * framing.window, -largest_step), largest_step), 0.0)
+    return TrialResult(delay, error_power)

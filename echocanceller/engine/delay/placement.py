@@ -1,16 +1,23 @@
-"""Decides where the reference is read: at the first echo, after a jump, and when the echo has moved away."""
+"""Decides at what delay the reference is read, and when the filter's weights are saved and restored.
 
-from echocanceller.engine.compiled.kernel import Spectrum, clear, kernel
-from echocanceller.engine.delay import drift, jump
-from echocanceller.engine.delay.alignment import FIRST_LOCK_S, Alignment
+The reference is read a little ahead of the echo, so that the strongest arrival falls on tap `LEAD_TAPS`.
+Each rule below gives an `Event`, and the first that applies wins.
+"""
+
+from typing import NamedTuple
+
+from echocanceller.config.settings import DelaySettings
+from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars
+from echocanceller.engine.delay import jump
+from echocanceller.engine.delay.evidence import FIRST_LOCK_S, Evidence
+from echocanceller.engine.delay.jump import Trial
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
-from echocanceller.engine.linear import subband as subband_filter
-from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED
+from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
-from echocanceller.engine.signals import far_end
 from echocanceller.engine.signals.far_end import FarEnd
 
+# How long a correlation peak must hold before a move: less if the filter is failing anyway.
 _MOVE_WHEN_FAILING_S = 0.25
 _MOVE_WHEN_WORKING_S = 2.0
 _MOVE_BY_ENVELOPE_S = 1.0
@@ -20,107 +27,188 @@ _TRIAL_EVERY_FRAMES = 8
 _SMALLEST_JUMP_S = 0.0002
 
 
+class Placement(NamedTuple):
+    searches: bool
+    fixed_delay: float
+    trial: Trial
+    now: Scalars
+    """`lead` is the echo's delay less the read delay, in samples. `last_trial` and `last_save` are frames."""
+
+
+class _Situation(NamedTuple):
+    """What the rules go by."""
+
+    frames: int
+    read_delay: float
+    has_peak: bool
+    peak_lead: float
+    """The correlation peak's delay less the read delay."""
+    envelope_delay: float
+    recent_mic_power: float
+    recent_error_power: float
+    converged: bool
+    """Whether the main filter has removed 3 dB or more over the last half second of reference."""
+
+
+def create(framing: Framing, settings: DelaySettings, channels: int) -> Placement:
+    return Placement(
+        settings.fixed_ms is None,
+        (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
+        jump.create(framing, channels),
+        scalars(placed=False, has_saved=False, lead=0.0, last_trial=0, last_save=0, jumps=0, misplaced_s=0.0),
+    )
+
+
 @kernel
-def _place(
-    alignment: Alignment, far: FarEnd, framing: Framing, bank: FilterBank, subband: Subband, delay: float
-) -> int:
-    """Start afresh on an echo at this delay."""
-    now = alignment.now[0]
-    # A short delay keeps some room below the reading point, for drift to use up.
-    now.lead = min(LEAD_TAPS * framing.hop, 0.75 * delay, delay)
+def _no_event() -> Event:
+    return Event(UNCHANGED, 0.0, 0)
+
+
+@kernel
+def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event:
+    now = placement.now[0]
+    # With a short delay the lead shrinks, so that the read delay stays above zero and can follow drift.
+    now.lead = min(LEAD_TAPS * framing.hop, 0.75 * echo_delay, echo_delay)
     now.placed, now.has_saved, now.misplaced_s = True, False, 0.0
-    far_end.move(far, framing, bank, delay - now.lead)
-    clear(subband.saved_weights)
-    subband_filter.restore(subband, 0, 1.0)
-    return RELEARN
+    return Event(RELEARN, echo_delay - now.lead, 0)
 
 
 @kernel
-def _resume(
-    alignment: Alignment,
+def _restore(placement: Placement, frames: int, read_delay: float, shift_taps: int) -> Event:
+    placement.now[0].last_save = frames
+    return Event(RESTORE, read_delay, shift_taps)
+
+
+@kernel
+def _assess(
+    placement: Placement, evidence: Evidence, frames: int, far: FarEnd, framing: Framing
+) -> _Situation:
+    seen, read_delay = evidence.now[0], far.now[0].delay
+    mic_power = error_power = 0.0
+    for powers in evidence.recent_powers:
+        mic_power += powers[0] / jump.FRAMES
+        error_power += powers[1] / jump.FRAMES
+    return _Situation(
+        frames,
+        read_delay,
+        placement.searches and seen.peak_held_s > 0,
+        seen.peak_delay - read_delay,
+        # Reverberation makes an envelope about a frame late.
+        max(evidence.envelopes.now[0].delay - framing.hop, 0.0),
+        mic_power,
+        error_power,
+        seen.error_power < 0.5 * seen.mic_power,
+    )
+
+
+@kernel
+def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
+    seen = evidence.now[0]
+    if not placement.searches:
+        return _relearn(placement, framing, placement.fixed_delay)
+    if seen.peak_held_s >= FIRST_LOCK_S:
+        return _relearn(placement, framing, seen.peak_delay)
+    if seen.envelopes_match:
+        return _relearn(placement, framing, at.envelope_delay)
+    return _no_event()
+
+
+@kernel
+def _follow_jump(
+    placement: Placement,
+    evidence: Evidence,
     far: FarEnd,
     framing: Framing,
     bank: FilterBank,
     subband: Subband,
-    delay: float,
-    taps: int,
-) -> int:
-    """Read at another delay with the saved room, which lies `taps` earlier in the filter there."""
-    now = alignment.now[0]
-    now.lead -= taps * framing.hop
-    now.shifted_taps, now.last_save, now.rival_power = taps, now.frame, 0.0
-    far_end.move(far, framing, bank, delay)
-    subband_filter.restore(subband, taps, 0.01)
-    return RESTORE
+    at: _Situation,
+) -> Event:
+    """The peak has moved and the filter fails: if the saved weights fit there, only the delay has changed."""
+    now, smallest_jump = placement.now[0], _SMALLEST_JUMP_S * framing.sample_rate
+    peak_moved = at.has_peak and abs(at.peak_lead - now.lead) > smallest_jump
+    cancels = at.recent_error_power < 0.25 * at.recent_mic_power
+    if cancels or not (peak_moved and now.has_saved) or at.frames - now.last_trial < _TRIAL_EVERY_FRAMES:
+        return _no_event()
+    now.last_trial = at.frames
+    guess = evidence.now[0].peak_delay - now.lead
+    best = jump.try_delay(
+        placement.trial, evidence.recent_mics, at.frames, far, framing, bank, subband, guess
+    )
+    fits = best.error_power < 0.6 * min(at.recent_mic_power, at.recent_error_power)
+    if not (fits and abs(best.delay - at.read_delay) > smallest_jump):
+        return _no_event()
+    now.jumps += 1
+    return _restore(placement, at.frames, best.delay, 0)
 
 
 @kernel
-def _decide(alignment: Alignment, far: FarEnd, framing: Framing, bank: FilterBank, subband: Subband) -> int:
-    now, reader = alignment.now[0], far.now[0]
-    # The room's ringing makes an envelope about a frame late.
-    envelope_delay = max(alignment.envelopes.now[0].delay - framing.hop, 0.0)
-    if not now.placed:
-        if not alignment.searches:
-            return _place(alignment, far, framing, bank, subband, alignment.fixed_delay)
-        if now.peak_held_s >= FIRST_LOCK_S:
-            return _place(alignment, far, framing, bank, subband, now.peak_delay)
-        if now.envelopes_match:
-            return _place(alignment, far, framing, bank, subband, envelope_delay)
-        return UNCHANGED
-    if now.saved_fits and now.frame - now.last_save >= _TRIAL_EVERY_FRAMES:
-        return _resume(alignment, far, framing, bank, subband, reader.delay, 0)
-
-    mic_power = steady_power = 0.0
-    for powers in alignment.recent_powers:
-        mic_power += powers[0] / jump.FRAMES
-        steady_power += powers[1] / jump.FRAMES
-    lead = now.peak_delay - reader.delay
-    has_peak = alignment.searches and now.peak_held_s > 0
-    peak_moved = has_peak and abs(lead - now.lead) > _SMALLEST_JUMP_S * framing.sample_rate
-    working, holding = steady_power < 0.25 * mic_power, now.error_power < 0.5 * now.mic_power
-
-    if peak_moved and not working and now.has_saved and now.frame - now.last_trial >= _TRIAL_EVERY_FRAMES:
-        now.last_trial = now.frame
-        guess = now.peak_delay - now.lead
-        delay, error_power = jump.trial(alignment.jump, now.frame, far, framing, bank, subband, guess)
-        is_jump = abs(delay - reader.delay) > _SMALLEST_JUMP_S * framing.sample_rate
-        if is_jump and error_power < 0.6 * min(mic_power, steady_power):
-            now.jumps += 1
-            return _resume(alignment, far, framing, bank, subband, delay, 0)
-
-    taps_off = lead / framing.hop - LEAD_TAPS
-    if has_peak and (taps_off > 1.5 or (taps_off < -1.5 and reader.delay >= framing.hop)):
-        if holding and now.has_saved and now.peak_held_s >= _MOVE_WHEN_WORKING_S:
-            taps = max(round(taps_off), -int(reader.delay / framing.hop))
-            now.lead = lead
-            return _resume(alignment, far, framing, bank, subband, reader.delay + taps * framing.hop, taps)
-        if not holding and now.peak_held_s >= _MOVE_WHEN_FAILING_S:
-            now.jumps += 1
-            return _place(alignment, far, framing, bank, subband, now.peak_delay)
-
-    elsewhere = abs(envelope_delay - reader.delay - now.lead) > _ENVELOPE_SLACK_HOPS * framing.hop
-    misplaced = alignment.searches and now.envelopes_match and elsewhere and not (has_peak or holding)
-    now.misplaced_s = now.misplaced_s + reader.activity * framing.hop_s if misplaced else 0.0
-    if now.misplaced_s > _MOVE_BY_ENVELOPE_S:
+def _follow_peak(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
+    """The peak lies off its tap: shift a converged filter by whole taps, and start any other again."""
+    now, seen = placement.now[0], evidence.now[0]
+    taps_off = at.peak_lead / framing.hop - LEAD_TAPS
+    if not (at.has_peak and (taps_off > 1.5 or (taps_off < -1.5 and at.read_delay >= framing.hop))):
+        return _no_event()
+    if at.converged and now.has_saved and seen.peak_held_s >= _MOVE_WHEN_WORKING_S:
+        taps = max(round(taps_off), -int(at.read_delay / framing.hop))
+        now.lead = at.peak_lead - taps * framing.hop
+        return _restore(placement, at.frames, at.read_delay + taps * framing.hop, taps)
+    if not at.converged and seen.peak_held_s >= _MOVE_WHEN_FAILING_S:
         now.jumps += 1
-        return _place(alignment, far, framing, bank, subband, envelope_delay)
-
-    as_good_as_usual = steady_power * now.mic_power < min(now.error_power, 0.5 * now.mic_power) * mic_power
-    if as_good_as_usual and now.frame - now.last_save >= _SAVE_EVERY_FRAMES:
-        now.last_save, now.has_saved = now.frame, True
-        if has_peak and now.peak_held_s >= _MOVE_WHEN_FAILING_S and now.error_power < 0.25 * now.mic_power:
-            now.lead = lead
-        subband_filter.save(subband)
-        return SAVE
-    return UNCHANGED
+        return _relearn(placement, framing, seen.peak_delay)
+    return _no_event()
 
 
 @kernel
-def update(
-    alignment: Alignment, far: FarEnd, framing: Framing, bank: FilterBank, subband: Subband, mic: Spectrum
-) -> int:
-    """Call after `alignment.listen`. Returns what happened to the learned room."""
-    event = _decide(alignment, far, framing, bank, subband)
-    if alignment.corrects_drift and alignment.now[0].placed and event in (UNCHANGED, SAVE):
-        drift.track(alignment.drift, far, framing, mic, subband.steady, alignment.now[0].found)
+def _follow_envelopes(
+    placement: Placement, evidence: Evidence, framing: Framing, activity: float, at: _Situation
+) -> Event:
+    """There is no peak and the filter fails, but the envelopes have long matched at another delay."""
+    now = placement.now[0]
+    elsewhere = abs(at.envelope_delay - at.read_delay - now.lead) > _ENVELOPE_SLACK_HOPS * framing.hop
+    matches = placement.searches and evidence.now[0].envelopes_match
+    misplaced = matches and elsewhere and not (at.has_peak or at.converged)
+    now.misplaced_s = now.misplaced_s + activity * framing.hop_s if misplaced else 0.0
+    if now.misplaced_s <= _MOVE_BY_ENVELOPE_S:
+        return _no_event()
+    now.jumps += 1
+    return _relearn(placement, framing, at.envelope_delay)
+
+
+@kernel
+def _back_up(placement: Placement, evidence: Evidence, at: _Situation) -> Event:
+    """Save the weights while the recent ERLE is at least 3 dB, and no worse than the long-term one."""
+    now, seen = placement.now[0], evidence.now[0]
+    usual_error_power = min(seen.error_power, 0.5 * seen.mic_power)
+    cancels_well = at.recent_error_power * seen.mic_power < usual_error_power * at.recent_mic_power
+    if not cancels_well or at.frames - now.last_save < _SAVE_EVERY_FRAMES:
+        return _no_event()
+    now.last_save, now.has_saved = at.frames, True
+    if at.has_peak and seen.peak_held_s >= _MOVE_WHEN_FAILING_S and seen.error_power < 0.25 * seen.mic_power:
+        now.lead = at.peak_lead
+    return Event(SAVE, at.read_delay, 0)
+
+
+@kernel
+def decide(
+    placement: Placement,
+    evidence: Evidence,
+    frames: int,
+    far: FarEnd,
+    framing: Framing,
+    bank: FilterBank,
+    subband: Subband,
+) -> Event:
+    """Call once `evidence` has seen `frames` frames."""
+    now, at = placement.now[0], _assess(placement, evidence, frames, far, framing)
+    if not now.placed:
+        return _first_lock(placement, evidence, framing, at)
+    if evidence.now[0].saved_fits and frames - now.last_save >= _TRIAL_EVERY_FRAMES:
+        return _restore(placement, frames, at.read_delay, 0)
+    event = _follow_jump(placement, evidence, far, framing, bank, subband, at)
+    if event.kind == UNCHANGED:
+        event = _follow_peak(placement, evidence, framing, at)
+    if event.kind == UNCHANGED:
+        event = _follow_envelopes(placement, evidence, framing, far.now[0].activity, at)
+    if event.kind == UNCHANGED:
+        event = _back_up(placement, evidence, at)
     return event

@@ -6,6 +6,7 @@ import numpy as np
 
 from echocanceller.engine.compiled.fft import forward_real, inverse_real
 from echocanceller.engine.compiled.kernel import Doubles, Floats, Spectrum, kernel, table, zeros
+from echocanceller.engine.compiled.lanes import LANES, load, power, splat, total
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW
 
 # Steeper than a sine, so that bands alias less: that limits how deep a subband filter can cancel.
@@ -17,6 +18,7 @@ class FilterBank(NamedTuple):
     synthesis_window: Floats
     """Covers the newest samples of a frame. Its length sets the latency."""
     frame: Floats
+    """Scratch space."""
     overlap: Floats
 
 
@@ -41,6 +43,15 @@ def _sine(length: int) -> Doubles:
 def create(hop: int, low_latency: bool) -> FilterBank:
     analysis, synthesis = windows(hop, low_latency)
     return FilterBank(table(analysis), table(synthesis), zeros(len(analysis)), zeros(len(analysis)))
+
+
+@kernel
+def total_power(spectrum: Spectrum, bins: int) -> float:
+    """The mean square of what lies in the first `bins` bins."""
+    powers = splat(0)
+    for first in range(0, bins, LANES):
+        powers += power(load(spectrum, first))
+    return total(powers)
 
 
 @kernel

@@ -27,6 +27,7 @@ class AffineProjection(NamedTuple):
     factor: Doubles
     """Lower triangular L, with L Lᵀ = XᵀX + δI."""
     loading: Doubles
+    """The diagonal loading δ that each input vector entered with."""
     errors: Doubles
     pending: Doubles
     """The coefficients that `weights` has yet to receive."""

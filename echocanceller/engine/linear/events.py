@@ -1,3 +1,14 @@
-"""What the delay estimator can ask of the adaptive filters, at the end of a frame."""
+"""What the delay estimator asks of the reference and the adaptive filters, at the end of a frame."""
 
+from typing import NamedTuple
+
+# SAVE copies the weights to a backup. RESTORE goes back to that backup, and RELEARN starts from zero.
 UNCHANGED, SAVE, RESTORE, RELEARN = range(4)
+
+
+class Event(NamedTuple):
+    kind: int
+    delay: float
+    """For RESTORE and RELEARN: the delay to read the reference at, in samples."""
+    shift_taps: int
+    """For RESTORE: how many frames earlier in the filter the echo path lies at that delay."""

@@ -21,7 +21,7 @@ from echocanceller.engine.linear.vectors import dot
 # γ² is the memory in samples. On speech the predictors lose their stability at about 3 N.
 _MEMORY_PER_TAP = 20
 # The predictors start from these shares of the energy in a filter's length of usual reference, and of the
-# reference that was still ringing in the room. More keeps the first steps short.
+# reference whose echo had not yet died away. More keeps the first steps short.
 INITIAL_ENERGY_SHARE, _UNSEEN_ENERGY_SHARE = 0.02, 0.2
 # Noise this far below the usual reference (-50 dB) keeps the predictors solvable on tones and in silence.
 _DITHER_SHARE = 1e-5

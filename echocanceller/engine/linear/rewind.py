@@ -1,7 +1,7 @@
 """Starts the fast H∞ filter from the last quiet moment, and lets it catch up at double speed.
 
-Its recursion assumes silence before its start. Started amid speech, it takes the echo of what it has not seen
-for part of the room, and least squares remembers that for seconds: 20 dB are lost.
+Its recursion assumes silence before its start. Started amid speech, it fits the weights to the echo of
+samples that it has not seen, and least squares keeps that bias for seconds: 20 dB are lost.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,8 @@ LONGEST_HOPS = int(0.9 / HOP_S)
 _RINGING_DECAY = 0.7
 # A hop further back must be this much quieter, as a share of the usual power, to be worth the wait.
 _COST_PER_HOP = 2e-6
-# A start made while the reference was still faint is made again.
+# The initial covariance scales with the reference's power. If that grows by this ratio within this many
+# filter lengths of the start, the filter starts again.
 _YOUNG_LENGTHS = 6
 _OUTGROWN = 3.0
 

@@ -2,7 +2,7 @@
 
     e = y − wᵀx          s = 0.6 s + 0.4 |e|²
     g = P x*             r = Re(xᵀg)               r predicts the residual echo's power
-    w += g e / (r + 2s)  P += diag(loading) − g gᴴ / (r + 2s)
+    w += g e / (r + 2s)  P += diag(process noise) − g gᴴ / (r + 2s)
 
 A near voice raises s and so shortens the step by itself: the filter adapts straight through double talk.
 Bands run sixteen at a time, as a block, and each block has its own number of taps.
@@ -19,8 +19,8 @@ from echocanceller.engine.compiled.kernel import (
     Spectrum,
     clear,
     copy,
-    follow,
     kernel,
+    smooth,
     spectra,
     table,
     zeros,
@@ -42,10 +42,10 @@ from echocanceller.engine.compiled.lanes import (
 )
 from echocanceller.engine.dsp.framing import TINY_POWER
 
-_ERROR_SHARE = 0.4
+_ERROR_SMOOTHING = 0.4
 # No step explains more than 40 dB: beyond that, rounding in float32 would cost P its definiteness.
 _LEAST_NOISE_SHARE = 1e-4
-# A tone leaves most directions unexcited. Loading stops at this multiple of the plausible tap power.
+# A tone leaves most directions unexcited. Process noise stops at this multiple of the plausible tap power.
 _LARGEST_VARIANCE = 4.0
 
 
@@ -113,7 +113,9 @@ def observe(riccati: Riccati, block: int, reference: Floats, mic: Lanes) -> None
     first = block * LANES
     error = mic - predict(riccati.weights, riccati.taps[block], first, reference)
     store(riccati.error, first, error)
-    store(riccati.error_power, first, follow(load(riccati.error_power, first), power(error), _ERROR_SHARE))
+    store(
+        riccati.error_power, first, smooth(load(riccati.error_power, first), power(error), _ERROR_SMOOTHING)
+    )
 
 
 @kernel
@@ -126,7 +128,7 @@ def adapt(
     tracking: Lanes,
     floor: Lanes,
 ) -> None:
-    """Learn from `observe`'s error, with loading = tracking |w|² + floor · echo_gain · profile."""
+    """Learn from `observe`'s error, with process noise = tracking |w|² + floor · echo_gain · profile."""
     first, taps, entry = block * LANES, riccati.taps[block], riccati.first_entry[block]
     weights, covariance, variance = riccati.weights, riccati.covariance, riccati.variance[block]
     old_gain, gain, old_step = riccati.gain[block], riccati.gain[-1], load(riccati.step, first)
@@ -142,8 +144,8 @@ def adapt(
         entry += i
         diagonal = maximum(load(variance, (i, 0)) - power(old_g) * old_step, 0)
         weight_power, prior = power(load(weights, (i, first))), echo_gain * profile[i]
-        has_room = is_positive(_LARGEST_VARIANCE * (weight_power + prior) - diagonal)
-        diagonal += has_room * (tracking * weight_power + floor * prior)
+        below_limit = is_positive(_LARGEST_VARIANCE * (weight_power + prior) - diagonal)
+        diagonal += below_limit * (tracking * weight_power + floor * prior)
         store(variance, (i, 0), diagonal)
         store_planar(gain, (i, 0), g + diagonal * x)
 

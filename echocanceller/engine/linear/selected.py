@@ -1,4 +1,4 @@
-"""Subtracts the selected filter's echo estimate, and keeps that filter in step with the alignment."""
+"""Subtracts the selected filter's echo estimate, and restarts that filter if it diverges."""
 
 from typing import NamedTuple
 
@@ -11,16 +11,16 @@ from echocanceller.engine.compiled.kernel import (
     Spectrum,
     clear,
     copy,
-    follow,
     kernel,
     scalars,
+    smooth,
     spectra,
     zeros,
 )
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, store, total
 from echocanceller.engine.dsp.framing import CORE_BINS, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import rewind, step_control, subband_nlms, time_domain
-from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED
+from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import Subband, tail_taps
 from echocanceller.engine.linear.subband_nlms import SubbandNlms
 from echocanceller.engine.linear.time_domain import TimeDomain
@@ -32,7 +32,7 @@ from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd
 SUBBAND_HINF, SUBBAND_NLMS = -1, -2
 # Speech averages about 10 dB below its peaks.
 _USUAL_SHARE_OF_PEAK = 0.1
-_BLEND_SHARE = 0.15
+_BLEND_SMOOTHING = 0.15
 # An error this far above the microphone for a whole second is a filter that has diverged.
 _DIVERGED_RATIO = 10.0
 _DIVERGED_FRAMES = 133
@@ -67,6 +67,7 @@ def create(framing: Framing, config: Config, channels: int) -> SelectedFilter:
 
 @kernel
 def _usual_power(far: FarEnd) -> float:
+    """The reference's long-term power, which scales every regulariser."""
     return _USUAL_SHARE_OF_PEAK * far.now[0].peak + SILENT_POWER
 
 
@@ -79,64 +80,66 @@ def _shift(saved: np.ndarray, weights: np.ndarray, shift: int) -> None:
 
 
 @kernel
-def realign(selected: SelectedFilter, far: FarEnd, framing: Framing, event: int, shifted_taps: int) -> None:
-    """Do to the selected filter what the alignment has done to the subband pair."""
-    host, bands = selected.time_domain, selected.subband_nlms
-    if event == UNCHANGED or (event == SAVE and selected.kind == SUBBAND_HINF):
+def handle(selected: SelectedFilter, far: FarEnd, framing: Framing, event: Event) -> None:
+    """Call once the reference has been moved."""
+    fullband, bands = selected.time_domain, selected.subband_nlms
+    if event.kind == UNCHANGED or (event.kind == SAVE and selected.kind == SUBBAND_HINF):
         return
-    if event == SAVE:
-        copy(host.weights, host.saved_weights)
+    if event.kind == SAVE:
+        copy(fullband.weights, fullband.saved_weights)
         copy(bands.weights, bands.saved_weights)
         return
-    if event == RELEARN:
-        clear(host.saved_weights)
+    if event.kind == RELEARN:
+        clear(fullband.saved_weights)
         clear(bands.saved_weights)
-    _shift(host.saved_weights, host.weights, shifted_taps * len(host.mic))
-    _shift(bands.saved_weights, bands.weights, shifted_taps * len(far.line.samples) * CORE_BINS)
+    _shift(fullband.saved_weights, fullband.weights, event.shift_taps * len(fullband.mic))
+    _shift(bands.saved_weights, bands.weights, event.shift_taps * len(far.line.samples) * CORE_BINS)
     if selected.kind >= 0:
-        time_domain.restart(host, far, framing, _usual_power(far), event == RELEARN, 0)
+        time_domain.restart(fullband, far, framing, _usual_power(far), event.kind == RELEARN, 0)
 
 
 @kernel
 def _supervise(
-    selected: SelectedFilter, far: FarEnd, framing: Framing, mic: Spectrum, guide: Subband, bins: int
+    selected: SelectedFilter, far: FarEnd, framing: Framing, mic: Spectrum, subband: Subband, bins: int
 ) -> bool:
     """Tell the step control how the filter is doing, and start it again if it has diverged."""
-    now, host = selected.now[0], selected.time_domain
-    own, guide_error, guide_echo, residual, heard = splat(0), splat(0), splat(0), splat(0), splat(0)
+    now, fullband = selected.now[0], selected.time_domain
+    own, subband_error, subband_echo, residual, heard = splat(0), splat(0), splat(0), splat(0), splat(0)
     for first in range(0, bins, LANES):
-        y, error = load(mic, first), load(guide.error, first)
+        y, error = load(mic, first), load(subband.error, first)
         own += power(y - load(selected.echo, first))
-        guide_error += power(error)
-        guide_echo += power(y - error)
-        residual += load(guide.steady.residual_power, first)
+        subband_error += power(error)
+        subband_echo += power(y - error)
+        residual += load(subband.main.residual_power, first)
         heard += power(y)
     is_loud = total(own) > _DIVERGED_RATIO * total(heard) + SILENT_POWER and total(heard) > bins * TINY_POWER
     now.loud_frames = now.loud_frames + 1 if is_loud else 0
     if now.loud_frames > _DIVERGED_FRAMES or not total(own) < OVERFLOW_POWER:
         now.loud_frames = 0
-        clear(host.echo)
+        clear(fullband.echo)
         clear(selected.echo)
         clear(selected.subband_nlms.error_power)
-        step_control.reset(host.control)
-        realign(selected, far, framing, RELEARN, 0)
+        step_control.reset(fullband.control)
+        handle(selected, far, framing, Event(RELEARN, far.now[0].delay, 0))
         return True
     path_changed = step_control.observe_frame(
-        host.control, total(own), total(guide_error), total(guide_echo), total(residual)
+        fullband.control, total(own), total(subband_error), total(subband_echo), total(residual)
     )
-    if path_changed and selected.kind == time_domain.FAST_HINF and not rewind.is_young(host.fast_hinf):
-        # A least-squares gain is small for all that it has seen, and would take seconds to unlearn it.
-        rewind.restart(host.rewind, host.fast_hinf, host.reference, _usual_power(far), _CHANGE_AGE_FRAMES)
+    if path_changed and selected.kind == time_domain.FAST_HINF and not rewind.is_young(fullband.fast_hinf):
+        # After long averaging the least-squares gain is small, and would take seconds to track the change.
+        rewind.restart(
+            fullband.rewind, fullband.fast_hinf, fullband.reference, _usual_power(far), _CHANGE_AGE_FRAMES
+        )
     return False
 
 
 @kernel
 def _subtract(selected: SelectedFilter, mic: Spectrum, bins: int) -> None:
-    """Blend the error with the bare microphone, as the subband pair does, so that it is never the louder."""
+    """Fade the estimate out in bands where subtracting it makes the microphone louder."""
     for first in range(0, bins, LANES):
         y, echo = load(mic, first), load(selected.echo, first)
-        mic_power = follow(load(selected.powers, (0, first)), power(y) + TINY_POWER, _BLEND_SHARE)
-        error_power = follow(load(selected.powers, (1, first)), power(y - echo), _BLEND_SHARE)
+        mic_power = smooth(load(selected.powers, (0, first)), power(y) + TINY_POWER, _BLEND_SMOOTHING)
+        error_power = smooth(load(selected.powers, (1, first)), power(y - echo), _BLEND_SMOOTHING)
         store(selected.powers, (0, first), mic_power)
         store(selected.powers, (1, first), error_power)
         ratio = minimum(error_power / mic_power, 1e3)
@@ -150,26 +153,29 @@ def cancel(
     framing: Framing,
     mic_line: DelayLine,
     mic: Spectrum,
-    guide: Subband,
+    subband: Subband,
     echo_found: bool,
 ) -> bool:
     """Leave the frame's error in `selected.error`. Returns whether the filter had to recover."""
-    now, host, recovered = selected.now[0], selected.time_domain, False
-    copy(guide.error, selected.error)
+    now, fullband, recovered = selected.now[0], selected.time_domain, False
+    copy(subband.error, selected.error)
     if selected.kind != SUBBAND_HINF:
-        failures, bins = host.fast_hinf.now[0].failures, CORE_BINS
+        failures, bins = fullband.fast_hinf.now[0].failures, CORE_BINS
         if selected.kind == SUBBAND_NLMS:
             subband_nlms.cancel(
-                selected.subband_nlms, far_end.history(far), _usual_power(far), mic, guide, selected.echo
+                selected.subband_nlms, far_end.history(far), _usual_power(far), mic, subband, selected.echo
             )
         else:
             if selected.kind != now.running_kind:
-                host.rewind.now[0].hops_kept = 0
-                time_domain.restart(host, far, framing, _usual_power(far), False, 1)
-            time_domain.cancel(host, selected.kind, far, framing, _usual_power(far), mic_line, selected.echo)
-            bins = host.bins
+                fullband.rewind.now[0].hops_kept = 0
+                time_domain.restart(fullband, far, framing, _usual_power(far), False, 1)
+            time_domain.cancel(
+                fullband, selected.kind, far, framing, _usual_power(far), mic_line, selected.echo
+            )
+            bins = fullband.bins
         recovered = (
-            _supervise(selected, far, framing, mic, guide, bins) or host.fast_hinf.now[0].failures > failures
+            _supervise(selected, far, framing, mic, subband, bins)
+            or fullband.fast_hinf.now[0].failures > failures
         )
         _subtract(selected, mic, bins)
     now.running_kind = selected.kind

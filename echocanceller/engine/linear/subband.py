@@ -1,6 +1,6 @@
-"""The default filter: a steady and an agile H∞ recursion in each band, and a blend of their errors.
+"""The default filter: a long main filter and a short, fast shadow filter in each band, with blended errors.
 
-It runs under every algorithm, because the alignment and the double-talk detector reason from it.
+It runs under every algorithm, because the delay estimator and the double-talk control depend on it.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from echocanceller.engine.compiled.kernel import (
     Spectrum,
     clear,
     copy,
-    follow,
     kernel,
+    smooth,
     spectra,
     table,
     zeros,
@@ -32,42 +32,50 @@ from echocanceller.engine.compiled.lanes import (
 )
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import riccati
+from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, Event
 from echocanceller.engine.linear.riccati import Riccati
 
 # The echo's strongest arrival is put on this tap: overlapping frames smear it onto the taps before.
 LEAD_TAPS = 2
-_AGILE_TAPS = 10
+_SHADOW_TAPS = 10
 _HIGH_BAND_TAPS = 5
-# Neighbouring frames mostly repeat each other. A block learns in every second one from 8 kHz up, and in every
-# sixth from 12 kHz up, where little sounds.
+# Overlapping frames are largely redundant. A block adapts in every second one from 8 kHz up, and in every
+# sixth from 12 kHz up, where there is little energy.
 _FRAME_STEPS = (1, 2, 6)
-_GAIN_SHARE = HOP_S / 3.0
+_GAIN_SMOOTHING = HOP_S / 3.0
 _PROFILE_DECAY = 0.75
-# Loading per frame: (share of a tap's own power, share of the power expected of an unknown room).
-_STEADY_FLOOR = 3e-6
-_AGILE_TRACKING, _AGILE_FLOOR = 6e-2, 2e-3
-_HURRIED_TRACKING, _HURRIED_FLOOR = 6e-2, 3e-3
+# The process noise in a frame is `tracking` times a tap's own power, plus `floor` times its prior variance.
+_MAIN_FLOOR = 3e-6
+_SHADOW_TRACKING, _SHADOW_FLOOR = 6e-2, 2e-3
+# The main filter gets up to this much more while its error exceeds the shadow's by `_BEHIND_RATIO`.
+_PATH_CHANGE_TRACKING, _PATH_CHANGE_FLOOR = 6e-2, 3e-3
 _BEHIND_RATIO = 1.3
-# The starting uncertainty is given out over the first frames of sound, as the levels become known.
-_NOVELTY_SHARE = 0.1
-_BLEND_SHARE, _RIVALRY_SHARE = 0.2, 0.05
+# P's initial value scales with the echo's gain, which is unknown at first. So it is added over the first
+# active frames, this share of the remainder in each.
+_INITIAL_COVARIANCE_RATE = 0.1
+# The share of the initial covariance that restored weights start with.
+_RESTORED_COVARIANCE = 0.01
+_BLEND_SMOOTHING, _COMPARISON_SMOOTHING = 0.2, 0.05
+# The rows of `powers`: the three signals that are blended, and slower averages of the two errors.
+_BLENDED_SIGNALS, _SLOW_MAIN, _SLOW_SHADOW = 3, 3, 4
 
 
 class Subband(NamedTuple):
-    steady: Riccati
-    agile: Riccati
+    main: Riccati
+    shadow: Riccati
     tracking: float
     channels: int
     profile: Floats
-    """How an unknown room's energy is expected to fall over the taps. Adds up to 1."""
+    """The prior on how an echo path's energy is spread over the taps. Adds up to 1."""
     saved_weights: Spectrum
+    """A backup of the main filter, from when it last cancelled well."""
     reference: Floats
+    """The tap-input vectors of the block being processed."""
     gain_terms: Floats
-    """For each block, the averages whose ratio bounds the echo path's power gain."""
-    novelty: Floats
-    """For each block, how much of the starting uncertainty is still to be given to P."""
+    """For each block, the numerator and denominator of an upper bound on the echo path's power gain."""
+    initial_covariance: Floats
+    """For each block, the share of the initial covariance that has yet to be added to P."""
     powers: Floats
-    """Averages of the microphone and the two errors, for the blend, and slower ones of the errors."""
     error: Spectrum
 
 
@@ -79,12 +87,12 @@ def create(framing: Framing, settings: FilterSettings, channels: int) -> Subband
     longest, blocks = tail_taps(framing, settings), framing.bins // LANES
     # Rooms ring for less long at high frequencies, and speech has little energy there.
     shares = np.interp(np.arange(blocks) * LANES / CORE_BINS, [0.2, 0.6, 0.95, 1], [1, 0.6, 0.6, 0])
-    steady_taps = np.maximum(np.round(longest * shares).astype(int), _HIGH_BAND_TAPS)
+    main_taps = np.maximum(np.round(longest * shares).astype(int), _HIGH_BAND_TAPS)
     rows = longest * channels
     profile = np.repeat(_PROFILE_DECAY ** np.abs(np.arange(longest) - LEAD_TAPS) + 1e-3, channels)
     return Subband(
-        riccati.create(list(steady_taps * channels), rows),
-        riccati.create(list(np.minimum(steady_taps, _AGILE_TAPS) * channels), rows),
+        riccati.create(list(main_taps * channels), rows),
+        riccati.create(list(np.minimum(main_taps, _SHADOW_TAPS) * channels), rows),
         settings.subband.tracking,
         channels,
         table(profile / profile.sum()),
@@ -99,9 +107,9 @@ def create(framing: Framing, settings: FilterSettings, channels: int) -> Subband
 
 @kernel
 def _gather(subband: Subband, block: int, history: Spectrum) -> float:
-    """Lay out a block's reference for the recursions, and return the power that could be echoing now."""
+    """Lay out a block's reference for the recursions, and return its power weighted by the prior."""
     echoing = splat(0)
-    for row in range(subband.steady.taps[block]):
+    for row in range(subband.main.taps[block]):
         x = load(history, (row, block * LANES))
         store_planar(subband.reference, (row, 0), x)
         echoing += power(x) * subband.profile[row]
@@ -111,46 +119,50 @@ def _gather(subband: Subband, block: int, history: Spectrum) -> float:
 @kernel
 def _adapt(subband: Subband, block: int, reference_power: float, mic_power: float, activity: float) -> None:
     first, terms = block * LANES, subband.gain_terms[block]
-    # The microphone's power regressed on the reference's. All uncertainty scales with it: no level matters.
+    # The echo's gain is the microphone's power regressed on the reference's. The prior variance scales with
+    # it, so the filter behaves the same at any level.
     weight = np.sqrt(reference_power)
-    # A glitch past full scale must not be remembered for a minute.
+    # Limited, or one glitch far above full scale would inflate the average for a minute.
     heard = min(mic_power * weight, max(weight, 100 * terms[0]))
-    terms[0] = follow(terms[0], heard, _GAIN_SHARE * activity)
-    terms[1] = follow(terms[1], reference_power * weight, _GAIN_SHARE * activity)
+    terms[0] = smooth(terms[0], heard, _GAIN_SMOOTHING * activity)
+    terms[1] = smooth(terms[1], reference_power * weight, _GAIN_SMOOTHING * activity)
     echo_gain = min(terms[0] / (terms[1] + 1e-30), 1e8)
-    novelty = _NOVELTY_SHARE * subband.novelty[block]
-    subband.novelty[block] *= 1 - _NOVELTY_SHARE * activity
+    initial = _INITIAL_COVARIANCE_RATE * subband.initial_covariance[block]
+    subband.initial_covariance[block] *= 1 - _INITIAL_COVARIANCE_RATE * activity
 
-    # Where the agile filter keeps doing better, the room has changed, and the steady one hurries.
-    steady_power, agile_power = load(subband.powers, (3, first)), load(subband.powers, (4, first))
-    behind = maximum(1 - _BEHIND_RATIO * agile_power / (steady_power + TINY_POWER), 0)
-    tracking = (subband.tracking + _HURRIED_TRACKING * behind) * activity
-    floor = (_STEADY_FLOOR + novelty + _HURRIED_FLOOR * behind) * activity
-    riccati.adapt(subband.steady, block, subband.reference, subband.profile, echo_gain, tracking, floor)
-    tracking, floor = splat(_AGILE_TRACKING * activity), splat((_AGILE_FLOOR + novelty) * activity)
-    riccati.adapt(subband.agile, block, subband.reference, subband.profile, echo_gain, tracking, floor)
+    # Where the shadow filter keeps doing better, the echo path has changed: speed the main filter up.
+    main_power, shadow_power = (
+        load(subband.powers, (_SLOW_MAIN, first)),
+        load(subband.powers, (_SLOW_SHADOW, first)),
+    )
+    behind = maximum(1 - _BEHIND_RATIO * shadow_power / (main_power + TINY_POWER), 0)
+    tracking = (subband.tracking + _PATH_CHANGE_TRACKING * behind) * activity
+    floor = (_MAIN_FLOOR + initial + _PATH_CHANGE_FLOOR * behind) * activity
+    riccati.adapt(subband.main, block, subband.reference, subband.profile, echo_gain, tracking, floor)
+    tracking, floor = splat(_SHADOW_TRACKING * activity), splat((_SHADOW_FLOOR + initial) * activity)
+    riccati.adapt(subband.shadow, block, subband.reference, subband.profile, echo_gain, tracking, floor)
 
 
 @kernel
 def _blend(subband: Subband, first: int, mic: Spectrum) -> None:
     """Weigh the two errors and the bare microphone by the inverse fourth power of their recent powers."""
     powers = subband.powers
-    signals = load(mic, first), load(subband.steady.error, first), load(subband.agile.error, first)
+    signals = load(mic, first), load(subband.main.error, first), load(subband.shadow.error, first)
     least = splat(np.inf)
-    for i in range(3):
-        average = follow(load(powers, (i, first)), power(signals[i]) + TINY_POWER, _BLEND_SHARE)
+    for i in range(_BLENDED_SIGNALS):
+        average = smooth(load(powers, (i, first)), power(signals[i]) + TINY_POWER, _BLEND_SMOOTHING)
         store(powers, (i, first), average)
         least = minimum(least, average)
     blend, weights = signals[0] * 0, splat(0)
-    for i in range(3):
+    for i in range(_BLENDED_SIGNALS):
         weight = least / load(powers, (i, first))
         weight *= weight
         weight *= weight
         blend += signals[i] * weight
         weights += weight
     store(subband.error, first, blend / weights)
-    for i in range(1, 3):
-        store(powers, (i + 2, first), follow(load(powers, (i + 2, first)), power(signals[i]), _RIVALRY_SHARE))
+    for row, error in ((_SLOW_MAIN, signals[1]), (_SLOW_SHADOW, signals[2])):
+        store(powers, (row, first), smooth(load(powers, (row, first)), power(error), _COMPARISON_SMOOTHING))
 
 
 @kernel
@@ -160,49 +172,58 @@ def cancel(subband: Subband, mic: Spectrum, history: Spectrum, activity: float, 
     Returns whether a recursion had overflowed, and so was started again.
     """
     powers = splat(0)
-    for block in range(len(subband.novelty)):
+    for block in range(len(subband.initial_covariance)):
         first = block * LANES
         reference_power, y = _gather(subband, block, history), load(mic, first)
-        riccati.observe(subband.steady, block, subband.reference, y)
-        riccati.observe(subband.agile, block, subband.reference, y)
+        riccati.observe(subband.main, block, subband.reference, y)
+        riccati.observe(subband.shadow, block, subband.reference, y)
         _blend(subband, first, mic)
-        # A muted microphone says nothing about the room.
+        # A muted microphone says nothing about the echo path.
         mic_power = total(power(y))
         if not (activity > 0.01 and min(reference_power, mic_power) > LANES * TINY_POWER):
-            store(subband.steady.residual_power, first, splat(0))
-            store(subband.agile.residual_power, first, splat(0))
+            store(subband.main.residual_power, first, splat(0))
+            store(subband.shadow.residual_power, first, splat(0))
         elif (block + frame) % _FRAME_STEPS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
             _adapt(subband, block, reference_power, mic_power, activity)
-        for member in (subband.steady, subband.agile):
+        for member in (subband.main, subband.shadow):
             powers += load(member.error_power, first) + load(member.residual_power, first)
     if total(powers) < OVERFLOW_POWER:
         return False
-    clear(subband.saved_weights)
-    restore(subband, 0, 1.0)
+    _relearn(subband)
     clear(subband.powers)
-    for member in (subband.steady, subband.agile):
+    for member in (subband.main, subband.shadow):
         riccati.forget_errors(member, mic)
     copy(mic, subband.error)
     return True
 
 
 @kernel
-def save(subband: Subband) -> None:
-    copy(subband.steady.weights, subband.saved_weights)
-
-
-@kernel
-def restore(subband: Subband, shift_taps: int, novelty: float) -> None:
-    """Go back to the saved room, `shift_taps` earlier in the filter, and doubt it by `novelty` (0 to 1)."""
+def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
+    """Load the saved weights `shift_taps` earlier, and restart P from this share of its initial value."""
     saved, shift = subband.saved_weights, shift_taps * subband.channels
-    for member in (subband.steady, subband.agile):
+    for member in (subband.main, subband.shadow):
         clear(member.weights)
         riccati.forget_covariance(member)
         for block in range(len(member.taps)):
             for row in range(max(-shift, 0), min(member.taps[block], len(saved) - shift)):
                 store(member.weights, (row, block * LANES), load(saved, (row + shift, block * LANES)))
-    save(subband)
-    for block in range(len(subband.novelty)):
-        subband.novelty[block] = novelty
-        if novelty == 1:
-            clear(subband.gain_terms[block])
+    copy(subband.main.weights, saved)
+    for block in range(len(subband.initial_covariance)):
+        subband.initial_covariance[block] = initial_covariance
+
+
+@kernel
+def _relearn(subband: Subband) -> None:
+    clear(subband.saved_weights)
+    clear(subband.gain_terms)
+    _restore(subband, 0, 1.0)
+
+
+@kernel
+def handle(subband: Subband, event: Event) -> None:
+    if event.kind == SAVE:
+        copy(subband.main.weights, subband.saved_weights)
+    elif event.kind == RESTORE:
+        _restore(subband, event.shift_taps, _RESTORED_COVARIANCE)
+    elif event.kind == RELEARN:
+        _relearn(subband)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum, follow, kernel, spectra, zeros
+from echocanceller.engine.compiled.kernel import Floats, Spectrum, kernel, smooth, spectra, zeros
 from echocanceller.engine.compiled.lanes import (
     LANES,
     complex_of,
@@ -17,7 +17,7 @@ from echocanceller.engine.compiled.lanes import (
 from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER
 from echocanceller.engine.linear.subband import Subband
 
-_ERROR_SHARE = 0.4
+_ERROR_SMOOTHING = 0.4
 # δ, for each tap and band, as a share of the whole reference's usual power.
 REGULARIZATION = 1e-7
 _MARGIN = 4.0
@@ -36,7 +36,7 @@ def create(step: float, rows: int) -> SubbandNlms:
 
 @kernel
 def cancel(
-    nlms: SubbandNlms, history: Spectrum, usual_power: float, mic: Spectrum, guide: Subband, echo: Spectrum
+    nlms: SubbandNlms, history: Spectrum, usual_power: float, mic: Spectrum, subband: Subband, echo: Spectrum
 ) -> None:
     weights = nlms.weights
     for first in range(0, CORE_BINS, LANES):
@@ -47,12 +47,14 @@ def cancel(
             energy += power(x)
         store(echo, first, estimate)
         error = load(mic, first) - estimate
-        error_power = follow(load(nlms.error_power, first), power(error), _ERROR_SHARE)
+        error_power = smooth(load(nlms.error_power, first), power(error), _ERROR_SMOOTHING)
         store(nlms.error_power, first, error_power)
 
-        # The reasoning of `step_control`, band by band.
-        guide_error = minimum(load(guide.steady.error_power, first), load(guide.agile.error_power, first))
-        expected = load(guide.steady.residual_power, first) + maximum(error_power - 2 * guide_error, 0)
+        # Double-talk protection as in `step_control`, for each band.
+        subband_error = minimum(
+            load(subband.main.error_power, first), load(subband.shadow.error_power, first)
+        )
+        expected = load(subband.main.residual_power, first) + maximum(error_power - 2 * subband_error, 0)
         share = minimum(_MARGIN * expected / (error_power + TINY_POWER), 1)
         correction = error * (nlms.step * share / energy)
         for row in range(len(weights)):

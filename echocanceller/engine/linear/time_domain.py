@@ -79,33 +79,35 @@ def create(framing: Framing, config: Config) -> TimeDomain:
 
 
 @kernel
-def _read_reference(host: TimeDomain, far: FarEnd, framing: Framing, age: int, place: int) -> None:
+def _read_reference(fullband: TimeDomain, far: FarEnd, framing: Framing, age: int, place: int) -> None:
     """Read the hop from `age` frames ago into a place in `reference`, as the sum of the channels."""
-    now, hop, samples = far.now[0], len(host.mic), host.mic
-    delay = host.lag + now.delay + age * framing.hop * (1 - now.drift)
-    target = host.reference[place * hop : (place + 1) * hop]
+    now, hop, samples = far.now[0], len(fullband.mic), fullband.mic
+    delay = fullband.lag + now.delay + age * framing.hop * (1 - now.drift)
+    target = fullband.reference[place * hop : (place + 1) * hop]
     clear(target)
     for channel in range(len(far.line.samples)):
-        step = host.step * (1 - now.drift)
-        delay_line.resample(far.line, channel, host.kernels, framing.lookahead, delay, step, samples)
+        step = fullband.step * (1 - now.drift)
+        delay_line.resample(far.line, channel, fullband.kernels, framing.lookahead, delay, step, samples)
         for i in range(hop):
             target[i] += samples[hop - 1 - i]
 
 
 @kernel
 def restart(
-    host: TimeDomain, far: FarEnd, framing: Framing, usual_power: float, rewinds: bool, age: int
+    fullband: TimeDomain, far: FarEnd, framing: Framing, usual_power: float, rewinds: bool, age: int
 ) -> None:
     """Read the history again up to `age` frames ago, and drop all derived from it. The weights stay."""
-    for place in range(len(host.reference) // len(host.mic)):
-        _read_reference(host, far, framing, age + place, place)
-    rewind.restart(host.rewind, host.fast_hinf, host.reference, usual_power, rewinds * rewind.LONGEST_HOPS)
-    affine_projection.restart(host.affine_projection, len(host.weights), host.reference)
+    for place in range(len(fullband.reference) // len(fullband.mic)):
+        _read_reference(fullband, far, framing, age + place, place)
+    rewind.restart(
+        fullband.rewind, fullband.fast_hinf, fullband.reference, usual_power, rewinds * rewind.LONGEST_HOPS
+    )
+    affine_projection.restart(fullband.affine_projection, len(fullband.weights), fullband.reference)
 
 
 @kernel
 def cancel(
-    host: TimeDomain,
+    fullband: TimeDomain,
     kind: int,
     far: FarEnd,
     framing: Framing,
@@ -113,23 +115,32 @@ def cancel(
     mic: DelayLine,
     spectrum: Spectrum,
 ) -> None:
-    hop, reference = len(host.mic), host.reference
+    hop, reference = len(fullband.mic), fullband.reference
     for start in range(len(reference) - hop, 0, -hop):
         copy(reference[start - hop : start], reference[start:])
-    for i in range(len(host.echo) - hop):
-        host.echo[i] = host.echo[i + hop]
-    _read_reference(host, far, framing, 0, 0)
-    delay_line.resample(mic, 0, host.kernels, framing.lookahead, host.lag, host.step, host.mic)
+    for i in range(len(fullband.echo) - hop):
+        fullband.echo[i] = fullband.echo[i + hop]
+    _read_reference(fullband, far, framing, 0, 0)
+    delay_line.resample(
+        mic, 0, fullband.kernels, framing.lookahead, fullband.lag, fullband.step, fullband.mic
+    )
 
-    weights, echo = host.weights, host.echo[-hop:]
+    weights, echo = fullband.weights, fullband.echo[-hop:]
     if kind == FAST_HINF:
         rewind.cancel(
-            host.rewind, host.fast_hinf, weights, reference, usual_power, host.mic, host.control, echo
+            fullband.rewind,
+            fullband.fast_hinf,
+            weights,
+            reference,
+            usual_power,
+            fullband.mic,
+            fullband.control,
+            echo,
         )
     elif kind == NLMS:
-        nlms.cancel(host.nlms, weights, reference, usual_power, host.mic, host.control, echo)
+        nlms.cancel(fullband.nlms, weights, reference, usual_power, fullband.mic, fullband.control, echo)
     else:
         affine_projection.cancel(
-            host.affine_projection, weights, reference, usual_power, host.mic, host.control, echo
+            fullband.affine_projection, weights, reference, usual_power, fullband.mic, fullband.control, echo
         )
-    filter_bank.analyse(host.bank, host.echo, spectrum)
+    filter_bank.analyse(fullband.bank, fullband.echo, spectrum)

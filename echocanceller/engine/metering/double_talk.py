@@ -8,9 +8,9 @@ estimate. A changed echo path raises the error too, but fails that last test.
 from typing import NamedTuple
 
 from echocanceller.config.settings import DoubleTalkSettings
-from echocanceller.engine.compiled.kernel import Scalars, follow, kernel, scalars
+from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, smooth
 from echocanceller.engine.compiled.lanes import LANES, load, maximum, splat, total
-from echocanceller.engine.delay.alignment import Alignment, echo_may_sound, is_searching
+from echocanceller.engine.delay.evidence import Evidence, echo_may_sound, is_searching
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
@@ -25,7 +25,7 @@ _COHERENCE_MARGIN = 1.5
 _FAINTEST_VOICE_POWER = 1e-7
 # A voice that is this share of the error makes the odds even.
 _EVEN_SHARE = 0.3
-_SMOOTHING_SHARE = 0.3
+_SMOOTHING = 0.3
 _FAR_HANGOVER_S = 0.1
 _FAINTEST_FAR_POWER = 1e-7
 
@@ -67,24 +67,24 @@ def _unexplained_probability(talk: DoubleTalk, residual: Residual) -> float:
         voice += maximum(error_power - explained, 0)
         error += error_power
     odds = (total(voice) / (_EVEN_SHARE * total(error) + _FAINTEST_VOICE_POWER)) ** 3
-    return follow(talk.now[0].near_probability, odds / (1 + odds), _SMOOTHING_SHARE)
+    return smooth(talk.now[0].near_probability, odds / (1 + odds), _SMOOTHING)
 
 
 @kernel
 def update(
-    talk: DoubleTalk, far: FarEnd, residual: Residual, alignment: Alignment, suppressor: Suppressor
+    talk: DoubleTalk, far: FarEnd, residual: Residual, evidence: Evidence, suppressor: Suppressor
 ) -> None:
     now, reference = talk.now[0], far.now[0]
     if suppressor.learned:
         near_probability = suppressor.now[0].near_probability
-    elif echo_may_sound(alignment) and is_searching(alignment):
+    elif echo_may_sound(evidence) and is_searching(evidence):
         near_probability = 0.0
     else:
         near_probability = _unexplained_probability(talk, residual)
     likely = near_probability > talk.threshold
     now.heard_s = min(now.heard_s + HOP_S, talk.onset_s + HOP_S) if likely else max(now.heard_s - HOP_S, 0.0)
     near_heard = likely and (now.near or now.heard_s > talk.onset_s)
-    now.echo_found = alignment.now[0].found
+    now.echo_found = evidence.now[0].found
     far_heard = reference.activity > 0.9 and reference.power > _FAINTEST_FAR_POWER
     far_heard = far_heard and (now.echo_found or reference.above_hiss)
     now.near_left_s = talk.hangover_s if near_heard else now.near_left_s - HOP_S

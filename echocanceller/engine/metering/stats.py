@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from echocanceller.engine.metering.problem import Problem
+
 
 class TalkState(StrEnum):
     SILENCE = "silence"
@@ -60,3 +62,5 @@ class Stats:
     echo_path_step_ms: float
     tones: tuple[Tone, ...] = ()
     """What the line canceller is removing, lowest first."""
+    problem: Problem | None = None
+    """Why the echo is not being removed. None while all is well, and when there is no echo to remove."""

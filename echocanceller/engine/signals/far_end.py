@@ -1,4 +1,4 @@
-"""The aligned reference: its recent spectra, and whether it carries anything to learn from."""
+"""The reference, read at the echo's delay: its recent spectra, its level, and whether it is active."""
 
 from typing import NamedTuple
 
@@ -16,24 +16,33 @@ from echocanceller.engine.compiled.kernel import (
     view_kernel,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, load, power, splat, total
 from echocanceller.engine.dsp import filter_bank
-from echocanceller.engine.dsp.filter_bank import FilterBank
+from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import HOP_S, Framing
 from echocanceller.engine.signals import delay_line
 from echocanceller.engine.signals.delay_line import DelayLine
 
 LONGEST_DELAY_S = 5.0
+# Beyond the delay, the line holds the longest filter's worth of samples, to rebuild the spectra after a move.
 _LONGEST_HISTORY_S = 1.5
 _LARGEST_HALF_WIDTH = 16
 SILENT_POWER = 1e-8  # -80 dBFS
-# Sound this far below the recent peak (-35 dB) is the hiss of a pause.
+# A level this far below the recent peak (-35 dB) counts as a pause.
 _PAUSE_SHARE = 3e-4
 _PEAK_DECAY_PER_FRAME = HOP_S / 10
 _LEVEL_DECAY = 0.85
-# Hiss is below -50 dBFS and stays within 8 dB of its own floor, which may climb 20 dB a second.
+# Line noise ("hiss") is below -50 dBFS and within 8 dB of the noise floor, which may rise 20 dB a second.
 _LOUDEST_HISS_POWER, _HISS_SPREAD, _FLOOR_RISE = 1e-5, 6.0, 10 ** (2 * HOP_S)
-_UNSCALED_PEAK_DECAY = 0.95
+_OVERLOAD_PEAK_DECAY = 0.95
+
+
+class ReadPosition(NamedTuple):
+    """Where the reference's delay line is read."""
+
+    delay: float
+    """In samples."""
+    drift: float
+    """How many samples the delay grows by in each sample."""
 
 
 class FarEnd(NamedTuple):
@@ -43,10 +52,8 @@ class FarEnd(NamedTuple):
     frame: Floats
     spectra: Spectrum
     """A ring, stored twice so that `history` is one slice."""
-    unaligned: Spectrum
-    """The channels' mix, at no delay."""
     now: Scalars
-    """`delay` (samples) and `drift` (samples per sample) say where the line is read."""
+    """The read position, and the frame's `power` with its fast (`level`) and slow (`peak`) envelopes."""
 
 
 def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarEnd:
@@ -58,7 +65,6 @@ def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarE
         half_width,
         zeros(framing.window),
         spectra(2 * taps * channels, framing.bins),
-        spectra(framing.bins),
         scalars(
             delay=0.0,
             drift=0.0,
@@ -81,21 +87,35 @@ def history(far: FarEnd) -> Spectrum:
 
 
 @kernel
-def total_power(spectrum: Spectrum, bins: int) -> float:
-    powers = splat(0)
-    for first in range(0, bins, LANES):
-        powers += power(load(spectrum, first))
-    return total(powers)
+def read_frame(
+    far: FarEnd,
+    framing: Framing,
+    bank: FilterBank,
+    channel: int,
+    delay: float,
+    frame: Floats,
+    spectrum: Spectrum,
+) -> None:
+    """One channel's frame at any delay, as samples and as a spectrum."""
+    step = 1 - far.now[0].drift
+    delay += framing.lookahead
+    delay_line.resample(far.line, channel, far.kernels, far.half_width, delay, step, frame)
+    filter_bank.analyse(bank, frame, spectrum)
 
 
 @kernel
-def read_frame(
-    far: FarEnd, framing: Framing, bank: FilterBank, channel: int, delay: float, spectrum: Spectrum
+def read_undelayed(
+    far: FarEnd, framing: Framing, bank: FilterBank, frame: Floats, spectrum: Spectrum
 ) -> None:
-    step = 1 - far.now[0].drift
-    delay += framing.lookahead
-    delay_line.resample(far.line, channel, far.kernels, far.half_width, delay, step, far.frame)
-    filter_bank.analyse(bank, far.frame, spectrum)
+    """The newest frame of the channels' mix, as samples and as a spectrum."""
+    clear(frame)
+    for channel in range(len(far.line.samples)):
+        samples = delay_line.recent(far.line, channel, framing.lookahead, len(frame))
+        # The weights are unequal, so that channels in opposite phase do not cancel.
+        weight = np.float32(1 / (1 + channel))
+        for i in range(len(frame)):
+            frame[i] += samples[i] * weight
+    filter_bank.analyse(bank, frame, spectrum)
 
 
 @kernel
@@ -105,7 +125,7 @@ def _push(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None
     now.power = 0
     for channel in range(channels):
         newest = far.spectra[now.head + channel]
-        read_frame(far, framing, bank, channel, delay, newest)
+        read_frame(far, framing, bank, channel, delay, far.frame, newest)
         copy(newest, far.spectra[now.head + channel + rows])
         now.power += total_power(newest, len(newest))
 
@@ -120,29 +140,22 @@ def advance(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
     now.above_hiss = now.level > min(_HISS_SPREAD * now.floor, _LOUDEST_HISS_POWER)
     if far.line.now[0].written > framing.window + framing.lookahead:
         now.floor = max(min(now.level, now.floor * _FLOOR_RISE), SILENT_POWER)
-    # The peak all but holds through a pause, or a long one would turn hiss into sound. It hurries down to
-    # a quiet sound that follows a loud one, and faster still from past full scale.
+    # In a pause the peak hardly decays, or hiss would come to count as activity. It decays up to ten times
+    # faster while a quiet sound follows a loud one, and faster still from above full scale.
     pace = 1 + 9 * (1 - now.activity) if now.above_hiss else max(now.activity, 0.05)
-    decay = _UNSCALED_PEAK_DECAY if now.peak > 1 else 1 - _PEAK_DECAY_PER_FRAME * pace
+    decay = _OVERLOAD_PEAK_DECAY if now.peak > 1 else 1 - _PEAK_DECAY_PER_FRAME * pace
     now.peak = max(now.level, now.peak * decay)
 
 
 @kernel
-def read_unaligned(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
-    frame = far.frame
-    clear(frame)
-    for channel in range(len(far.line.samples)):
-        samples = delay_line.recent(far.line, channel, framing.lookahead, len(frame))
-        # Unequal, so that channels in opposite phase do not cancel.
-        weight = np.float32(1 / (1 + channel))
-        for i in range(len(frame)):
-            frame[i] += samples[i] * weight
-    filter_bank.analyse(bank, frame, far.unaligned)
+def steer(far: FarEnd, position: ReadPosition) -> None:
+    """Read the next frame a fraction of a sample further on. The earlier spectra stay."""
+    far.now[0].delay, far.now[0].drift = position
 
 
 @kernel
 def move(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None:
-    """Read at another delay, as if it had always been so."""
+    """Read at another delay, and compute the whole history of spectra again for it."""
     now = far.now[0]
     now.delay = delay
     for age in range(len(history(far)) // len(far.line.samples) - 1, -1, -1):

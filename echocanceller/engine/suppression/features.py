@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.engine.compiled.functions import clip, log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, follow, kernel, scalars, zeros
+from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
 from echocanceller.engine.compiled.lanes import LANES, Lanes, is_positive, load, maximum, power, splat, store
-from echocanceller.engine.delay.alignment import Alignment, is_searching
+from echocanceller.engine.delay.evidence import Evidence, is_searching
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.dsp.filter_bank import total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
+from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd, total_power
+from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd
 from echocanceller.engine.suppression.residual import Residual
 
 BAND_FEATURES = 16
@@ -34,7 +36,7 @@ _ERROR, _ESTIMATE, _RINGING, _ALIGNED, _COHERENCE, _POWERS = 0, 2, 6, 9, 10, 11
 _ECHOING, _LONG_RINGING, _PEAKINESS, _SURPRISE = 11, 12, 13, 14
 
 _FAR_RING_DECAY, _LONG_RING_DECAY = 0.85, 0.93
-_USUAL_SHARE = HOP_S / 2.0
+_USUAL_SMOOTHING = HOP_S / 2.0
 _PEAK_DECAY = 1 - HOP_S / 5.0
 # The usual ratio of the error to its cause is a running 40th percentile, whose steps (in units) shrink.
 _SHARE_ABOVE = 0.6
@@ -48,7 +50,7 @@ class Features(NamedTuple):
     powers: Floats
     padded_error: Floats
     ringing_powers: Floats
-    """The likely reference and the echo estimate, as they would ring out."""
+    """The likely reference and the echo estimate, with a reverberant decay."""
     usual: Floats
     """For each of those two: its mean, the error's usual ratio to it, and how often that was measured."""
     now: Scalars
@@ -74,23 +76,23 @@ def _units(ratio: Lanes) -> Lanes:
 
 @kernel
 def _gather(
-    features: Features, mic: Spectrum, far: FarEnd, guide: Subband, residual: Residual, found: bool
+    features: Features, linear: FilterOutput, far: FarEnd, subband: Subband, residual: Residual, found: bool
 ) -> None:
-    history, rows = far_end.history(far), 2 * LEAD_TAPS * guide.channels
-    error, powers = guide.error if found else mic, features.bin_powers
+    history, rows = far_end.history(far), 2 * LEAD_TAPS * subband.channels
+    error, powers = linear.subband_error if found else linear.mic, features.bin_powers
     for first in range(0, CORE_BINS, LANES):
-        y, steady_error, aligned = load(mic, first), load(guide.steady.error, first), splat(0)
+        y, main_error, aligned = load(linear.mic, first), load(linear.main_error, first), splat(0)
         for row in range(rows):
             aligned += power(load(history, (row, first)))
         store(powers, (_ERROR, first), power(load(error, first)))
         store(powers, (1, first), power(y))
-        store(powers, (_ESTIMATE, first), power(y - steady_error))
-        store(powers, (3, first), load(guide.agile.residual_power, first))
-        store(powers, (4, first), load(guide.steady.residual_power, first))
-        store(powers, (5, first), power(steady_error - load(guide.agile.error, first)))
+        store(powers, (_ESTIMATE, first), power(y - main_error))
+        store(powers, (3, first), load(subband.shadow.residual_power, first))
+        store(powers, (4, first), load(subband.main.residual_power, first))
+        store(powers, (5, first), power(main_error - load(linear.shadow_error, first)))
         store(powers, (_RINGING, first), load(residual.ringing_power, first))
         store(powers, (7, first), load(residual.floor_power, first))
-        store(powers, (8, first), load(residual.guide_power, first))
+        store(powers, (8, first), load(residual.subband_power, first))
         store(powers, (_ALIGNED, first), aligned)
         store(powers, (_COHERENCE, first), load(residual.coherence, first))
     bands.average(powers, features.powers)
@@ -100,9 +102,9 @@ def _gather(
 
 @kernel
 def _surprise(features: Features, which: int, first: int, error: Lanes, cause: Lanes, rate: float) -> Lanes:
-    """How far the error stands above what this much of its cause usually leaves."""
+    """The ratio of the error to `cause` (the reference or the echo estimate), less its usual value."""
     usual = features.usual[which]
-    mean, ratio = follow(load(usual, (0, first)), cause, _USUAL_SHARE), load(usual, (1, first))
+    mean, ratio = smooth(load(usual, (0, first)), cause, _USUAL_SMOOTHING), load(usual, (1, first))
     surprise = log2(error / (cause + _FAINTEST_POWER)) * _UNITS_PER_OCTAVE - ratio
     counts = is_positive(cause - 0.1 * mean - _FAINTEST_POWER) * rate
     count = load(usual, (2, first)) + counts
@@ -143,28 +145,34 @@ def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, 
 
 @kernel
 def update(
-    features: Features, mic: Spectrum, far: FarEnd, guide: Subband, residual: Residual, alignment: Alignment
+    features: Features,
+    linear: FilterOutput,
+    far: FarEnd,
+    subband: Subband,
+    residual: Residual,
+    evidence: Evidence,
+    placed: bool,
 ) -> None:
-    now, reader, aligner = features.now[0], far.now[0], alignment.now[0]
+    now, reader, seen = features.now[0], far.now[0], evidence.now[0]
     far_peak = reader.peak + SILENT_POWER
-    _gather(features, mic, far, guide, residual, aligner.found)
-    _describe_bands(features, alignment.envelopes.echoing_power, far_peak, reader.activity * aligner.found)
+    _gather(features, linear, far, subband, residual, seen.found)
+    _describe_bands(features, evidence.envelopes.echoing_power, far_peak, reader.activity * seen.found)
 
-    mic_power = total_power(mic, CORE_BINS)
+    mic_power = total_power(linear.mic, CORE_BINS)
     now.mic_peak = max(mic_power, now.mic_peak * _PEAK_DECAY)
-    now.played_peak = max(total_power(far.unaligned, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
+    now.played_peak = max(total_power(evidence.undelayed, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
     out = features.per_frame
     out[0], out[1], out[2] = far_peak * 1e3, reader.power * 1e2 / far_peak, now.played_peak * 1e2 / far_peak
     out[3], out[4] = now.mic_peak * 1e3, mic_power * 1e2 / (now.mic_peak + _FAINTEST_POWER)
-    out[5] = (aligner.error_power + _FAINTEST_POWER) / (aligner.mic_power + _FAINTEST_POWER)
-    out[6], out[7] = (alignment.search.now[0].score / 45) ** 2, guide.novelty[1] + 1e-2
-    out[8] = (aligner.far_silent_s * 10 + 1) ** 2
+    out[5] = (seen.error_power + _FAINTEST_POWER) / (seen.mic_power + _FAINTEST_POWER)
+    out[6], out[7] = (evidence.search.now[0].score / 45) ** 2, subband.initial_covariance[1] + 1e-2
+    out[8] = (seen.far_silent_s * 10 + 1) ** 2
     store(out, 0, _units(clip(load(out, 0), 1e10)))
     out[9], out[10], out[11], out[12] = (
-        aligner.found,
-        aligner.placed,
-        is_searching(alignment),
+        seen.found,
+        placed,
+        is_searching(evidence),
         reader.activity,
     )
-    out[13] = min(max(alignment.envelopes.now[0].score / 6, 0), LIMIT)
-    out[14], out[15] = min(aligner.unheard_s / 2, LIMIT), min(aligner.peak_held_s, 1)
+    out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
+    out[14], out[15] = min(seen.unheard_s / 2, LIMIT), min(seen.peak_held_s, 1)

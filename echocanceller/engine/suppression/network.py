@@ -66,9 +66,10 @@ class Network(NamedTuple):
 
 
 def _paired(weights: Floats) -> Floats:
-    """Each float is nearly a weight of the first half, and its lower 16 bits are one of the second.
+    """Pack two bfloat16 weights into each float32, which halves the cache that a layer takes.
 
-    That is the bfloat16 precision of training, in half the cache and with nothing to convert.
+    The lower 16 bits hold a weight of the second half of the outputs. The upper 16 are chosen so that the
+    whole float, lower bits included, is nearest to a weight of the first half: it is used as it is.
     """
     high, low = (
         half.view(np.uint32).astype(np.int64) for half in np.split(weights.astype(np.float32), 2, -1)
@@ -109,13 +110,13 @@ def create() -> Network:
 
 
 @kernel
-def _finish(sums: tuple[Lanes, ...], bias: Floats, least: float, out: Floats) -> None:
+def _finish(sums: tuple[Lanes, ...], bias: Floats, lower_limit: float, out: Floats) -> None:
     for i, part in enumerate(sums):
-        store(out, i * LANES, maximum(part + load(bias, i * LANES), least))
+        store(out, i * LANES, maximum(part + load(bias, i * LANES), lower_limit))
 
 
 @kernel
-def _shared(layer: Shared, inputs: Floats, least: float, out: Floats) -> None:
+def _shared(layer: Shared, inputs: Floats, lower_limit: float, out: Floats) -> None:
     for row in range(len(layer.bias)):
         a = b = c = d = splat(0)
         for i, weight in enumerate(layer.weights[row]):
@@ -123,11 +124,11 @@ def _shared(layer: Shared, inputs: Floats, least: float, out: Floats) -> None:
             b += load(inputs, (i, LANES)) * weight
             c += load(inputs, (i, 2 * LANES)) * weight
             d += load(inputs, (i, 3 * LANES)) * weight
-        _finish((a, b, c, d), layer.bias[row], least, out[row])
+        _finish((a, b, c, d), layer.bias[row], lower_limit, out[row])
 
 
 @kernel
-def _dense(layer: Dense, inputs: Floats, least: float, out: Floats) -> None:
+def _dense(layer: Dense, inputs: Floats, lower_limit: float, out: Floats) -> None:
     flat = inputs.flat
     for row in range(len(layer.bias)):
         a = b = c = d = splat(0)
@@ -137,18 +138,18 @@ def _dense(layer: Dense, inputs: Floats, least: float, out: Floats) -> None:
             b += second * flat[i]
             c += low_half(first) * flat[i]
             d += low_half(second) * flat[i]
-        _finish((a, b, c, d), layer.bias[row], least, out[row])
+        _finish((a, b, c, d), layer.bias[row], lower_limit, out[row])
 
 
 @kernel
-def _remember(network: Network) -> None:
+def _step_lstm(network: Network) -> None:
     # c = σ(f) c + σ(i) tanh(g)      h = σ(o) tanh(c)
     gates, cells, rows = network.gates, network.cells, len(network.cells)
     for row in range(rows):
         for first in range(0, BANDS, LANES):
             written = sigmoid(load(gates, (row, first))) * tanh(load(gates, (2 * rows + row, first)))
             kept = sigmoid(load(gates, (rows + row, first))) * load(cells, (row, first))
-            # A cell that only counts up would take as long to come down again, after an hour as well.
+            # Unclipped, a cell could integrate for a whole call, far past the values seen in training.
             cell = clip(kept + written, CELL_LIMIT)
             store(cells, (row, first), cell)
             store(
@@ -168,7 +169,7 @@ def run(network: Network, features: Features, strength: float) -> float:
         store(network.summary, (SQUEEZED, first), load(features.per_frame, first))
     _dense(weights.mix, network.summary, rectified, network.hidden)
     _dense(weights.lstm, network.hidden, linear, network.gates)
-    _remember(network)
+    _step_lstm(network)
     _dense(weights.context, network.hidden, linear, bands[ENCODED:])
     _shared(weights.decode, bands, rectified, network.decoded)
     _shared(weights.gain, network.decoded, linear, network.gains)

@@ -6,9 +6,9 @@ from echocanceller.engine.compiled.kernel import (
     Floats,
     Scalars,
     Spectrum,
-    follow,
     kernel,
     scalars,
+    smooth,
     spectra,
     zeros,
 )
@@ -24,16 +24,17 @@ from echocanceller.engine.compiled.lanes import (
     store,
 )
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 
-_SHARE = 0.15
-# What distortion and the tail past the filter leave of the echo, and how fast that rings out.
+_SMOOTHING = 0.15
+# What distortion and the tail past the filter leave of the echo, and its decay in a frame.
 _LEAK = 0.02
 _RING_DECAY = 0.8
 # The noise floor is a minimum, which climbs 4 dB a second and lies about 5 dB under the mean.
 _FLOOR_RISE = 10 ** (0.4 * HOP_S)
 NOISE_OVER_FLOOR = 3.0
-# A floor that nothing has come near for this long was set by a dropout or a fade-in, and is given up.
+# A floor far below the minimum over this window was set by a dropout or a fade-in, and is raised to meet it.
 _FLOOR_WINDOW_FRAMES = int(1.2 / HOP_S)
 
 
@@ -47,7 +48,7 @@ class Residual(NamedTuple):
     coherence: Floats
     """Between the error and the echo estimate: high when the path has changed, low under a near voice."""
     ringing_power: Floats
-    guide_power: Floats
+    subband_power: Floats
     now: Scalars
 
 
@@ -62,20 +63,20 @@ def create(framing: Framing) -> Residual:
         cross=spectra(bins),
         coherence=zeros(bins),
         ringing_power=zeros(bins),
-        guide_power=zeros(bins),
+        subband_power=zeros(bins),
         now=scalars(frame=0),
     )
 
 
 @kernel
 def _average(averages: Floats | Spectrum, first: int, value: Lanes) -> Lanes:
-    average = follow(load(averages, first), value, _SHARE)
+    average = smooth(load(averages, first), value, _SMOOTHING)
     store(averages, first, average)
     return average
 
 
 @kernel
-def _follow_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> None:
+def _track_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> None:
     floor, least = load(residual.floor_power, first), minimum(load(residual.window_floor_power, first), level)
     floor = heard * minimum(floor * _FLOOR_RISE, level) + (1 - heard) * floor
     if residual.now[0].frame % _FLOOR_WINDOW_FRAMES == 0:
@@ -85,11 +86,11 @@ def _follow_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) ->
 
 
 @kernel
-def update(residual: Residual, mic: Spectrum, error: Spectrum, guide: Subband, echo_found: bool) -> None:
+def update(residual: Residual, linear: FilterOutput, subband: Subband, echo_found: bool) -> None:
     residual.now[0].frame += 1
-    for first in range(0, len(mic), LANES):
-        y, e = load(mic, first), load(error, first)
-        estimate = y - load(guide.steady.error, first)
+    for first in range(0, len(linear.mic), LANES):
+        y, e = load(linear.mic, first), load(linear.error, first)
+        estimate = y - load(linear.main_error, first)
         error_power = _average(residual.error_power, first, power(e))
         estimate_power = _average(residual.estimate_power, first, power(estimate))
         cross = _average(residual.cross, first, e * conj(estimate))
@@ -98,13 +99,13 @@ def update(residual: Residual, mic: Spectrum, error: Spectrum, guide: Subband, e
 
         ringing = maximum(power(estimate), load(residual.ringing_power, first) * _RING_DECAY)
         store(residual.ringing_power, first, ringing)
-        # Whatever the subband pair removes and the chosen filter does not is echo too.
+        # Whatever the subband pair removes and the selected filter does not is echo too.
         missed = maximum(
-            error_power - _average(residual.guide_power, first, power(load(guide.error, first))), 0
+            error_power - _average(residual.subband_power, first, power(load(linear.subband_error, first))), 0
         )
-        echo_power = load(guide.agile.residual_power, first) + _LEAK * ringing + missed
+        echo_power = load(subband.shadow.residual_power, first) + _LEAK * ringing + missed
         store(residual.echo_power, first, echo_power * echo_found)
 
-        # A gated microphone's digital silence is not the room's noise, and a rising average is not yet one.
+        # The floor holds in digital silence, as from a noise gate, and until the averages have settled.
         heard = is_positive(power(y) - TINY_POWER) * (residual.now[0].frame > 2 * HOPS_PER_WINDOW)
-        _follow_floor(residual, first, maximum(error_power, 0.5 * power(e)) + TINY_POWER, heard)
+        _track_floor(residual, first, maximum(error_power, 0.5 * power(e)) + TINY_POWER, heard)

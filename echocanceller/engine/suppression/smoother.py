@@ -1,6 +1,7 @@
 """Spreads the residual echo's estimate over neighbouring bins and later frames, for the classical suppressor.
 
-It is a 2-D recursive filter of order (1, 3), from `design.smoother.by_balanced_reduction`.
+It is a 2-D recursive filter of order (1, 3), designed by balanced reduction in
+`benchmarks/papers/smoother_designs.py`.
 """
 
 from typing import NamedTuple

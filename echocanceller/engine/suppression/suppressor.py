@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from echocanceller.config.settings import SuppressorSettings
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, copy, kernel, scalars, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, sqrt, store
-from echocanceller.engine.delay.alignment import Alignment, echo_may_sound, is_searching
+from echocanceller.engine.delay.evidence import Evidence, echo_may_sound, is_searching
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
+from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression import comfort_noise, features, network, wiener
@@ -19,7 +20,7 @@ from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
 
 _RELEASE_PER_FRAME = HOP_S / 0.7
-# The network's gains hedge between voice and echo. On real recordings this power of them rates best on both.
+# Where the network is unsure, its gains lie midway. On real recordings this power of them rates best on both.
 _SHARPNESS = 1.6
 
 
@@ -52,15 +53,15 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> 
 
 
 @kernel
-def _learned_gains(suppressor: Suppressor, error: Spectrum, guide: Subband, residual: Residual) -> None:
+def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual) -> None:
     gains, band_gains = suppressor.gains, suppressor.network.gains[0]
     bands.spread(band_gains, gains)
-    # The network judges the subband pair's error. What another filter leaves beyond that is echo too.
+    # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
-        least = power(load(guide.error, first)) + load(residual.guide_power, first) + TINY_POWER
-        left = power(load(error, first)) + load(residual.error_power, first) + TINY_POWER
+        least = power(load(linear.subband_error, first)) + load(residual.subband_power, first) + TINY_POWER
+        left = power(load(linear.error, first)) + load(residual.error_power, first) + TINY_POWER
         store(gains, first, load(gains, first) * sqrt(minimum(least / left, 1)))
-    # Above 8 kHz a voice is never without the bands just below.
+    # A voice above 8 kHz also shows in the bands just below, so their gain limits the Wiener gain.
     for first in range(CORE_BINS, len(gains), LANES):
         store(gains, first, load(suppressor.wiener.gains, first) * min(band_gains[-2], band_gains[-3]))
 
@@ -68,25 +69,30 @@ def _learned_gains(suppressor: Suppressor, error: Spectrum, guide: Subband, resi
 @kernel
 def suppress(
     suppressor: Suppressor,
-    mic: Spectrum,
-    error: Spectrum,
+    linear: FilterOutput,
     far: FarEnd,
-    guide: Subband,
+    subband: Subband,
     residual: Residual,
-    alignment: Alignment,
+    evidence: Evidence,
+    placed: bool,
     out: Spectrum,
 ) -> None:
-    now, searching = suppressor.now[0], is_searching(alignment)
-    wiener.update(suppressor.wiener, error, residual.echo_power, suppressor.strength)
+    now, searching, error = suppressor.now[0], is_searching(evidence), linear.error
     if suppressor.learned:
-        features.update(suppressor.features, mic, far, guide, residual, alignment)
+        # The network runs even while the suppressor is off, because the talk state comes from it.
+        features.update(suppressor.features, linear, far, subband, residual, evidence, placed)
         now.near_probability = network.run(
             suppressor.network, suppressor.features, _SHARPNESS * suppressor.strength
         )
-        _learned_gains(suppressor, error, guide, residual)
-
-    engaged = suppressor.enabled and echo_may_sound(alignment) and (searching or alignment.now[0].found)
+    engaged = suppressor.enabled and echo_may_sound(evidence) and (searching or evidence.now[0].found)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
+    if not (suppressor.enabled or now.engagement):
+        copy(error, out)
+        return
+
+    wiener.update(suppressor.wiener, error, residual.echo_power, suppressor.strength)
+    if suppressor.learned:
+        _learned_gains(suppressor, linear, residual)
     for first in range(0, len(error), LANES):
         gain = load(suppressor.gains, first) if suppressor.learned else splat(1)
         if suppressor.classical:

@@ -13,10 +13,9 @@ import numpy as np
 from echocanceller.config.settings import Config
 from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, spectra, zeros
 from echocanceller.engine.dsp import filter_bank
-from echocanceller.engine.dsp.filter_bank import FilterBank
+from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
-from echocanceller.engine.linear.subband import Subband
-from echocanceller.engine.signals.far_end import total_power
+from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.tones import notches, tone_finder
 from echocanceller.engine.tones.notches import Notches
 from echocanceller.engine.tones.tone_finder import HOPS_PER_LOOK, MARGIN_BINS, ToneFinder
@@ -29,9 +28,9 @@ _ZEROS_TIME_S = 0.04
 # The zeros learn at half speed when the other sound near a tone has this share of its power.
 _DISTURBING_SHARE = 0.05
 _BROADBAND_SHARE = 0.01
-# The mains barely moves, so its notches can sit out a voice, if they are wide enough for what it wanders.
+# The mains barely moves, so its notches stop adapting under a voice, and are wide enough for its wander.
 _HUM_DISTURBING_SHARE, _HUM_NARROWEST_HZ = 0.01, 5.0
-# Any other tone's pole keeps moving between looks. Each look adds this share of its miss to that speed.
+# Other poles keep gliding between looks (the finder's spectra). A look corrects the speed by this gain.
 _GLIDE_GAIN, _GLIDE_KEPT = 0.15, 0.98
 _RING_UP_TIME_CONSTANTS, _RING_DOWN_PACE = 3, 4
 # Tones that are fewer of the finder's bins apart are one tone.
@@ -48,7 +47,7 @@ _WATCH = [
     ("glide", "f8"),  # how far its angle moves in a hop
     ("is_hum", "?"),
     ("age", "i8"),  # in samples
-    ("dips", "i8"),  # looks in a row that found it gone
+    ("dips", "i8"),  # successive looks that found it gone
     ("hidden", "i8"),  # looks since it last showed as a peak
 ]
 
@@ -66,6 +65,8 @@ class LineCanceller(NamedTuple):
     lines: Floats
     """The tones over the present frame."""
     spectrum: Spectrum
+    output: FilterOutput
+    """The linear stage's spectra without the tones."""
 
 
 def create(framing: Framing, config: Config) -> LineCanceller:
@@ -82,29 +83,26 @@ def create(framing: Framing, config: Config) -> LineCanceller:
         zeros(framing.hop),
         zeros(framing.window),
         spectra(framing.bins),
+        FilterOutput(*(spectra(framing.bins) for _ in FilterOutput._fields)),
     )
 
 
 @kernel
-def cancel(stage: LineCanceller, framing: Framing, error: Spectrum, mic: Spectrum, guide: Subband) -> None:
-    """Take the tones out of this frame's error, and out of the spectra that later stages hold it against.
-
-    Left in those, a tone would pass for a near voice.
-    """
-    if not stage.enabled:
-        return
+def cancel(stage: LineCanceller, framing: Framing, linear: FilterOutput) -> None:
+    """Fill `stage.output`. Taken out of the error alone, a tone would pass for an echo estimate."""
     lines, hop = stage.lines, framing.hop
     complete = framing.window - len(stage.bank.synthesis_window)
-    filter_bank.synthesise(stage.bank, error, stage.error)
+    filter_bank.synthesise(stage.bank, linear.error, stage.error)
     for i in range(complete):
         lines[i] = lines[i + hop]
     notches.run(stage.notches, stage.error, lines[complete : complete + hop])
     notches.extrapolate(stage.notches, lines[complete + hop :])
     filter_bank.analyse(stage.bank, lines, stage.spectrum)
-    for spectrum in (error, mic, guide.error, guide.steady.error, guide.agile.error):
-        for k in range(len(spectrum)):
-            spectrum[k] -= stage.spectrum[k]
-    _set_steps(stage, framing, error)
+    for signal in range(len(linear)):
+        with_tones, without = linear[signal], stage.output[signal]
+        for k in range(len(without)):
+            without[k] = with_tones[k] - stage.spectrum[k]
+    _set_steps(stage, framing, stage.output.error)
     if tone_finder.listen(stage.finder, stage.error):
         mains = _mains_angle(stage, framing)
         _review(stage, framing, mains)
@@ -124,7 +122,7 @@ def _set_steps(stage: LineCanceller, framing: Framing, cleaned: Spectrum) -> Non
         if tone.angle:
             notches.turn(tone, tone.angle + watch.glide)
         width = 1 - stage.notches.sections[slot, 0].radius
-        # The notch rings on with what it has heard of the voice.
+        # The voice's effect on the notch decays with the notch's own time constant.
         watch.nearby = max(nearby, watch.nearby / (1 + _RING_DOWN_PACE * width * framing.hop))
         if watch.age * width > _RING_UP_TIME_CONSTANTS or tone.step:
             share = _HUM_DISTURBING_SHARE if watch.is_hum else _DISTURBING_SHARE

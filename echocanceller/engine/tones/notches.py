@@ -3,7 +3,7 @@
     u(n) = x(n) + 2r cos θ u(n−1) − r² u(n−2)        y = c u(n) + d u(n−1)        e = x − Σ y
 
 The zeros c and d adapt at every sample. From time to time their average moves the pole's angle θ, and two
-rivals, one narrower and one wider, decide its radius r.
+trial sections ("rivals"), one narrower and one wider, decide its radius r.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, follow, kernel
+from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, smooth
 
-_POWER_SHARE = 0.002
+_POWER_SMOOTHING = 0.002
 _TINY = 1e-30
 # Closer to 0 or π, a pole pair cannot be told from a real pole.
 _LEAST_ANGLE = 1e-3
@@ -99,8 +99,8 @@ def run(notches: Notches, samples: Floats, lines: Floats) -> None:
         x, total, expected = float(samples[n]), 0.0, 0.0
         for slot in range(len(tones)):
             tone, s = tones[slot], sections[slot, _MAIN]
-            is_heeded = notches.decoupled and tone.angle > 0
-            tone.expected = s.c * (2 * tone.cos * s.u - s.u1) + s.d * s.u if is_heeded else 0.0
+            is_subtracted = notches.decoupled and tone.angle > 0
+            tone.expected = s.c * (2 * tone.cos * s.u - s.u1) + s.d * s.u if is_subtracted else 0.0
             expected += tone.expected
         for slot in range(len(tones)):
             heard = x - expected + tones[slot].expected
@@ -120,7 +120,7 @@ def run(notches: Notches, samples: Floats, lines: Floats) -> None:
                 s = sections[slot, k]
                 error, q = x - total + main.y - s.y, (s.u1 - tone.cos * s.u) / tone.sin
                 energy = s.u * s.u + q * q
-                s.power = follow(s.power, energy / 2, _POWER_SHARE)
+                s.power = smooth(s.power, energy / 2, _POWER_SMOOTHING)
                 change = tone.step * error / (max(energy, s.power) + _TINY)
                 s.d += change * q / tone.sin
                 s.c += change * (s.u - q * tone.cos / tone.sin)

@@ -1,4 +1,4 @@
-"""Tells steady tones from the harmonics of a voice, in a spectrum long enough to part those of mains hum.
+"""Tells steady tones from the harmonics of a voice, in a spectrum long enough to resolve those of mains hum.
 
 A tone stands out from the bins around it time after time, and never dips. A voice may hide it for a while,
 but the voice's own peaks vanish at every pause.
@@ -14,9 +14,9 @@ from echocanceller.engine.compiled.kernel import (
     Floats,
     Scalars,
     Spectrum,
-    follow,
     kernel,
     scalars,
+    smooth,
     spectra,
     table,
     zeros,
@@ -29,11 +29,11 @@ HOPS_PER_LOOK = 12
 DIP = 0.2
 _LOWEST_HZ = 30
 _FAINTEST_POWER = 1e-8
-# A peak is held against the bins that lie from this near to this far on either side.
+# A peak is compared with the bins that lie from this near to this far on either side.
 _NEAR_FLANK, MARGIN_BINS = 3, 6
 _PROMINENCE = 10.0
 _HIDDEN_PENALTY = 0.1
-_RISE_SHARE = 0.2
+_RISE_SMOOTHING = 0.2
 
 
 class ToneFinder(NamedTuple):
@@ -69,7 +69,7 @@ def create(framing: Framing, enabled: bool) -> ToneFinder:
 
 @kernel
 def listen(finder: ToneFinder, hop: Floats) -> bool:
-    """Take a hop of samples. Returns whether it was time for a look, which renews the powers and scores."""
+    """Take a hop of samples. Returns whether a new spectrum (a "look") has renewed powers and scores."""
     now, ring = finder.now[0], finder.ring
     for i in range(len(hop)):
         ring[now.hops % WINDOW_HOPS * len(hop) + i] = hop[i]
@@ -93,7 +93,7 @@ def listen(finder: ToneFinder, hop: Floats) -> bool:
         if powers[k] < DIP * level or score <= 0:
             score, level = np.float32(0), powers[k]
         scores[0, k] = score + (1 if peak else -_HIDDEN_PENALTY)
-        levels[0, k] = min(powers[k], follow(level, 2 * level, _RISE_SHARE)) if peak else level
+        levels[0, k] = min(powers[k], smooth(level, 2 * level, _RISE_SMOOTHING)) if peak else level
     return True
 
 

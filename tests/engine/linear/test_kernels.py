@@ -141,7 +141,7 @@ def test_subband_hinf():
 def test_subband_nlms():
     random, taps, bins = np.random.default_rng(2), 5, framing.CORE_BINS
     guide = subband.create(framing.create(16000), load_config().filter, 1)
-    guide.steady.residual_power[:] = 1e20  # No double talk.
+    guide.main.residual_power[:] = 1e20  # No double talk.
     state, echo, w = subband_nlms.create(0.4, taps), spectra(bins), np.zeros((taps, bins), complex)
     frame = numba.njit(lambda state, x, y, guide, echo: subband_nlms.cancel(state, x, 1.0, y, guide, echo))
     for _ in range(30):

@@ -1,0 +1,19 @@
+"""Cuts the stream into hops, whatever the sizes of the caller's chunks."""
+
+from typing import NamedTuple
+
+from echocanceller.engine.compiled.kernel import Floats, Scalars, scalars, zeros
+from echocanceller.engine.dsp.framing import Framing
+
+
+class Hops(NamedTuple):
+    input: Floats
+    """The hop being gathered: a row for the microphone, then one for each channel of the reference."""
+    output: Floats
+    """The last frame's finished hop, which goes out while the next is gathered."""
+    now: Scalars
+    """How many samples have come in, and how many frames have been processed."""
+
+
+def create(framing: Framing, channels: int) -> Hops:
+    return Hops(zeros(1 + channels, framing.hop), zeros(framing.hop), scalars(samples=0, frames=0))
