@@ -13,7 +13,8 @@ import soundfile
 import soxr
 
 from echocanceller.errors import InputError, RunError
-from echocanceller.files.reading import BLOCK_FRAMES, SoundReader, for_libsndfile
+from echocanceller.files.libsndfile import for_libsndfile
+from echocanceller.files.reading import BLOCK_FRAMES, SoundReader
 from echocanceller.files.whole_files import whole_file
 
 LOSSLESS = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".w64": "W64", ".caf": "CAF"}

@@ -6,11 +6,14 @@ A recorder writes the length into the header last, so a crash leaves it zero, st
 import io
 import os
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
 import numpy as np
 import soundfile
+
+from echocanceller.files.decoder import Decoder
 
 PCM, EXTENSIBLE = 1, 0xFFFE
 SUBTYPES = {
@@ -38,6 +41,8 @@ class WavLayout:
     declared_frames: int
     frames: int
     """As many as the file really holds."""
+    channel_mask: int
+    is_followed_by_wav: bool
 
 
 def inspect_wav(file: BinaryIO) -> WavLayout | None:
@@ -72,8 +77,19 @@ def inspect_wav(file: BinaryIO) -> WavLayout | None:
     used_bits = struct.unpack_from("<H", chunks[b"fmt "], 18)[0] if tag == EXTENSIBLE else bits
     low_aligned = (encoding, used_bits, sample_bytes) == (PCM, 24, 4) and _is_low_aligned(file, start, held)
     subtype = "PCM_24" if low_aligned else SUBTYPES[encoding, sample_bytes]
+    mask = struct.unpack_from("<I", chunks[b"fmt "], 20)[0] if tag == EXTENSIBLE else 0
+    file.seek(start + held + held % 2)
     return WavLayout(
-        rate, channels, subtype, sample_bytes, low_aligned, start, length // frame_bytes, held // frame_bytes
+        rate,
+        channels,
+        subtype,
+        sample_bytes,
+        low_aligned,
+        data_start=start,
+        declared_frames=length // frame_bytes,
+        frames=held // frame_bytes,
+        channel_mask=mask,
+        is_followed_by_wav=file.read(4) == b"RIFF",
     )
 
 
@@ -98,22 +114,30 @@ def _is_low_aligned(file: BinaryIO, start: int, length: int) -> bool:
     return any(data[0::4]) and set(data[3::4]) <= {0x00, 0xFF}
 
 
-class RawWavSamples:
+class RawWavDecoder(Decoder):
     """Decodes the samples where the layout says they are, whatever the header claims."""
 
     def __init__(self, file: BinaryIO, layout: WavLayout) -> None:
-        self._file, self._layout, self._frames_left = file, layout, layout.frames
-        file.seek(layout.data_start)
+        self._file, self._layout = file, layout
+        self.sample_rate, self.channels = layout.sample_rate, layout.channels
+        self.subtype, self.frames = layout.subtype, layout.frames
+        if (declared := layout.declared_frames) != layout.frames:
+            self.wrong_claim = (
+                f"says {declared / layout.sample_rate:.2f} s" if declared else "gives no length"
+            )
         if layout.sample_bytes == 1:
             every_code = io.BytesIO(bytes(range(256)))
             self._levels = soundfile.read(
                 every_code, dtype="float32", format="RAW", subtype=layout.subtype, samplerate=1, channels=1
             )[0]
 
-    def read_frames(self, frames: int) -> np.ndarray:
+    def blocks(self, frames: int) -> Iterator[np.ndarray]:
+        self._file.seek(self._layout.data_start)
+        for left in range(self._layout.frames, 0, -frames):
+            yield self._read(min(frames, left))
+
+    def _read(self, frames: int) -> np.ndarray:
         layout, width = self._layout, self._layout.sample_bytes
-        frames = min(frames, self._frames_left)
-        self._frames_left -= frames
         data = np.frombuffer(self._file.read(frames * layout.channels * width), np.uint8)
         if width == 1:
             samples = self._levels[data]

@@ -8,7 +8,11 @@ from pathlib import Path
 
 from echocanceller.errors import InputError, RunError
 
-_SOUND_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".w64", ".caf")
+SOUND_SUFFIXES = (
+    *(".wav", ".wave", ".rf64", ".w64", ".flac", ".aif", ".aiff", ".aifc", ".caf", ".au"),
+    *(".ogg", ".oga", ".opus", ".mp3", ".aac", ".ac3", ".amr", ".wma", ".wv"),
+    *(".m4a", ".mp4", ".m4v", ".mov", ".3gp", ".webm", ".mkv", ".mka", ".ogv", ".avi", ".flv", ".ts"),
+)
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -33,7 +37,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 def check_not_sound(option: str, path: Path | None) -> None:
     """In `--report mic.wav ref.wav` a recording is taken for the option's value, and would be lost."""
-    if path and path.suffix.lower() in _SOUND_SUFFIXES and not os.path.isdir(path):
+    if path and path.suffix.lower() in SOUND_SUFFIXES and not os.path.isdir(path):
         raise InputError(f"{path}: is a sound file's name, and {option} writes no sound; name a file for it")
 
 

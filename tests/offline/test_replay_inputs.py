@@ -164,7 +164,7 @@ def test_a_crashed_recording_is_replayed_with_a_warning(cli, pair):
         (None, "no such file"),
         (b"", "the file is empty"),
         (b"Dear diary, today was loud.", "is not a sound file"),
-        (b"\0\0\0\x20ftypM4A " + bytes(40), "ffmpeg"),
+        (b"\0\0\0\x20ftypM4A " + bytes(40), "its index"),
         (b"RIFF\4\0\0\0WAVE", "is damaged"),
     ],
 )

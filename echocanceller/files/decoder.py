@@ -1,0 +1,39 @@
+"""What `SoundReader` needs of each way of decoding a file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from echocanceller.files.speakers import Speakers
+
+
+class UnreadableError(Exception):
+    """The message is the cause, worded to follow the file's name."""
+
+
+class Decoder(ABC):
+    sample_rate: int
+    channels: int
+    subtype: str
+    """The encoding, by libsndfile's name if it has one."""
+    frames: int | None
+    """The length to expect. None if the file was left unfinished and gives none."""
+    slack_frames = 0
+    """How far short of `frames` a whole file may come."""
+    wrong_claim: str | None = None
+    """What the header says of the length, if that is known to be wrong, as in "says 3.00 s"."""
+    damage: str | None = None
+    """Any other fault that has been met so far."""
+    speakers: Speakers = ()
+    """Empty if the file does not say."""
+    tracks = 1
+    start_s = 0.0
+    """When the track begins, on the clock that all the file's tracks share."""
+
+    @abstractmethod
+    def blocks(self, frames: int) -> Iterator[np.ndarray]:
+        """All the sound, as float32 of shape (n, channels), where n is about `frames`."""
+
+    def close(self) -> None:  # noqa: B027
+        """The file itself is the caller's to close."""
