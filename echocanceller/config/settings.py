@@ -13,13 +13,24 @@ class Section(BaseModel):
 
 
 class SubbandSettings(Section):
-    rule: Literal["hinf", "nlms"] = Field(default="hinf", description="The update rule in each band.")
+    rule: Literal["hinf", "nlms"] = Field(
+        default="hinf",
+        description="The update rule in each band: the H-infinity recursion, which is a Kalman filter "
+        "unless gamma is set, or NLMS.",
+    )
+    gamma: float | None = Field(
+        default=None,
+        gt=1,
+        le=1e6,
+        description="The H-infinity bound. The filter remembers gamma squared frames of 7.5 ms. Empty is "
+        "the limit of a large gamma, a Kalman filter.",
+    )
     tracking: float = Field(
         default=3e-4,
         ge=1e-6,
         le=0.1,
-        description="How much the room is expected to change per frame. More follows movement sooner; "
-        "less cancels a still room more deeply.",
+        description="The process noise: how much the echo path is expected to change per frame. "
+        "More follows movement sooner; less cancels a still room more deeply.",
     )
 
 
@@ -28,8 +39,8 @@ class FastHinfSettings(Section):
         default=None,
         gt=1,
         le=1e6,
-        description="The H-infinity bound. The filter remembers gamma squared samples, and needs about ten "
-        "times its length to be stable. Empty chooses a value that suits the length.",
+        description="The H-infinity bound. The filter remembers gamma squared samples, and on speech needs "
+        "five times its length to be stable. Empty chooses a value that suits the length.",
     )
 
 
@@ -64,7 +75,7 @@ class FilterSettings(Section):
         default=192,
         ge=16,
         le=1000,
-        description="How much of the room's echo the filter models, from 15 ms before its strongest "
+        description="How much of the echo path the filter models, from 15 ms before its strongest "
         "arrival. Longer suits reverberant rooms, learns more slowly and costs more.",
     )
     subband: SubbandSettings = SubbandSettings()

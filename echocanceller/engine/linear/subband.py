@@ -91,8 +91,8 @@ def create(framing: Framing, settings: FilterSettings, channels: int) -> Subband
     rows = longest * channels
     profile = np.repeat(_PROFILE_DECAY ** np.abs(np.arange(longest) - LEAD_TAPS) + 1e-3, channels)
     return Subband(
-        riccati.create(list(main_taps * channels), rows),
-        riccati.create(list(np.minimum(main_taps, _SHADOW_TAPS) * channels), rows),
+        riccati.create(list(main_taps * channels), rows, settings.subband.gamma),
+        riccati.create(list(np.minimum(main_taps, _SHADOW_TAPS) * channels), rows, settings.subband.gamma),
         settings.subband.tracking,
         channels,
         table(profile / profile.sum()),

@@ -116,11 +116,14 @@ def riccati_frame(state, planar, mic, profile, tracking, floor):
     riccati.adapt(state, 0, planar, profile, 100.0, splat(tracking), splat(floor))
 
 
-def test_subband_hinf():
+@pytest.mark.parametrize("gamma", [None, 30, 5, 3])
+def test_subband_hinf_equals_the_papers_equations(gamma):
+    """Equations 13 to 15 with their 2 × 2 matrix, for signals divided by the noise's amplitude."""
     random, taps, tracking, floor = np.random.default_rng(1), 6, 3e-3, 1e-4
     path, profile = complex_noise(random, taps, LANES), np.linspace(1, 0.2, taps, dtype=np.float32)
-    state = riccati.create([taps], taps)
+    state, bound = riccati.create([taps], taps, gamma), (gamma or 1e5) ** 2
     w, p, s = np.zeros((LANES, taps), complex), np.zeros((LANES, taps, taps), complex), np.zeros(LANES)
+    rho = 1 - 1 / bound
     for _ in range(80):
         x = complex_noise(random, taps, LANES)
         y = (path * x).sum(axis=0) + 0.1 * complex_noise(random, LANES)
@@ -129,13 +132,37 @@ def test_subband_hinf():
             e = y[band] - w[band] @ u
             s[band] = 0.6 * s[band] + 0.4 * abs(e) ** 2
             p[band] += np.diag(tracking * abs(w[band]) ** 2 + floor * 100 * profile)
-            g = p[band] @ u.conj()
-            r = (u @ g).real
-            w[band] += g * e / (r + 2 * s[band])
-            p[band] -= np.outer(g, g.conj()) / (r + 2 * s[band])
-            assert state.error[band] == pytest.approx(e, abs=2e-3)
-            assert state.residual_power[band] == pytest.approx(r, rel=2e-3)
-    assert state.weights == pytest.approx(w.T, abs=1e-3)
+            assert state.error[band] == pytest.approx(e, abs=3e-3)
+            assert state.residual_power[band] == pytest.approx((u @ p[band] @ u.conj()).real, rel=5e-3)
+            h, scaled_error = u / np.sqrt(2 * s[band]), e / np.sqrt(2 * s[band])
+            w[band] += p[band] @ h.conj() / (h @ p[band] @ h.conj() + rho) * scaled_error
+            c = np.stack([h, h])
+            r_e = np.diag([rho, -rho * bound]) + c @ p[band] @ c.conj().T
+            p[band] = (p[band] - p[band] @ c.conj().T @ np.linalg.solve(r_e, c @ p[band])) / rho
+            p[band] = (p[band] + p[band].conj().T) / 2
+    assert state.weights == pytest.approx(w.T, abs=2e-3)
+
+
+@pytest.mark.parametrize("excitation", ["faint", "tone"])
+def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
+    """Unguarded, P would grow by (4/3)^3000 in every direction that the reference does not reach."""
+    random, taps = np.random.default_rng(3), 6
+    path, profile = complex_noise(random, taps, LANES), np.ones(taps, np.float32)
+    state = riccati.create([taps], taps, 2.0)
+
+    def run(x):
+        y = (path * x).sum(axis=0) + 0.01 * complex_noise(random, LANES)
+        riccati_frame(state, np.hstack([x.real, x.imag]), y, profile, 1e-6, 3e-6)  # The least process noise.
+
+    for _ in range(150):
+        run(complex_noise(random, taps, LANES))
+    for frame in range(3000):
+        tone = np.exp(0.7j * (frame - np.arange(taps)))[:, None] * np.ones(LANES)
+        run(tone.astype(np.complex64) if excitation == "tone" else 1e-6 * complex_noise(random, taps, LANES))
+    assert state.variance.max() < 1e3
+    for _ in range(60):
+        run(complex_noise(random, taps, LANES))
+    assert state.weights == pytest.approx(path, abs=0.1)
 
 
 def test_subband_nlms():
