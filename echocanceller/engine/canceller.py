@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
+from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
-from echocanceller.engine.compiled.handle import Handle, new_handle
+from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
@@ -18,7 +19,7 @@ from echocanceller.engine.reference_queue import ReferenceQueue
 from echocanceller.engine.resampler import Delay, Resampler
 from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
 from echocanceller.engine.snapshot import take_snapshot
-from echocanceller.engine.state import State, create_state, fill_handle
+from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.errors import InputError
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
 
@@ -101,7 +102,7 @@ class EchoCanceller:
         out = np.empty_like(near)
         with self._lock:
             far = self._take_queued(len(near)) if far is None else self._pair(far, len(near))
-            process_chunk(self._handle, self._mic_delay(near) if self._mic_delay else near, far, out)
+            process_chunk(self._handle.address, self._mic_delay(near) if self._mic_delay else near, far, out)
         clean = from_engine(out, like=given)
         return clean.tobytes() if is_pcm(mic) else clean
 
@@ -116,18 +117,18 @@ class EchoCanceller:
             self._queued.put(self._queue_resampler.convert(far) if self._queue_resampler else far)
 
     def clear_reference(self) -> None:
-        """Drop what is queued, when the player drops it too. The learned room stays."""
+        """Drop what is queued, when the player drops it too. The echo path stays."""
         with self._queuing:
             self._queued.clear()
             if self._queue_resampler:
                 self._queue_resampler.clear()
 
     def reconfigure(self, config: ConfigSource) -> None:
-        """Change the settings without a click, keeping the learned room. `latency_samples` may change."""
+        """Change the settings without a click, keeping the echo path. `latency_samples` may change."""
         self._install(as_config(config), keep_learning=True)
 
     def reset(self) -> None:
-        """Forget the room, the delay, the stats, the queued reference and the sound still on its way out."""
+        """Forget the echo path, the delay, the stats, the queued reference and any delayed output."""
         self._install(self._config, keep_learning=False)
         with self._lock, self._queuing:
             self._queued.clear()
@@ -194,7 +195,11 @@ class EchoCanceller:
 
     def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)
+        # This may compile, so it comes before the lock that the audio waits for.
+        addresses = optional_stages.needed_by(state)
         with self._lock:
-            state, handle = carry_over(self._state, state) if keep_learning else state, new_handle()
-            fill_handle(handle, state)
+            state = carry_over(self._state, state) if keep_learning else state
+            for stage, address in addresses.items():
+                state.on_demand[stage] = address
+            handle = handle_for(state)
             self._state, self._handle, self._config = state, handle, config

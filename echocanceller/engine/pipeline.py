@@ -1,23 +1,24 @@
 """The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
 
 from echocanceller.engine.compiled.denormals import flush_denormals, restore_float_mode
-from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
+from echocanceller.engine.compiled.on_demand import call
 from echocanceller.engine.delay import drift, evidence, placement
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.linear import selected, subband
-from echocanceller.engine.linear.events import RELEARN, RESTORE
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.events import RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
+from echocanceller.engine.optional_stages import filter_output
 from echocanceller.engine.signals import delay_line, far_end
-from echocanceller.engine.state import State, read_state
+from echocanceller.engine.state import read_state
 from echocanceller.engine.suppression import residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
 
 @kernel
-def _process_frame(s: State) -> None:
-    framing, hops, frame = s.framing, s.hops, s.hops.now[0].frames
+def _process_frame(address: int) -> None:
+    s = read_state(address)
+    framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
     found, placed = s.evidence.now[0].found, s.placement.now[0].placed
 
     # High-pass both signals, read the reference at the echo's delay, and take their spectra.
@@ -28,16 +29,16 @@ def _process_frame(s: State) -> None:
 
     # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
     recovered = subband.cancel(s.subband, s.mic, far_end.history(s.far), s.far.now[0].activity, frame)
-    recovered |= selected.cancel(s.selected, s.far, framing, s.mic_line, s.mic, s.subband, found)
+    if s.selected.kind != selected.SUBBAND_HINF:
+        recovered |= call(optional.other_filter, (address,)) > 0
+    selected.finish(s.selected, s.mic, s.subband, found)
     meters.count_recovery(s.meters, recovered)
-    linear = FilterOutput(
-        s.mic, s.selected.error, s.subband.error, s.subband.main.error, s.subband.shadow.error
-    )
+    linear = filter_output(s)
 
     # Remove steady tones, suppress what is left of the echo, and tell who is talking.
     if s.line_canceller.enabled:
-        line_canceller.cancel(s.line_canceller, framing, linear)
-        linear = s.line_canceller.output
+        call(optional.tones, (address,))
+        linear = line_canceller.output(s.line_canceller)
     residual.update(s.residual, linear, s.subband, found)
     suppressor.suppress(s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, placed, s.out)
     double_talk.update(s.double_talk, s.far, s.residual, s.evidence, s.suppressor)
@@ -58,13 +59,14 @@ def _process_frame(s: State) -> None:
         far_end.steer(s.far, drift.track(s.drift, s.far, framing, linear, error_power, found))
     evidence.handle(s.evidence, event)
     subband.handle(s.subband, event)
-    selected.handle(s.selected, s.far, framing, event)
+    if optional.other_filter_event and event.kind != UNCHANGED:
+        call(optional.other_filter_event, (address, event.kind, event.shift_taps))
 
 
 @entry_point
-def process_chunk(handle: Handle, mic: Floats, reference: Floats, out: Floats) -> None:
+def process_chunk(address: int, mic: Floats, reference: Floats, out: Floats) -> None:
     """Frames fall on the stream's own count of samples, so the output does not depend on how it is cut."""
-    state, float_mode = read_state(handle), flush_denormals()
+    state, float_mode = read_state(address), flush_denormals()
     hop_in, hop_out, position = state.hops.input, state.hops.output, state.hops.now[0]
     channels, filled = len(hop_in) - 1, position.samples % len(hop_out)
     for i in range(len(mic)):
@@ -74,7 +76,7 @@ def process_chunk(handle: Handle, mic: Floats, reference: Floats, out: Floats) -
         position.samples += 1
         filled += 1
         if filled == len(hop_out):
-            _process_frame(state)
+            _process_frame(address)
             position.frames += 1
             filled = 0
         out[i] = hop_out[filled]

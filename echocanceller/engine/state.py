@@ -1,10 +1,13 @@
 """All that a canceller knows, as one tree of arrays that the kernels work on in place."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
+
+from numba import typeof
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.handle import Handle, accessors
-from echocanceller.engine.compiled.kernel import Spectrum, entry_point, spectra
+from echocanceller.engine.compiled.handle import Handle, reader
+from echocanceller.engine.compiled.kernel import Scalars, Spectrum, scalars, spectra
 from echocanceller.engine.delay import drift, evidence, placement
 from echocanceller.engine.dsp import filter_bank, framing
 from echocanceller.engine.linear import selected, subband
@@ -32,6 +35,8 @@ class State(NamedTuple):
     suppressor: suppressor.Suppressor
     out: Spectrum
     meters: meters.Meters
+    on_demand: Scalars
+    """The addresses of the stages that are compiled on demand, or 0 for those not needed so far."""
 
     @property
     def latency_samples(self) -> int:
@@ -59,12 +64,17 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         suppressor=suppressor.create(sizes, bank, config.suppressor),
         out=spectra(sizes.bins),
         meters=meters.create(sizes, config.filter_bank.low_latency),
+        on_demand=scalars(other_filter=0, other_filter_event=0, tones=0),
     )
 
 
-_write_state, read_state = accessors(lambda: create_state(16000, Config(), 1))
+@cache
+def _layout() -> Any:
+    return typeof(create_state(16000, Config(), 1))
 
 
-@entry_point
-def fill_handle(handle: Handle, state: State) -> None:
-    _write_state(handle, state)
+read_state = reader(_layout)
+
+
+def handle_for(state: State) -> Handle:
+    return Handle(state, _layout())

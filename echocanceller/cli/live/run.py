@@ -16,6 +16,7 @@ from echocanceller.devices.portaudio import alsa_silenced
 from echocanceller.devices.pulse.virtual import VirtualDevices
 from echocanceller.devices.routing import Route
 from echocanceller.engine.canceller import EchoCanceller
+from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
@@ -58,6 +59,8 @@ def run(request: Request) -> None:
         announce_compiling()
         sample_rate = request.sample_rate or session_rate(route.mic)
         canceller = EchoCanceller(sample_rate, request.config, reference_channels=channels)
+        # A key or a saved config can switch any stage on, and compiling it then would stall the audio.
+        compile_all()
 
         stopped = stack.enter_context(stop_signals())
         if virtual:

@@ -147,39 +147,39 @@ def _subtract(selected: SelectedFilter, mic: Spectrum, bins: int) -> None:
 
 
 @kernel
-def cancel(
+def run_other(
     selected: SelectedFilter,
     far: FarEnd,
     framing: Framing,
     mic_line: DelayLine,
     mic: Spectrum,
     subband: Subband,
-    echo_found: bool,
 ) -> bool:
-    """Leave the frame's error in `selected.error`. Returns whether the filter had to recover."""
-    now, fullband, recovered = selected.now[0], selected.time_domain, False
-    copy(subband.error, selected.error)
-    if selected.kind != SUBBAND_HINF:
-        failures, bins = fullband.fast_hinf.now[0].failures, CORE_BINS
-        if selected.kind == SUBBAND_NLMS:
-            subband_nlms.cancel(
-                selected.subband_nlms, far_end.history(far), _usual_power(far), mic, subband, selected.echo
-            )
-        else:
-            if selected.kind != now.running_kind:
-                fullband.rewind.now[0].hops_kept = 0
-                time_domain.restart(fullband, far, framing, _usual_power(far), False, 1)
-            time_domain.cancel(
-                fullband, selected.kind, far, framing, _usual_power(far), mic_line, selected.echo
-            )
-            bins = fullband.bins
-        recovered = (
-            _supervise(selected, far, framing, mic, subband, bins)
-            or fullband.fast_hinf.now[0].failures > failures
+    """Run any filter but the default. Call `finish` next. Returns whether the filter had to recover."""
+    fullband, bins = selected.time_domain, CORE_BINS
+    failures = fullband.fast_hinf.now[0].failures
+    if selected.kind == SUBBAND_NLMS:
+        subband_nlms.cancel(
+            selected.subband_nlms, far_end.history(far), _usual_power(far), mic, subband, selected.echo
         )
-        _subtract(selected, mic, bins)
-    now.running_kind = selected.kind
-    # With no echo, a filter's estimate is only what it has fitted to the voice.
+    else:
+        if selected.kind != selected.now[0].running_kind:
+            fullband.rewind.now[0].hops_kept = 0
+            time_domain.restart(fullband, far, framing, _usual_power(far), False, 1)
+        time_domain.cancel(fullband, selected.kind, far, framing, _usual_power(far), mic_line, selected.echo)
+        bins = fullband.bins
+    recovered = _supervise(selected, far, framing, mic, subband, bins)
+    copy(subband.error, selected.error)
+    _subtract(selected, mic, bins)
+    return recovered or fullband.fast_hinf.now[0].failures > failures
+
+
+@kernel
+def finish(selected: SelectedFilter, mic: Spectrum, subband: Subband, echo_found: bool) -> None:
+    """Leave the frame's error in `selected.error`."""
+    selected.now[0].running_kind = selected.kind
     if not echo_found:
+        # With no echo, a filter's estimate is only what it has fitted to the voice.
         copy(mic, selected.error)
-    return recovered
+    elif selected.kind == SUBBAND_HINF:
+        copy(subband.error, selected.error)

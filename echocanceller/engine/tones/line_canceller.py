@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, spectra, zeros
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    kernel,
+    spectra,
+    view_kernel,
+    zeros,
+)
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
@@ -65,8 +73,8 @@ class LineCanceller(NamedTuple):
     lines: Floats
     """The tones over the present frame."""
     spectrum: Spectrum
-    output: FilterOutput
-    """The linear stage's spectra without the tones."""
+    cleaned: Spectrum
+    """The linear stage's spectra without the tones, a row for each."""
 
 
 def create(framing: Framing, config: Config) -> LineCanceller:
@@ -83,13 +91,19 @@ def create(framing: Framing, config: Config) -> LineCanceller:
         zeros(framing.hop),
         zeros(framing.window),
         spectra(framing.bins),
-        FilterOutput(*(spectra(framing.bins) for _ in FilterOutput._fields)),
+        spectra(len(FilterOutput._fields), framing.bins),
     )
+
+
+@view_kernel
+def output(stage: LineCanceller) -> FilterOutput:
+    rows = stage.cleaned
+    return FilterOutput(rows[0], rows[1], rows[2], rows[3], rows[4])
 
 
 @kernel
 def cancel(stage: LineCanceller, framing: Framing, linear: FilterOutput) -> None:
-    """Fill `stage.output`. Taken out of the error alone, a tone would pass for an echo estimate."""
+    """Fill `output`. Taken out of the error alone, a tone would pass for an echo estimate."""
     lines, hop = stage.lines, framing.hop
     complete = framing.window - len(stage.bank.synthesis_window)
     filter_bank.synthesise(stage.bank, linear.error, stage.error)
@@ -99,10 +113,10 @@ def cancel(stage: LineCanceller, framing: Framing, linear: FilterOutput) -> None
     notches.extrapolate(stage.notches, lines[complete + hop :])
     filter_bank.analyse(stage.bank, lines, stage.spectrum)
     for signal in range(len(linear)):
-        with_tones, without = linear[signal], stage.output[signal]
+        with_tones, without = linear[signal], stage.cleaned[signal]
         for k in range(len(without)):
             without[k] = with_tones[k] - stage.spectrum[k]
-    _set_steps(stage, framing, stage.output.error)
+    _set_steps(stage, framing, output(stage).error)
     if tone_finder.listen(stage.finder, stage.error):
         mains = _mains_angle(stage, framing)
         _review(stage, framing, mains)
