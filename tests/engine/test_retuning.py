@@ -1,18 +1,26 @@
 """Changing a running canceller: no click, no burst of echo, no compiling."""
 
+import numba
 import numpy as np
 import pytest
+from scipy import signal
 
-from echocanceller import EchoCanceller, InputError, load_config
+from echocanceller import Config, EchoCanceller, InputError, load_config
 from echocanceller.config.loading import presets
+from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.state import create_state, fill_handle
 from echocanceller.live.bypass import Bypass
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
+from tests.engine.calls import noise
 from tests.listening import level_db
 
 RATE = 16000
+# 50 dB under the near tone.
+CLICK_DBFS = -70
+DEFAULT_STATE_TYPE = numba.typeof(create_state(RATE, Config(), 1))
 CHANGES = [
     {"suppressor.enabled": False},
     {"suppressor.strength": 2},
@@ -50,24 +58,74 @@ def test_the_echo_stays_away_through_a_change(change, channels):
     assert erle_db > 20
 
 
+@pytest.fixture(scope="module")
+def low_call():
+    """An echo throughout and a near tone from 2 s, all below 2 kHz: whatever is heard above is a click."""
+    far = signal.sosfilt(signal.butter(12, 2000, fs=RATE, output="sos"), noise(3 * RATE, -20))
+    time_s = np.arange(len(far)) / RATE
+    tone = 0.1 * np.sin(2 * np.pi * 313 * time_s) * np.clip((time_s - 2) / 0.1, 0, 1)
+    return convolve(far, room_response(RATE, rt60_s=0.15)) + tone + noise(len(far), -100, seed=1), far
+
+
+def through_a_change(call, config, change):
+    """The output, and the peak in dBFS of what it holds above 5 kHz from the change on."""
+    (mic, far), canceller, cut = call, EchoCanceller(RATE, config), 5 * RATE // 2 + 37
+    start = canceller.process(mic[:cut], far[:cut])
+    assert canceller.stats.delay_ms == pytest.approx(40, abs=2)
+    change(canceller)
+    out = np.concatenate([start, canceller.process(mic[cut:], far[cut:])])
+    highs = signal.sosfilt(signal.butter(8, 5000, "highpass", fs=RATE, output="sos"), out)
+    return out, 20 * np.log10(np.abs(highs[cut:]).max())
+
+
 @pytest.mark.parametrize("change", CHANGES, ids=str)
 @pytest.mark.parametrize("back", [False, True])
-def test_a_change_makes_no_click(change, back):
-    tone = 0.1 * np.sin(2 * np.pi * 313 * np.arange(RATE) / RATE)
-    first, second = [load_config(), load_config(None, change)][:: -1 if back else 1]
-    canceller, cut = EchoCanceller(RATE, first), RATE // 2 + 37
-    start = canceller.process(tone[:cut])
-    canceller.reconfigure(second)
-    out = np.concatenate([start, canceller.process(tone[cut:])])
-    assert level_db(out[-1600:]) > level_db(tone) - 6
-    assert sharpest_bend(out[RATE // 4 :]) < 2 * sharpest_bend(tone)
+@pytest.mark.parametrize("suppress", [False, True])
+def test_a_change_makes_no_click_while_an_echo_is_cancelled(low_call, change, back, suppress):
+    base = load_config(None, {"suppressor.enabled": suppress})
+    first, second = [base, load_config(base, change)][:: -1 if back else 1]
+    out, click_dbfs = through_a_change(low_call, first, lambda canceller: canceller.reconfigure(second))
+    assert click_dbfs < CLICK_DBFS
+    if not suppress:
+        assert level_db(out[-1600:]) == pytest.approx(-23, abs=1), "the tone is lost"
+
+
+def test_starting_afresh_does_click(low_call):
+    config = load_config(None, {"suppressor.enabled": False})
+    assert through_a_change(low_call, config, EchoCanceller.reset)[1] > CLICK_DBFS + 30
+
+
+def other_values(setting):
+    """Each choice, or a number's limits. Whole ones are ints, as a program would give them."""
+    if setting.choices or setting.kind is bool:
+        return setting.choices or (False, True)
+    limits = [getattr(limit, name, None) for limit in setting.field.metadata for name in ("ge", "le")]
+    return [int(limit) if limit % 1 == 0 else limit for limit in limits if limit is not None]
 
 
 def test_no_setting_compiles_the_engine_again():
+    """A handle hides the state's type from `process_chunk`, so that type is compared here."""
+    configs = [*map(load_config, presets())]
+    configs += [load_config(None, {key: value}) for key in SETTINGS for value in other_values(SETTINGS[key])]
     canceller = EchoCanceller(RATE)
-    for config in [*map(load_config, presets()), *(load_config(load_config(), change) for change in CHANGES)]:
+    for config in configs:
+        assert numba.typeof(create_state(RATE, config, 1)) == DEFAULT_STATE_TYPE, config
         canceller.reconfigure(config)
-        canceller.process(np.zeros(1))
+        canceller.process(noise(RATE // 100), noise(RATE // 100))
+    assert len(fill_handle.signatures) == len(process_chunk.signatures) == 1
+
+
+def test_a_setting_of_another_type_would_be_noticed():
+    unchecked = Config().suppressor.model_copy(update={"strength": 1})
+    config = Config().model_copy(update={"suppressor": unchecked})
+    assert numba.typeof(create_state(RATE, config, 1)) != DEFAULT_STATE_TYPE
+
+
+def test_no_kind_of_array_compiles_the_engine_again():
+    canceller, samples = EchoCanceller(RATE), noise(320)
+    read_only = np.frombuffer(samples.tobytes(), np.float32)
+    for array in (read_only, samples[::2], samples[::-1], samples.astype(float), samples.astype(np.int16)):
+        canceller.process(array, array)
     assert len(process_chunk.signatures) == 1
 
 
