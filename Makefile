@@ -33,5 +33,5 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plot,dev]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plot,dev,pipecat,livekit]'
 	touch $@ $(VENV)/installed

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from echocanceller.config.loading import load_config
     from echocanceller.config.settings import Config
     from echocanceller.engine.canceller import EchoCanceller
+    from echocanceller.engine.metering.problem import Problem, ProblemCause
     from echocanceller.engine.metering.stats import Stats, TalkState
     from echocanceller.errors import InputError, RunError
     from echocanceller.live.session import LiveSession
@@ -20,6 +21,8 @@ __all__ = [
     "EchoCanceller",
     "InputError",
     "LiveSession",
+    "Problem",
+    "ProblemCause",
     "RunError",
     "Stats",
     "TalkState",
@@ -34,6 +37,8 @@ _HOMES = {
     "EchoCanceller": "engine.canceller",
     "InputError": "errors",
     "LiveSession": "live.session",
+    "Problem": "engine.metering.problem",
+    "ProblemCause": "engine.metering.problem",
     "RunError": "errors",
     "Stats": "engine.metering.stats",
     "TalkState": "engine.metering.stats",

@@ -20,10 +20,7 @@ _NEARLY_DRY_S = 0.03
 def playable(audio: np.ndarray) -> Samples:
     """A copy as float32 of shape (frames, channels), within full scale."""
     if audio.dtype != np.int16 and audio.dtype.kind != "f":
-        raise InputError(
-            f"Audio to play must be floats or int16, not {audio.dtype}. For bytes of 16-bit PCM, pass "
-            "numpy.frombuffer(data, numpy.int16)."
-        )
+        raise InputError(f"Audio to play must be floats, int16 or bytes, not {audio.dtype}.")
     if audio.ndim not in (1, 2) or (audio.ndim == 2 and not 1 <= audio.shape[1] <= 8):
         raise InputError(f"Audio to play must have shape (frames,) or (frames, channels), not {audio.shape}.")
     samples = audio / np.float32(32768) if audio.dtype == np.int16 else np.nan_to_num(audio).clip(-1, 1)

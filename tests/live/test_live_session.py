@@ -34,12 +34,12 @@ def test_plays_chunks_cancels_their_echo_and_stops_at_once(server, new_session, 
     speakers = ear("speaker.monitor")
     with new_session() as session:
         for chunk in np.split(speech[:24000], [1, 8, 500, 501, 9000]):
-            session.play(chunk, 24000)
+            session.play(chunk.tobytes(), 24000)
         session.play(speech, 24000)
         with pytest.raises(queue.Full):
             session.play(speech, 24000, block=False)
-        with pytest.raises(InputError, match="frombuffer"):
-            session.play(b"\0\0")
+        with pytest.raises(InputError, match="has 3 bytes"):
+            session.play(bytes(3))
 
         def cancelled():
             second = np.stack(list(islice(session, 100)))

@@ -1,0 +1,151 @@
+"""Echo cancellation for a LiveKit Agents session."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from echocanceller.engine.canceller import ConfigSource
+from echocanceller.errors import InputError
+from echocanceller.integrations.call import Audio, Call
+
+try:
+    from livekit import rtc
+    from livekit.agents import AgentSession
+    from livekit.agents.voice.io import AudioInput
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"{error}. Install echocanceller with its extra, [livekit].", name=error.name
+    ) from error
+
+__all__ = ["cancel_echo"]
+
+
+def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent") -> Call:
+    """Remove what `session` plays from what it hears.
+
+    Call it once, right after `await session.start(...)`. The result's `stats` are the canceller's.
+    """
+    if session.input.audio is None or session.output.audio is None:
+        raise InputError(
+            "The session lacks an audio input or output. Call cancel_echo after `await session.start(...)`."
+        )
+    if any(isinstance(source, _CleanInput) for source in _chain(session.input.audio, "source")):
+        raise InputError("cancel_echo has already been called on this session")
+    call = Call(config)
+    session.input.audio = _CleanInput(session, call, session.input.audio)
+    return call
+
+
+def _chain(first: Any, link: str) -> list[Any]:
+    return [] if first is None else [first, *_chain(getattr(first, link), link)]
+
+
+def _audio(frame: rtc.AudioFrame) -> Audio:
+    size = frame.samples_per_channel * frame.num_channels  # Its buffer may be longer.
+    return Audio(frame.data[:size].tobytes(), frame.sample_rate, frame.num_channels)
+
+
+def _is_filler(frame: rtc.AudioFrame) -> bool:
+    """When a track ends, the room's input adds half a second of zeros that no microphone heard."""
+    return frame.duration >= 0.5 and not any(frame.data)
+
+
+class _OutputTap:
+    """Follows the last output of the session's chain.
+
+    It wraps that object's methods. A new link in the chain would miss a greeting that has already begun.
+    """
+
+    def __init__(self, call: Call, output: Any) -> None:
+        self.output, self._call = output, call
+        self._originals: list[tuple[Any, str, Any]] = []
+        # A room's output feeds an AudioSource in real time, and on a pause drops the 200 ms that the source
+        # holds. Only there is it known what is played.
+        source = getattr(output, "_audio_source", None)
+        if isinstance(source, rtc.AudioSource):
+            player: Any = source
+            call.expect(source.sample_rate, source.num_channels)
+            self._before(player, "clear_queue", call.clear)
+        else:
+            player = output
+            call.expect(output.sample_rate or 24000, 1)
+            self._before(player, "clear_buffer", call.clear)
+            if output.can_pause:
+                self._before(player, "pause", call.pause)
+                self._before(player, "resume", call.resume)
+        self._before(player, "capture_frame", lambda frame: call.play(_audio(frame)))
+
+    def remove(self) -> None:
+        for owner, name, method in self._originals:
+            setattr(owner, name, method)
+        self._call.clear()
+        self._call.resume()
+
+    def _before(self, owner: Any, name: str, note: Callable[..., object]) -> None:
+        method = getattr(owner, name)
+
+        def tapped(*arguments: Any, **keywords: Any) -> Any:
+            note(*arguments, **keywords)
+            return method(*arguments, **keywords)
+
+        self._originals.append((owner, name, method))
+        setattr(owner, name, tapped)
+
+
+class _CleanInput(AudioInput):
+    def __init__(self, session: AgentSession[Any], call: Call, source: AudioInput) -> None:
+        super().__init__(label="EchoCanceller", source=source)
+        self._session, self._call = session, call
+        self._tap = _OutputTap(call, _chain(session.output.audio, "next_in_chain")[-1])
+        self._waiting: deque[rtc.AudioFrame] = deque()
+        self._clean: deque[rtc.AudioFrame] = deque()
+        microphone = _chain(source, "source")[-1]
+        self._room = getattr(microphone, "_room", None)
+        # A room's gain control would keep changing the echo's path, so it moves to after the canceller.
+        self._gain_control = getattr(microphone, "_apm", None)
+        if self._gain_control is not None:
+            microphone._apm = None
+        if getattr(microphone, "_noise_cancellation", None) is not None:
+            call.warn_once(
+                "The room's noise_cancellation changes the echo before the canceller gets it, so less is "
+                "removed. Turn it off."
+            )
+
+    async def __anext__(self) -> rtc.AudioFrame:
+        while not self._clean:
+            frame = await super().__anext__()
+            if _is_filler(frame) and not self._waiting:
+                return frame
+            self._check_outputs()
+            self._waiting.append(frame)
+            for pcm in await self._call.hear(_audio(frame)):
+                self._clean.append(self._with_audio(self._waiting.popleft(), pcm))
+        return self._clean.popleft()
+
+    def _with_audio(self, like: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
+        frame = rtc.AudioFrame(
+            bytearray(pcm),
+            like.sample_rate,
+            like.num_channels,
+            like.samples_per_channel,
+            userdata=like.userdata,
+        )
+        # The gain control takes whole 10 ms only, which a buffer from before the connection may not be.
+        if self._gain_control is not None and frame.samples_per_channel % (frame.sample_rate // 100) == 0:
+            self._gain_control.process_stream(frame)
+        return frame
+
+    def _check_outputs(self) -> None:
+        outputs = _chain(self._session.output.audio, "next_in_chain")
+        if outputs and outputs[-1] is not self._tap.output:
+            self._tap.remove()
+            self._tap = _OutputTap(self._call, outputs[-1])
+        if self._room is None or not self._room.isconnected():
+            return
+        speech = getattr(self._tap.output, "_track_name", None)
+        for track in self._room.local_participant.track_publications.values():
+            if track.kind == rtc.TrackKind.KIND_AUDIO and track.name != speech:
+                self._call.warn_once(
+                    f"The echo of the audio track {track.name!r} is not removed, only that of the agent's "
+                    "speech. Keep background sound, as from BackgroundAudioPlayer, quiet and free of voices."
+                )

@@ -1,0 +1,98 @@
+"""Echo cancellation for a Pipecat transport."""
+
+import asyncio
+from collections import deque
+from typing import Any
+
+from echocanceller.engine.canceller import ConfigSource
+from echocanceller.errors import InputError
+from echocanceller.integrations.call import Audio, Call
+
+try:
+    from pipecat.frames.frames import Frame, InputAudioRawFrame, InterruptionFrame, OutputAudioRawFrame
+    from pipecat.transports.base_transport import BaseTransport
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"{error}. Install echocanceller with its extra, [pipecat].", name=error.name
+    ) from error
+
+__all__ = ["cancel_echo"]
+
+# On an interruption some transports flush their player, and some let it play the little that it holds.
+# Reference that is not played does less harm than echo that has no reference.
+_HEARD_AFTER_INTERRUPTION_S = 0.2
+
+
+def cancel_echo(
+    transport: BaseTransport, config: ConfigSource = "voice-agent", *, destination: str | None = None
+) -> Call:
+    """Remove what `transport` plays from what it hears, ahead of its `audio_in_filter` and the pipeline.
+
+    Call it once for each transport, before the pipeline runs. `destination` names the output that reaches the
+    loudspeaker, if that is not the default one. The result's `stats` are the canceller's.
+    """
+    if not isinstance(transport, BaseTransport):
+        raise InputError(f"cancel_echo takes the transport itself, not {transport!r}")
+    source: Any = transport.input()
+    sink: Any = transport.output()
+    if isinstance(getattr(source.push_audio_frame, "__self__", None), _Taps):
+        raise InputError(f"cancel_echo has already been called on {transport}")
+    taps = _Taps(Call(config), source, sink, destination)
+    source.push_audio_frame, sink.write_audio_frame = taps.push_audio_frame, taps.write_audio_frame
+    sink.add_event_handler("on_before_process_frame", taps.on_frame)
+    return taps.call
+
+
+class _Taps:
+    """The transport's two audio methods, with the canceller in between.
+
+    `write_audio_frame` is the one place that comes after the volume and the mixer, and before the player.
+    """
+
+    def __init__(self, call: Call, source: Any, sink: Any, destination: str | None) -> None:
+        self.call, self._sink, self._destination = call, sink, destination
+        self._push, self._write = source.push_audio_frame, sink.write_audio_frame
+        self._waiting: deque[InputAudioRawFrame] = deque()
+        self._in_order = asyncio.Lock()
+        self._speakers: deque[str | None] = deque([None, None], maxlen=2)
+        self._has_played = False
+
+    async def push_audio_frame(self, frame: InputAudioRawFrame) -> None:
+        self._check_one_microphone(getattr(frame, "user_id", None))
+        if not self._has_played and self._sink.sample_rate:
+            self.call.expect(self._sink.sample_rate, 1)
+        # A transport with an audio thread does not wait for one frame before it pushes the next.
+        async with self._in_order:
+            self._waiting.append(frame)
+            for pcm in await self.call.hear(Audio(frame.audio, frame.sample_rate, frame.num_channels)):
+                frame = self._waiting.popleft()
+                frame.audio = pcm
+                await self._push(frame)
+
+    async def write_audio_frame(self, frame: OutputAudioRawFrame) -> bool:
+        if frame.transport_destination != self._destination:
+            self.call.warn_once(
+                f"The echo of the output destination {frame.transport_destination!r} is not removed. Mix "
+                "it in with audio_out_mixer, or name the loudspeaker's destination in cancel_echo()."
+            )
+            return await self._write(frame)
+        # Noted first, because a write may return only when the frame has been played.
+        self._has_played = True
+        start_s = self.call.play(Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels))
+        written = await self._write(frame)
+        if written is False:
+            self.call.take_back(start_s)
+        return written
+
+    def on_frame(self, _processor: object, frame: Frame) -> None:
+        if isinstance(frame, InterruptionFrame):
+            self.call.clear(_HEARD_AFTER_INTERRUPTION_S)
+
+    def _check_one_microphone(self, user_id: str | None) -> None:
+        if user_id != self._speakers[-1]:
+            if user_id is not None and user_id == self._speakers[0]:
+                self.call.warn_once(
+                    "Audio from several users arrives in turns, and the echo canceller can follow only one "
+                    "microphone. Have the transport take the audio of the one with the loudspeaker."
+                )
+            self._speakers.append(user_id)

@@ -1,0 +1,118 @@
+"""What both adapters share, with no framework."""
+
+import asyncio
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from echocanceller.engine.resampler import Resampler
+from echocanceller.integrations import call as call_module
+from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.mic_clock import MicClock
+from echocanceller.integrations.timeline import Timeline
+from tests.engine.calls import echo, ratio_db, speech
+from tests.integrations.simulated_time import run, simulated
+
+RATE = 16000
+
+
+def pcm(samples):
+    return np.rint(samples * 32767).astype("<i2").tobytes()
+
+
+async def converse(seed, seconds=2.5, channels=1):
+    """The microphone and what the agent hears, for an answer that starts with the call."""
+    far, call, heard = speech("far", seconds, from_s=seed % 25), Call("voice-agent"), []
+    mic = echo(far, seed, delay_ms=20 + 4 * seed)
+    call.play(Audio(pcm(far.repeat(channels)), RATE, channels))
+    for block in mic.reshape(-1, 800):
+        await asyncio.sleep(0.05)
+        heard += await call.hear(Audio(pcm(block.repeat(channels)), RATE, channels))
+    return mic, np.frombuffer(b"".join(heard), "<i2") / 32767
+
+
+def test_fifty_calls_on_one_loop_are_independent():
+    async def fifty():
+        return await asyncio.gather(*map(converse, range(50)))
+
+    together = run(fifty())
+    for seed in (0, 17, 49):
+        assert np.array_equal(together[seed][1], run(converse(seed))[1])
+    assert np.median([ratio_db(mic, heard, 1.5) for mic, heard in together]) > 40
+
+
+def test_stereo_frames_come_back_as_stereo():
+    mic, heard = run(converse(0, seconds=4, channels=2))
+    assert len(heard) == 2 * len(mic)
+    assert ratio_db(mic, heard[1::2], 2) > 40
+
+
+def test_while_it_compiles_the_loop_runs_and_the_agent_does_not_hear_itself(monkeypatch, caplog):
+    compiled, create = threading.Event(), call_module._create
+    monkeypatch.setattr(call_module, "_LOAD_WAIT_S", 0.01)
+    monkeypatch.setattr(call_module, "_create", lambda *arguments: compiled.wait(60) and create(*arguments))
+    voice = Audio(pcm(speech("near", 1)), RATE, 1)
+
+    async def talk():
+        call = Call(None)
+        assert await call.hear(voice) == [voice.pcm]
+        call.play(Audio(pcm(speech("far", 30)), RATE, 1))
+        assert await call.hear(voice) == [bytes(len(voice.pcm))]
+        assert call.stats is None
+        compiled.set()
+        while call.stats is None:
+            await asyncio.sleep(0.05)
+        while not await call.hear(voice):
+            pass
+        assert call.stats.time_s >= 1
+
+    asyncio.run(talk())
+    assert caplog.text.count("echocanceller warm-up") == 1
+
+
+@simulated
+async def test_memory_is_bounded_while_the_agent_plays_to_no_microphone():
+    call = Call(None)
+    tracemalloc.start()
+    for _ in range(3000):  # Five minutes, and 14 MB.
+        call.play(Audio(bytes(4800), 24000, 1))
+        await asyncio.sleep(0.1)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 1_000_000
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
+    random, clock, arrival_s, lost_s = np.random.default_rng(seed), MicClock(0), 0, 0
+    block_s = random.choice([0.01, 0.02, 0.05])
+    for second in range(0, 60, 5):
+        gap_s, is_lost = random.uniform(0.2, 3), random.random() < 0.5
+        for end_s in second + block_s * np.arange(1, round(5 / block_s) + 1):
+            in_gap = second + 1 < end_s < second + 1 + gap_s
+            if in_gap and is_lost:
+                lost_s += block_s
+                continue
+            sent_s = second + 1 + gap_s if in_gap else end_s
+            arrival_s = max(arrival_s + block_s / 10, sent_s + random.uniform(0, 0.01))
+            before_s = lost_s
+            lost_s -= clock.arrive(arrival_s, block_s, can_wait=True)
+            assert is_lost or lost_s == before_s
+        assert clock.in_step
+        assert abs(lost_s) < 0.01
+        assert clock.position_at(second + 5.02) - clock.position_s == pytest.approx(0.02, abs=0.01)
+        lost_s = 0
+
+
+@pytest.mark.parametrize(("played_rate", "mic_rate"), [(24000, 16000), (22050, 16000), (16000, 48000)])
+def test_the_timeline_read_in_any_pieces_is_the_resampled_whole(played_rate, mic_rate):
+    random, timeline = np.random.default_rng(0), Timeline(played_rate, 2)
+    played = random.integers(-9000, 9000, (played_rate, 2), np.int16)
+    for chunk in np.array_split(played, 7):
+        timeline.add(chunk, now=0, earliest=0)
+    ends = [0, *np.sort(random.integers(0, mic_rate, 30)), mic_rate]
+    pieces = [timeline.read_at(mic_rate, int(ends[i]), int(ends[i + 1])) for i in range(len(ends) - 1)]
+    whole = Resampler(played_rate, mic_rate, 2).convert(played.ravel() / np.float32(32768))
+    assert np.array_equal(np.concatenate(pieces).ravel(), whole)

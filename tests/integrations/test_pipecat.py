@@ -1,0 +1,197 @@
+"""Pipecat's own transport, pipeline and voice detector, in simulated time."""
+
+import asyncio
+import tracemalloc
+
+import numpy as np
+import pytest
+import soundfile
+
+pytest.importorskip("pipecat", reason="needs the extra [pipecat]")
+
+from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
+from pipecat.audio.mixers.soundfile_mixer import SoundfileMixer
+from pipecat.frames import frames
+
+from echocanceller import InputError
+from echocanceller.integrations.pipecat import cancel_echo
+from tests.integrations.pipecat_agent import Agent
+from tests.integrations.room import Room, speech
+from tests.integrations.simulated_time import simulated
+
+
+def radio():
+    """Another voice: the background sound that a voice detector minds most."""
+    soundfile.write("radio.wav", speech("near", 24000, 10, 30), 24000)
+    return SoundfileMixer(sound_files={"radio": "radio.wav"}, default_sound="radio", volume=0.7)
+
+
+@simulated
+async def test_without_the_canceller_the_agent_hears_itself():
+    room = Room()
+    async with Agent(room).running(interrupts=False) as agent:
+        await agent.connect()
+        await agent.say(0, 8)
+        await room.until(8)
+    assert room.starts_between(1)
+    assert abs(room.removed_db(1, 8)) < 0.5
+
+
+@pytest.mark.parametrize(("mic_rate", "out_rate", "delay_ms"), [(16000, 24000, 40), (8000, 8000, 400)])
+@simulated
+async def test_answer_after_answer_starts_no_turn(mic_rate, out_rate, delay_ms):
+    room, starts_s = Room(mic_rate, delay_ms=delay_ms), [0.1, 5.013, 9.527, 14.004]
+    agent = Agent(room, out_rate)
+    call = cancel_echo(agent.transport)
+    async with agent.running():
+        await agent.connect()
+        for start_s in starts_s:
+            await room.until(start_s)
+            await agent.say(start_s, start_s + 3.5)
+        await room.until(18)
+    assert room.starts_between(1 + delay_ms / 1000) == []
+    assert min(room.removed_db(max(start_s, 1.5), start_s + 4) for start_s in starts_s) > 40
+    assert call.stats.delay_ms == pytest.approx(delay_ms + 64, abs=12)  # The network's share, both ways.
+
+
+@simulated
+async def test_a_barge_in_is_heard_and_the_next_answer_is_not():
+    room = Room()
+    room.user_says(at_s=5, seconds=2)
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    async with agent.running():
+        await agent.connect()
+        await agent.say(0, 20)
+        await room.until(8.007)
+        await agent.say(20, 26)
+        await room.until(14)
+    assert room.starts_between(5, 6)
+    assert room.removed_db(6, 7) < 3
+    assert room.level_db("mic", 7.5, 8) < -70  # The agent has stopped.
+    assert room.starts_between(1, 5) == room.starts_between(7.3) == []
+    assert room.removed_db(8, 14) > 40
+
+
+@simulated
+async def test_a_mixers_sound_and_a_changed_volume_are_removed_too():
+    room = Room()
+    agent = Agent(room, audio_out_mixer=radio(), audio_out_volume=0.3)
+    cancel_echo(agent.transport)
+    async with agent.running():
+        await agent.connect()
+        await room.until(4)
+        await agent.say(0, 3)
+        await agent.worker.queue_frame(frames.VolumeFrame(1.2))
+        await agent.say(3, 6)
+        await room.until(12)
+    assert room.starts_between(1) == []
+    assert min(room.removed_db(*span) for span in [(1, 4), (4, 7), (7, 10), (10, 12)]) > 40
+
+
+@pytest.mark.parametrize("late_s", [0.2, 3, 14])
+@simulated
+async def test_a_microphone_that_starts_late(late_s):
+    room = Room()
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    async with agent.running():
+        await agent.connect(mic_from_s=late_s)
+        await agent.say(0, 20)
+        await room.until(late_s + 5)
+    assert room.voice_starts_s == []
+    assert room.removed_db(late_s + 1, late_s + 5) > 40
+
+
+@pytest.mark.parametrize("gap_s", [0.3, 2.5])
+@pytest.mark.parametrize("lost", [False, True])
+@simulated
+async def test_a_microphone_that_stalls_or_is_lost_amid_an_answer(gap_s, lost):
+    room = Room()
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    async with agent.running():
+        kiosk = await agent.connect()
+        await agent.say(0, 12)
+        await room.until(4)
+        kiosk.loses_mic = lost
+        if not lost:
+            kiosk.mic_flows.clear()
+        await room.until(4 + gap_s)
+        kiosk.loses_mic = False
+        kiosk.mic_flows.set()
+        await room.until(10)
+    assert room.starts_between(1) == []
+    assert room.removed_db(4 + gap_s + lost, 10) > 40
+
+
+@simulated
+async def test_a_client_that_leaves_and_returns_while_a_mixer_floods_the_output():
+    room = Room()
+    agent = Agent(room, audio_out_mixer=radio())
+    cancel_echo(agent.transport)
+    async with agent.running():
+        kiosk = await agent.connect()
+        await agent.say(0, 30)
+        await room.until(4)
+        await kiosk.close()
+        await room.until(5)
+        tracemalloc.start()
+        await room.until(10)  # Over a minute of audio is written meanwhile, and refused.
+        kept_bytes = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        await agent.connect()
+        await agent.say(30, 35)
+        await room.until(15)
+    assert kept_bytes < 500_000
+    assert room.starts_between(1) == []
+    assert room.removed_db(11, 15) > 40
+
+
+@simulated
+async def test_the_users_own_filter_gets_the_cleaned_audio():
+    class Meter(BaseAudioFilter):
+        start = stop = process_frame = staticmethod(lambda *_: asyncio.sleep(0))
+
+        async def filter(self, audio):
+            seen.append(np.abs(np.frombuffer(audio, "<i2")).max())
+            return audio
+
+    room, seen = Room(), []
+    agent = Agent(room, audio_in_filter=Meter())
+    cancel_echo(agent.transport)
+    async with agent.running(detects_voice=False):
+        await agent.connect()
+        await agent.say(0, 4)
+        await room.until(4)
+    assert room.level_db("mic", 2, 4) > -35
+    assert max(seen[100:]) < 300
+
+
+@simulated
+async def test_what_cannot_be_removed_is_named(caplog):
+    room = Room()
+    agent = Agent(room, audio_out_destinations=["music"])
+    cancel_echo(agent.transport)
+    async with agent.running(detects_voice=False):
+        music = frames.OutputAudioRawFrame(bytes(48000), 24000, 1)
+        music.transport_destination = "music"
+        await agent.worker.queue_frame(music)
+        for user in "abab":
+            await agent.transport.input().push_audio_frame(
+                frames.UserAudioRawFrame(bytes(640), 16000, 1, user_id=user)
+            )
+        await room.until(1)
+    assert caplog.text.count("destination 'music' is not removed") == caplog.text.count("several users") == 1
+
+
+@simulated
+async def test_mistakes_are_refused_at_the_call():
+    transport = Agent(Room()).transport
+    with pytest.raises(InputError, match="the transport itself"):
+        cancel_echo(transport.input())
+    with pytest.raises(InputError, match="no such config"):
+        cancel_echo(transport, "voice-agnet")
+    cancel_echo(transport)
+    with pytest.raises(InputError, match="already"):
+        cancel_echo(transport)
