@@ -59,20 +59,25 @@ def demo(
     steps = cancel_blocks(
         canceller, zip(np.split(story.mic, cuts), np.split(story.reference, cuts), strict=True)
     )
-    cleaned = []
+    cleaned, shown_db = [], []
     subtitle = f"{settings.filter.algorithm}, simulated room"
     with termination_as_interrupt(), step_display("demo", subtitle, canceller, story.caption_at) as show:
         for step in paced(steps) if sys.stderr.isatty() and not fast else steps:
             cleaned.append(step.out)
             show(step)
+            if step.stats.erle_is_current and step.stats.erle_db is not None:
+                shown_db.append((step.stats.erle_db, step.stats.filter_erle_db))
 
     for path, samples in zip(
         paths.values(), (story.mic, np.concatenate(cleaned), story.reference), strict=True
     ):
         with sound_output(path, Encoding("WAV", "PCM_16", SAMPLE_RATE), SAMPLE_RATE) as output:
             output.write(samples)
+    # A ratio of total energies is set by the two short spells of learning, so it lies under what was shown.
+    medians_db = np.median(np.array(shown_db), axis=0).tolist() if shown_db else (None, None)
+    typical = dict(zip(("median_erle_db", "median_filter_erle_db"), medians_db, strict=True))
     print_summary(
-        {**summarize(canceller, 100 * step.load), "duration_s": step.end_s, **paths},
+        {**summarize(canceller, 100 * step.load), **typical, "duration_s": step.end_s, **paths},
         as_json,
         [(name.capitalize(), str(path)) for name, path in paths.items()],
     )

@@ -43,8 +43,9 @@ def _process_frame(address: int) -> None:
     suppressor.suppress(s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, placed, s.out)
     double_talk.update(s.double_talk, s.far, s.residual, s.evidence, s.suppressor)
     filter_bank.synthesise(s.bank, s.out, hops.output)
+    misadjustment = s.subband.main.residual_power
     meters.update(
-        s.meters, framing, s.far, s.double_talk, s.mic, linear, s.out, hops.output, s.residual.echo_power
+        s.meters, framing, s.far, s.double_talk, s.evidence, s.mic, linear, s.out, hops.output, misadjustment
     )
 
     # Follow the delay and the drift, for the next frame.

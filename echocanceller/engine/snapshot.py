@@ -4,19 +4,16 @@ import math
 
 import numpy as np
 
-from echocanceller.engine.dsp.decibels import SILENCE_POWER, power_db, powers_db
+from echocanceller.engine.dsp.decibels import power_db, powers_db
 from echocanceller.engine.linear.selected import SUBBAND_HINF
-from echocanceller.engine.metering.meters import ERROR, MIC, OUT, REFERENCE, RESIDUAL_ECHO
+from echocanceller.engine.metering import erle
+from echocanceller.engine.metering.meters import MIC, OUT, REFERENCE, RESIDUAL_ECHO
 from echocanceller.engine.metering.stats import Stats, TalkState, Tone
 from echocanceller.engine.state import State
 
 _TALK_STATES = (TalkState.SILENCE, TalkState.FAR, TalkState.NEAR, TalkState.BOTH)
 # About 270 Hz to 3.5 kHz, where speech teaches the filter well.
 _PATH_BINS = slice(8, 104)
-
-
-def _erle_db(powers: np.ndarray, signal: int) -> float | None:
-    return power_db(powers[MIC]) - power_db(powers[signal]) if powers[MIC] > SILENCE_POWER else None
 
 
 def _echo_path_db(state: State) -> tuple[float, ...]:
@@ -46,16 +43,24 @@ def take_snapshot(state: State) -> Stats:
         part.now[0] for part in (meters, state.double_talk, state.far, state.placement)
     )
     has_delay = state.evidence.now[0]["found"] and placement["placed"]
+    levels_dbfs = powers_db(meters.powers.mean(axis=0)).tolist()
+    sums, echo_seen = meters.erle, bool(meters.erle.now[0]["echo_seen"])
+
+    def erle_db(counted: np.ndarray, signal: int) -> float | None:
+        return erle.ratio_db(counted, signal) if echo_seen else None
+
     return Stats(
         time_s=float(state.hops.now[0]["samples"] / state.framing.sample_rate),
-        reference_dbfs=power_db(meters.levels[REFERENCE]),
-        mic_dbfs=power_db(meters.levels[MIC]),
-        out_dbfs=power_db(meters.levels[OUT]),
-        residual_echo_dbfs=power_db(meters.levels[RESIDUAL_ECHO]),
-        erle_db=_erle_db(meters.recent_far_alone, OUT),
-        filter_erle_db=_erle_db(meters.recent_far_alone, ERROR),
-        mean_erle_db=_erle_db(meters.all_far_alone, OUT),
-        mean_filter_erle_db=_erle_db(meters.all_far_alone, ERROR),
+        reference_dbfs=levels_dbfs[REFERENCE],
+        mic_dbfs=levels_dbfs[MIC],
+        out_dbfs=levels_dbfs[OUT],
+        residual_echo_dbfs=levels_dbfs[RESIDUAL_ECHO],
+        erle_db=erle_db(sums.recent, erle.OUT),
+        filter_erle_db=erle_db(sums.recent, erle.ERROR),
+        mean_erle_db=erle_db(sums.overall, erle.OUT),
+        mean_filter_erle_db=erle_db(sums.overall, erle.ERROR),
+        erle_is_current=echo_seen and bool(sums.now[0]["frames_since_counted"] < erle.CURRENT_FRAMES),
+        mic_to_output_db=erle.ratio_db(sums.playing, erle.OUT),
         talk_state=_TALK_STATES[int(talk["far"]) + 2 * int(talk["near"])],
         near_probability=float(talk["near_probability"]),
         far_active_s=float(counts["far_active_s"]),

@@ -19,6 +19,7 @@ def summarize(canceller: "EchoCanceller", cpu_percent: float | None = None) -> S
         "latency_ms": 1000 * canceller.latency_samples / canceller.sample_rate,
         "erle_db": stats.mean_erle_db,
         "filter_erle_db": stats.mean_filter_erle_db,
+        "mic_to_output_db": stats.mic_to_output_db,
         "delay_ms": stats.delay_ms,
         "drift_ppm": stats.drift_ppm,
         "delay_jumps": stats.delay_jumps,

@@ -10,7 +10,16 @@ from echocanceller.offline.batch import Failure, Tick, run_all
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.trial import PASSES, Survey, Trial, run_trial, survey
 
-FIGURES = ("score", "erle_db", "filter_erle_db", "voice_db", "converge_s", "cpu_percent")
+FIGURES = (
+    "score",
+    "erle_db",
+    "filter_erle_db",
+    "median_filter_erle_db",
+    "mic_to_output_db",
+    "voice_db",
+    "converge_s",
+    "cpu_percent",
+)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from echocanceller.engine.metering.stats import TalkState
+import numpy as np
+
+from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.files.whole_files import whole_file
 from echocanceller.offline.steps import Step
 
@@ -31,11 +33,20 @@ COLUMNS = (
 def measurements(step: Step) -> dict[str, object]:
     """None stands for what cannot be measured at that moment."""
     row = {name: getattr(step.stats, name) for name in COLUMNS} | {"time_s": step.end_s}
-    if step.stats.talk_state is not TalkState.FAR:
+    # The canceller's own meters lag by its latency, and read the reference at the echo's delay.
+    for name in ("reference", "mic", "out"):
+        row[f"{name}_dbfs"] = _level_dbfs(getattr(step, name))
+    row["residual_echo_dbfs"] = min(row["residual_echo_dbfs"], row["out_dbfs"])
+    if not step.stats.erle_is_current:
         row |= {"erle_db": None, "filter_erle_db": None}
     if step.stats.delay_ms is None:
         row["drift_ppm"] = None
     return row
+
+
+def _level_dbfs(samples: np.ndarray) -> float:
+    squares = np.square(samples, dtype=np.float64)
+    return power_db(float(squares.sum(where=np.isfinite(squares))) / max(samples.size, 1))
 
 
 @contextmanager

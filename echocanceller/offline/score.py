@@ -22,9 +22,9 @@ FRAME_S = 0.032
 VOICE_LEVELS_DBFS = (-50, -26)
 
 
-def score(erle_curve_db: np.ndarray, voice_db: float) -> float:
+def score(erle_db: float, voice_db: float) -> float:
     """The geometric mean. Muting keeps no voice and doing nothing removes no echo: both score 0."""
-    return math.sqrt(np.clip(erle_curve_db, 0, ENOUGH_ERLE_DB).mean() * np.clip(voice_db, 0, ENOUGH_VOICE_DB))
+    return math.sqrt(np.clip(erle_db, 0, ENOUGH_ERLE_DB) * np.clip(voice_db, 0, ENOUGH_VOICE_DB))
 
 
 class ProbeVoice:

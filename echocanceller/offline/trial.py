@@ -1,8 +1,7 @@
-"""Measures one config on one pair. All configs are judged over the same stretches of it."""
+"""Measures one config on one pair. All configs get the same probe voice in the same places."""
 
 import functools
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +19,8 @@ from echocanceller.simulation.speech import load_speech
 
 MIN_FAR_ALONE_S = 1.0
 CONVERGED_DB = 10.0
-CURVE_WINDOW_S = 0.5
 PROBE_S = 30
-PASSES = 3
+PASSES = 2
 
 
 @dataclass(frozen=True)
@@ -45,14 +43,17 @@ class Survey:
 class Trial:
     score: float
     erle_db: float
-    """The mean of the curve. A ratio of total energies would tell only of the first, unlearned second."""
+    """The canceller's own figure, as `replay` reports it. Likewise the next two."""
     filter_erle_db: float
+    mic_to_output_db: float
+    median_filter_erle_db: float
+    """Of the running figure. In a short recording `filter_erle_db` tells mostly of the learning."""
     voice_db: float
     converge_s: float | None
     """Seconds of far-end sound until the filter alone first removes CONVERGED_DB. None if it never does."""
     cpu_percent: float
     erle_curve_db: np.ndarray
-    """A value for each step where the far end talks alone."""
+    """The running ERLE after each step, or NaN where it was not measured."""
     filter_curve_db: np.ndarray
 
 
@@ -76,41 +77,44 @@ def survey(aligned: AlignedPair, config: Config, tick: Tick) -> Survey:
 
 
 def run_trial(survey: Survey, config: Config, tick: Tick) -> Trial:
-    """Three passes: as it is, without the suppressor, and with the probe voice."""
-    aligned, far_alone = survey.aligned, survey.far_alone
-
-    step_frames, loads = round(STEP_S * aligned.sample_rate), [0.0] * PASSES
-
-    def one_pass(number: int, settings: Config, blocks: Blocks) -> Iterator[np.ndarray]:
-        """The output for each block."""
-        for step in cancel_blocks(canceller_for(aligned, settings), _in_bulk(blocks)):
-            tick((number + aligned.share_done(step.end_s)) / PASSES)
-            loads[number] = step.load
-            yield from (step.out[at : at + step_frames] for at in range(0, len(step.out), step_frames))
-
-    energies = [
-        np.fromiter(map(_energy, one_pass(number, settings, aligned.blocks(STEP_S))), float)[far_alone]
-        for number, settings in enumerate((config, load_config(config, {"suppressor.enabled": False})))
-    ]
-    mic, (out, filtered) = survey.mic_energy[far_alone], energies
-
-    echo_dbfs = ratio_db(mic.mean(), STEP_S * aligned.sample_rate)
-    probe = ProbeVoice(_probe_speech(aligned.sample_rate), aligned.sample_rate, far_alone, echo_dbfs)
-    for index, out_block in enumerate(one_pass(2, config, probe.laid_over(aligned.blocks(STEP_S)))):
-        probe.listen(index, out_block)
-
-    erle_curve_db, filter_curve_db = _curve_db(mic, out), _curve_db(mic, filtered)
-    converged = np.flatnonzero(far_alone)[filter_curve_db >= CONVERGED_DB]
+    """Two passes: the recording as it is, and with the probe voice."""
+    aligned, running_db = survey.aligned, []
+    for step in cancel_blocks(canceller_for(aligned, config), aligned.blocks(STEP_S)):
+        stats = step.stats
+        running_db.append((stats.erle_db, stats.filter_erle_db) if stats.erle_is_current else (None, None))
+        tick(aligned.share_done(step.end_s) / PASSES)
+    erle_curve_db, filter_curve_db = np.array(running_db, np.float32).T
+    measured_db = filter_curve_db[np.isfinite(filter_curve_db)]
+    converged = np.flatnonzero(filter_curve_db >= CONVERGED_DB)
+    voice_db = _voice_db(survey, config, lambda share: tick((1 + share) / PASSES))
+    # A config that finds no echo has no ERLE. It is credited with what it took off the microphone.
+    plain_db = stats.mic_to_output_db or 0.0
+    erle_db = plain_db if stats.mean_erle_db is None else stats.mean_erle_db
     return Trial(
-        score=score(erle_curve_db, probe.voice_db),
-        erle_db=float(erle_curve_db.mean()),
-        filter_erle_db=float(filter_curve_db.mean()),
-        voice_db=probe.voice_db,
+        score=score(erle_db, voice_db),
+        erle_db=erle_db,
+        filter_erle_db=stats.mean_filter_erle_db or 0.0,
+        mic_to_output_db=plain_db,
+        median_filter_erle_db=float(np.median(measured_db)) if len(measured_db) else 0.0,
+        voice_db=voice_db,
         converge_s=float(survey.far_active[: converged[0] + 1].sum() * STEP_S) if len(converged) else None,
-        cpu_percent=float(100 * loads[0]),
+        cpu_percent=100 * step.load,
         erle_curve_db=erle_curve_db,
         filter_curve_db=filter_curve_db,
     )
+
+
+def _voice_db(survey: Survey, config: Config, tick: Tick) -> float:
+    aligned, rate = survey.aligned, survey.aligned.sample_rate
+    echo_dbfs = ratio_db(survey.mic_energy[survey.far_alone].mean(), STEP_S * rate)
+    probe = ProbeVoice(_probe_speech(rate), rate, survey.far_alone, echo_dbfs)
+    blocks, step_frames, index = probe.laid_over(aligned.blocks(STEP_S)), round(STEP_S * rate), 0
+    for step in cancel_blocks(canceller_for(aligned, config), _in_bulk(blocks)):
+        for start in range(0, len(step.out), step_frames):
+            probe.listen(index, step.out[start : start + step_frames])
+            index += 1
+        tick(aligned.share_done(step.end_s))
+    return probe.voice_db
 
 
 def _in_bulk(blocks: Blocks) -> Blocks:
@@ -127,9 +131,3 @@ def _probe_speech(sample_rate: int) -> np.ndarray:
 
 def _energy(samples: np.ndarray) -> float:
     return float(np.sum(np.square(samples, dtype=np.float64), where=np.isfinite(samples)))
-
-
-def _curve_db(mic_energy: np.ndarray, out_energy: np.ndarray) -> np.ndarray:
-    window = np.ones(round(CURVE_WINDOW_S / STEP_S))
-    mic, out = (np.convolve(energy, window)[: len(energy)] + 1e-12 for energy in (mic_energy, out_energy))
-    return (10 * np.log10(mic / out)).astype(np.float32)

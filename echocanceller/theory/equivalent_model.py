@@ -25,6 +25,8 @@ class Optimum(NamedTuple):
     least_errors: NDArray[np.float64]
     output_errors: NDArray[np.float64]
     """The error's power after synthesis, for each of the D phases of the output."""
+    output_spectrum: NDArray[np.float64]
+    """Their mean, split by the input frequency that causes it, in the order of `np.fft.fftfreq`."""
 
 
 def optimum(
@@ -69,5 +71,5 @@ def optimum(
 
     through = through.transpose(1, 2, 0).reshape(decimation, size)
     real_part = (through + through[:, -np.arange(size)].conj()) / 2
-    output_errors = np.abs(real_part) ** 2 @ density.ravel() / size
-    return Optimum(filters, echo_powers, least_errors, output_errors)
+    error_powers = np.abs(real_part) ** 2 * density.ravel() / size
+    return Optimum(filters, echo_powers, least_errors, error_powers.sum(axis=1), error_powers.mean(axis=0))

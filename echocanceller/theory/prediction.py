@@ -87,27 +87,32 @@ def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.nda
 
 
 def _bands(scene: Scene, best: Optimum, taps: np.ndarray) -> dict[str, Any]:
-    """Before synthesis, which removes much of what aliasing leaves in a band, and with no noise."""
+    """The best ERLE, split by frequency: the bands' and the octaves' powers add up to those behind it.
+
+    Only `least_error_dbfs` is taken before synthesis, which removes much of a band's aliasing.
+    """
     hertz = np.linspace(0, scene.rate / 2, len(taps))
-    octaves = np.abs(np.log2(np.maximum(hertz, 1) / np.array(_OCTAVES_HZ)[:, None])) <= 0.5
+    nearest_band = np.rint(np.abs(np.fft.fftfreq(len(best.output_spectrum))) * 2 * (len(taps) - 1))
+    noise = scene.noise_power / len(taps)
+    mic_powers = best.echo_powers + noise
+    out_powers = np.bincount(nearest_band.astype(int), best.output_spectrum, len(taps)) + noise
+    # The first and the last octave take in all that lies beyond them.
+    octave_of_band = np.digitize(hertz, np.sqrt(2) * np.array(_OCTAVES_HZ[:-1]))
+    mic_octaves, out_octaves = (np.bincount(octave_of_band, powers) for powers in (mic_powers, out_powers))
     return {
         "bands": [
             {
-                "frequency_hz": float(frequency),
-                "taps": int(count),
-                "echo_dbfs": ratio_db(echo, 1),
-                "least_error_dbfs": ratio_db(error, 1),
+                "frequency_hz": float(hertz[band]),
+                "taps": int(taps[band]),
+                "echo_dbfs": ratio_db(best.echo_powers[band], 1),
+                "least_error_dbfs": ratio_db(best.least_errors[band], 1),
+                "out_dbfs": ratio_db(out_powers[band], 1),
             }
-            for frequency, count, echo, error in zip(
-                hertz, taps, best.echo_powers, best.least_errors, strict=True
-            )
+            for band in range(len(taps))
         ],
         "octaves": [
-            {
-                "frequency_hz": centre,
-                "erle_db": ratio_db(best.echo_powers @ inside, best.least_errors @ inside),
-            }
-            for centre, inside in zip(_OCTAVES_HZ, octaves, strict=True)
+            {"frequency_hz": centre, "mic_dbfs": ratio_db(mic, 1), "erle_db": ratio_db(mic, out)}
+            for centre, mic, out in zip(_OCTAVES_HZ, mic_octaves, out_octaves, strict=True)
         ],
     }
 

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,6 +29,14 @@ def test_the_demo_removes_the_echo_and_keeps_the_voice(cli):
         assert power_db(before[learned]) - power_db(after[learned]) > 25
     assert power_db(after[both:near]) == pytest.approx(power_db(story.near[both:near]), abs=2)
     assert np.corrcoef(after[both:near], story.near[both:near])[0, 1] > 0.8
+
+
+def test_the_closing_figure_is_what_the_demo_showed(cli):
+    result = cli("demo")
+    shown_db = np.array(re.findall(r" far  .*ERLE (\d+) dB \(filter (\d+) dB", result.stderr), float)
+    closing_db = re.search(r"ERLE +([\d.]+) dB \(the filter alone ([\d.]+) dB", result.stdout).groups()
+    assert len(shown_db) > 10
+    assert np.array(closing_db, float) == pytest.approx(np.median(shown_db, axis=0), abs=2)
 
 
 def test_q_ends_the_demo_and_typing_does_not_mark_the_screen():

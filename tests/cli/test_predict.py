@@ -46,6 +46,19 @@ def test_each_band_has_its_optimal_filter():
     assert all(band["least_error_dbfs"] < band["echo_dbfs"] for band in bands)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [[], ["--noise-dbfs", "-40"], ["--noise-dbfs", "-120", "-c", "low-latency"], ["--response", "room.wav"]],
+    ids=str,
+)
+def test_the_octaves_and_the_bands_add_up_to_the_best_case(options):
+    summary = predict("speech.wav", *options, "--json")
+    mic_db, erle_db = np.array([(octave["mic_dbfs"], octave["erle_db"]) for octave in summary["octaves"]]).T
+    mic, out = np.sum(10 ** (mic_db / 10)), np.sum(10 ** ((mic_db - erle_db) / 10))
+    assert 10 * np.log10(mic / out) == pytest.approx(summary["best_erle_db"], abs=0.2)
+    assert sum(10 ** (band["out_dbfs"] / 10) for band in summary["bands"]) == pytest.approx(out, rel=1e-3)
+
+
 def test_a_pause_in_the_reference_is_not_shown_as_a_failure_to_cancel():
     soundfile.write("pause.wav", np.insert(load_speech("far", 16000, 2), 16000, np.zeros(16000)), 16000)
     first, pause, last = predict("pause.wav", "-c", "nlms", "--json")["erle_by_second_db"]

@@ -19,7 +19,7 @@ def score_of(process, call):
     for index, (mic, echo) in enumerate(probe.laid_over(zip(echoes, echoes, strict=True))):
         probe.listen(index, process(echo, mic - echo))
     left = process(call.mic, np.zeros_like(call.mic))
-    return score([ratio_db(np.sum(call.mic**2), np.sum(left**2))], probe.voice_db)
+    return score(ratio_db(np.sum(call.mic**2), np.sum(left**2)), probe.voice_db)
 
 
 def test_the_score_cannot_be_won_by_muting(call):
@@ -37,8 +37,8 @@ def test_voice_is_the_ratio_to_the_damage(call):
     assert score_of(lambda echo, voice: 0.9 * voice, call) == pytest.approx(np.sqrt(45 * 20), abs=0.01)
 
 
-def test_deep_silence_does_not_make_up_for_a_burst_of_echo():
-    assert score([120, 0], 20) < score([30, 30], 20)
+def test_inaudible_depth_does_not_make_up_for_a_damaged_voice():
+    assert score(75, 10) < score(45, 11)
 
 
 def test_the_four_algorithms_are_ranked_by_default(cli, pair):
@@ -54,17 +54,23 @@ def test_a_sweep_saves_the_best(cli, pair):
     options = ["--sweep", "filter.tail_ms=16,160", "--set", "suppressor.enabled=off", "--save", "best.yaml"]
     best, worst = cli("compare", *pair, *options, "--json").summary["ranking"]
     assert (best["name"], worst["name"]) == ("tail_ms=160", "tail_ms=16")
-    assert best["filter_erle_db"] == best["erle_db"] > worst["erle_db"]
+    assert best["filter_erle_db"] == pytest.approx(best["erle_db"], abs=1)
+    assert best["median_filter_erle_db"] > worst["median_filter_erle_db"] + 6
     assert 0 < best["converge_s"] < 3
     assert load_config("best.yaml") == load_config(None, {"filter.tail_ms": 160, "suppressor.enabled": False})
 
 
-def test_erle_is_the_mean_over_time_of_what_the_output_shows(cli, pair, call):
-    options = ["-c", "subband", "--set", "suppressor.enabled=off"]
-    (entry,) = cli("compare", *pair, *options, "--json").summary["ranking"]
-    cli("replay", *pair, *options, "-o", "out.wav")
-    mic, out = (np.sum(soundfile.read(name)[0].reshape(12, -1) ** 2, 1) for name in ("mic.wav", "out.wav"))
-    assert entry["erle_db"] == pytest.approx(np.mean(10 * np.log10(mic / out)), abs=4)
+@pytest.mark.parametrize("preset", ["subband", "voice-agent", "nlms"])
+def test_compare_and_replay_report_the_same_figures(cli, pair, preset):
+    (entry,) = cli("compare", *pair, "-c", preset, "--json").summary["ranking"]
+    replayed = cli("replay", *pair, "-c", preset, "-o", "out.wav", "--json").summary
+    for key in ("erle_db", "filter_erle_db", "mic_to_output_db"):
+        assert entry[key] == pytest.approx(replayed[key], abs=0.2), key
+
+
+def test_a_suppressor_that_does_nothing_is_not_the_best(cli, pair):
+    ranking = cli("compare", *pair, "--sweep", "suppressor.strength=0,0.5,1", "--json").summary["ranking"]
+    assert ranking[-1]["name"] == "strength=0"
 
 
 def test_every_core_takes_a_job_and_a_crash_stops_only_its_own(monkeypatch):

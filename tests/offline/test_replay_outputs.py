@@ -123,7 +123,7 @@ def test_metrics_follow_the_signals(cli, pair, call):
     mean_power = np.mean([10 ** (float(row["mic_dbfs"]) / 10) for row in rows])
     assert 10 * np.log10(mean_power / np.mean(call.mic**2)) == pytest.approx(0, abs=1.5)
     assert float(rows[-1]["delay_ms"]) == pytest.approx(60, abs=4)
-    assert all(row["talk_state"] == "far" for row in rows if row["erle_db"])
+    assert not any(row["talk_state"] == "near" for row in rows if row["erle_db"])
     assert any(row["erle_db"] for row in rows)
 
 

@@ -17,6 +17,7 @@ STATS = Stats(
     out_dbfs=-68,
     residual_echo_dbfs=-74,
     erle_db=41,
+    erle_is_current=True,
     filter_erle_db=29,
     mean_erle_db=40,
     mean_filter_erle_db=25,
@@ -69,8 +70,8 @@ def test_a_frame_fills_the_terminal_exactly(size):
     assert "\x1b" not in "".join(rows)
 
 
-def test_the_history_has_a_gap_while_both_talk():
-    _, view = run(3, lambda time_s: replace(STATS, talk_state=TalkState.BOTH) if 1 <= time_s < 2 else STATS)
+def test_the_history_has_a_gap_while_erle_is_held():
+    _, view = run(3, lambda time_s: replace(STATS, erle_is_current=not 1 <= time_s < 2))
     assert [total for total, _ in view.trend.history] == [41, 41, None, None, 41, 41]
 
 

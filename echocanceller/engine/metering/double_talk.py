@@ -46,7 +46,6 @@ def create(settings: DoubleTalkSettings) -> DoubleTalk:
             near_probability=0.0,
             near=False,
             far=False,
-            echo_found=False,
             heard_s=0.0,
             near_left_s=0.0,
             far_left_s=0.0,
@@ -84,17 +83,9 @@ def update(
     likely = near_probability > talk.threshold
     now.heard_s = min(now.heard_s + HOP_S, talk.onset_s + HOP_S) if likely else max(now.heard_s - HOP_S, 0.0)
     near_heard = likely and (now.near or now.heard_s > talk.onset_s)
-    now.echo_found = evidence.now[0].found
     far_heard = reference.activity > 0.9 and reference.power > _FAINTEST_FAR_POWER
-    far_heard = far_heard and (now.echo_found or reference.above_hiss)
+    far_heard = far_heard and (evidence.now[0].found or reference.above_hiss)
     now.near_left_s = talk.hangover_s if near_heard else now.near_left_s - HOP_S
     now.far_left_s = _FAR_HANGOVER_S if far_heard else now.far_left_s - HOP_S
     now.near_probability = near_probability
     now.near, now.far = near_heard or now.near_left_s > 0, now.far_left_s > 0
-
-
-@kernel
-def far_talks_alone(talk: DoubleTalk) -> bool:
-    """Stricter than the talk state: there is an echo, and not even a voice that has only just begun."""
-    now = talk.now[0]
-    return now.far and now.echo_found and not now.near and now.near_probability <= min(talk.threshold, 0.5)

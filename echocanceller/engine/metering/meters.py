@@ -12,45 +12,45 @@ from echocanceller.engine.compiled.kernel import (
     clear,
     kernel,
     scalars,
-    smooth,
     zeros,
 )
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, total
+from echocanceller.engine.delay.evidence import Evidence, is_searching
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
-from echocanceller.engine.dsp.framing import HOP_S, Framing
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
 from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.metering.double_talk import DoubleTalk, far_talks_alone
+from echocanceller.engine.metering import echo_loss, erle
+from echocanceller.engine.metering.double_talk import DoubleTalk
+from echocanceller.engine.metering.echo_loss import EchoLoss
+from echocanceller.engine.metering.erle import Erle
 from echocanceller.engine.signals.far_end import FarEnd
 
-MIC, ERROR, OUT, REFERENCE, RESIDUAL_ECHO = range(5)
-_LEVEL_SMOOTHING = HOP_S / 0.1
-_ERLE_SMOOTHING = HOP_S / 0.3
+MIC, OUT, REFERENCE, RESIDUAL_ECHO = range(4)
+# A window, not an exponential average, which would take most of a second to follow a fall of 30 dB.
+_LEVEL_FRAMES = round(0.1 / HOP_S)
 _FULL_SCALE = 0.999
-# A voice is detected a little after it begins, so a frame counts towards ERLE only after this many more.
-_PENDING_FRAMES = 12
 
 
 class Meters(NamedTuple):
-    levels: Doubles
+    powers: Doubles
+    """A ring of the last frames, with a column for each signal."""
     error_bank: FilterBank
     """Much of what a filter leaves in the bands is aliasing that cancels in synthesis: measure after it."""
     error_hop: Floats
-    pending: Doubles
-    recent_far_alone: Doubles
-    all_far_alone: Doubles
+    echo_loss: EchoLoss
+    erle: Erle
     now: Scalars
 
 
 def create(framing: Framing, low_latency: bool) -> Meters:
     return Meters(
-        zeros(5, dtype=np.float64),
+        zeros(_LEVEL_FRAMES, 4, dtype=np.float64),
         filter_bank.create(framing.hop, low_latency),
         zeros(framing.hop),
-        zeros(_PENDING_FRAMES, 3, dtype=np.float64),
-        zeros(3, dtype=np.float64),
-        zeros(3, dtype=np.float64),
-        scalars(far_active_s=0.0, far_alone_frames=0, clipped_samples=0, recoveries=0, bad_until=0),
+        echo_loss.create(),
+        erle.create(),
+        scalars(head=0, far_active_s=0.0, synthesised_frames=0, clipped_samples=0, recoveries=0, bad_until=0),
     )
 
 
@@ -72,13 +72,18 @@ def count_recovery(meters: Meters, recovered: bool) -> None:
 
 
 @kernel
-def _echo_left(error: Spectrum, out: Spectrum, echo_power: Floats) -> float:
-    """The estimated residual echo, times the suppressor's gain."""
+def _echo_left(linear: FilterOutput, out: Spectrum, misadjustment: Floats) -> float:
+    """The echo under a near voice: what the linear filter is expected to leave, times the suppressor's gain.
+
+    The suppressor's own estimate would not do. It has a wide margin, which grows with the voice.
+    """
     left = splat(0)
     for first in range(0, len(out), LANES):
-        out_power = power(load(out, first))
-        gain = minimum(out_power / (power(load(error, first)) + 1e-30), 1)
-        left += minimum(gain * load(echo_power, first), out_power)
+        error = load(linear.error, first)
+        gain = minimum(power(load(out, first)) / (power(error) + 1e-30), 1)
+        # Another algorithm leaves, besides, what its estimate differs by from the subband filter's.
+        expected = load(misadjustment, first) + power(error - load(linear.subband_error, first))
+        left += gain * minimum(expected, power(error))
     return total(left)
 
 
@@ -91,45 +96,51 @@ def _mean_square(samples: Floats) -> float:
 
 
 @kernel
+def _error_power(meters: Meters, error: Spectrum, far_alone: bool) -> float:
+    """After synthesis while the far end talks alone. Otherwise the error is far above its aliasing."""
+    now = meters.now[0]
+    if far_alone:
+        filter_bank.synthesise(meters.error_bank, error, meters.error_hop)
+    elif now.synthesised_frames:
+        clear(meters.error_bank.overlap)
+    now.synthesised_frames = now.synthesised_frames + 1 if far_alone else 0
+    if now.synthesised_frames >= HOPS_PER_WINDOW:
+        return _mean_square(meters.error_hop)
+    return np.float64(total_power(error, len(error)))
+
+
+@kernel
 def update(
     meters: Meters,
     framing: Framing,
     far: FarEnd,
     talk: DoubleTalk,
+    evidence: Evidence,
     mic: Spectrum,
     linear: FilterOutput,
     out: Spectrum,
     out_hop: Floats,
-    echo_power: Floats,
+    misadjustment: Floats,
 ) -> None:
-    """`mic` still has the tones that the line canceller took out of `linear`. They do not count as echo."""
-    now, far_alone, error = meters.now[0], far_talks_alone(talk), linear.error
-    now.far_active_s += framing.hop_s * talk.now[0].far
-    if far_alone:
-        filter_bank.synthesise(meters.error_bank, error, meters.error_hop)
-    elif now.far_alone_frames:
-        clear(meters.error_bank.overlap)
-    powers = (
-        np.float64(total_power(linear.mic, len(mic))),
-        _mean_square(meters.error_hop),
-        _mean_square(out_hop),
-    )
+    """`mic` still has the tones that the line canceller took out of `linear`. They do not count as echo.
 
-    # While the far end talks alone, all that is left counts as echo.
-    echo_left = powers[OUT] if far_alone else min(_echo_left(error, out, echo_power), powers[OUT])
-    meters.levels[RESIDUAL_ECHO] = smooth(meters.levels[RESIDUAL_ECHO], echo_left, _LEVEL_SMOOTHING)
-    meters.levels[REFERENCE] = smooth(
-        meters.levels[REFERENCE], far.now[0].power / len(far.line.samples), _LEVEL_SMOOTHING
-    )
+    `misadjustment` is the echo power that the main filter expects to leave in each bin.
+    """
+    now, playing, found = meters.now[0], talk.now[0].far, evidence.now[0].found
+    now.far_active_s += framing.hop_s * playing
+    erle.observe(meters.erle, talk.now[0].near_probability, found, is_searching(evidence))
+    if playing and meters.erle.now[0].echo_seen:
+        echo_loss.update(meters.echo_loss, linear)
+    far_alone, out_power = playing and not erle.voice_is_heard(meters.erle), _mean_square(out_hop)
+    mic_power = np.float64(total_power(linear.mic, len(mic)))
+    error_power = _error_power(meters, linear.error, far_alone)
+    erle.add(meters.erle, meters.echo_loss, playing, (mic_power, error_power, out_power))
 
-    oldest = meters.pending[now.far_alone_frames % _PENDING_FRAMES]
-    for signal in (MIC, ERROR, OUT):
-        level = total_power(mic, len(mic)) if signal == MIC else powers[signal]
-        meters.levels[signal] = smooth(meters.levels[signal], level, _LEVEL_SMOOTHING)
-        if far_alone and now.far_alone_frames >= _PENDING_FRAMES:
-            meters.recent_far_alone[signal] = smooth(
-                meters.recent_far_alone[signal], oldest[signal], _ERLE_SMOOTHING
-            )
-            meters.all_far_alone[signal] += oldest[signal]
-        oldest[signal] = powers[signal]
-    now.far_alone_frames = now.far_alone_frames + 1 if far_alone else 0
+    now.head = (now.head + 1) % _LEVEL_FRAMES
+    powers = meters.powers[now.head]
+    powers[MIC], powers[OUT] = total_power(mic, len(mic)), out_power
+    powers[REFERENCE] = far.now[0].power / len(far.line.samples)
+    if (found and far_alone) or (playing and meters.echo_loss.now[0].lost):
+        powers[RESIDUAL_ECHO] = out_power
+    else:
+        powers[RESIDUAL_ECHO] = min(_echo_left(linear, out, misadjustment), out_power) if found else 0.0

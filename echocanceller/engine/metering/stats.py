@@ -22,10 +22,12 @@ class Tone:
 
 @dataclass(frozen=True)
 class Stats:
-    """A snapshot. Levels are RMS over about 100 ms, and -120 dBFS in digital silence.
+    """A snapshot. Levels are RMS over the last 100 ms, and -120 dBFS in digital silence.
 
-    ERLE (echo return loss enhancement) is microphone power over output power, counted only while the far
-    end talks alone. It is None until an echo has been found, and keeps its last value in between.
+    ERLE (echo return loss enhancement) is microphone power over output power, counted while the reference
+    plays and no near voice is heard. While the filter has lost the echo, what sounds like a voice counts too.
+    The output counts as at least -100 dBFS. ERLE is None until an echo has been found, and keeps its last
+    value while nothing counts.
     """
 
     time_s: float
@@ -64,3 +66,7 @@ class Stats:
     """What the line canceller is removing, lowest first."""
     problem: Problem | None = None
     """Why the echo is not being removed. None while all is well, and when there is no echo to remove."""
+    erle_is_current: bool = False
+    """Whether `erle_db` and `filter_erle_db` are being measured now, rather than held."""
+    mic_to_output_db: float | None = None
+    """Microphone energy over output energy in all the time that the reference played, near voice and all."""

@@ -12,21 +12,21 @@ PANELS = {"filter_curve_db": "The filter alone", "erle_curve_db": "In total"}
 
 
 def compare_figure(comparison: Comparison) -> Figure:
-    """For one pair the curves run along its time; for several, they are means along the far end's."""
+    """For one pair the curves run along its time; for several, they are means along the measured time."""
     figure = Figure(figsize=(12, 7), layout="constrained")
     single = len(comparison.scored) == 1
     shown = comparison.ranking[: len(COLOURS)]
     for axes, (name, title) in zip(figure.subplots(2, sharex=True), PANELS.items(), strict=True):
         for entry, colour in zip(shown, COLOURS, strict=False):
             curves = [getattr(trial, name) for trial in entry.trials]
-            curve = _in_place(curves[0], comparison.scored[0].far_alone) if single else _mean(curves)
+            curve = curves[0] if single else _mean([each[np.isfinite(each)] for each in curves])
             label = f"{literal(entry.name)} (score {entry.figure('score'):.1f})"
             axes.plot(STEP_S * np.arange(1, len(curve) + 1), curve, color=colour, linewidth=1.4, label=label)
         axes.set_title(title, loc="left")
         style(axes, "ERLE (dB)")
     axes.set_xlim(left=0)
     axes.set_xlabel(
-        "Time (s); gaps are where the far end does not talk alone" if single else "Far end alone (s)"
+        "Time (s); gaps are where ERLE is not measured" if single else "Time in which ERLE was measured (s)"
     )
     figure.legend(handles=axes.get_lines(), loc="outside lower center", ncols=4, frameon=False)
     about = (
@@ -41,12 +41,6 @@ def compare_figure(comparison: Comparison) -> Figure:
     )
     figure.suptitle(about + best_of, fontweight="bold")
     return figure
-
-
-def _in_place(curve: np.ndarray, far_alone: np.ndarray) -> np.ndarray:
-    placed = np.full(len(far_alone), np.nan)
-    placed[far_alone] = curve
-    return placed
 
 
 def _mean(curves: list[np.ndarray]) -> np.ndarray:

@@ -91,9 +91,9 @@ def _erle(axes: Axes, timeline: Timeline) -> None:
     low_db, high_db = axes.get_ylim()
     axes.set_ylim(min(low_db, 0), max(high_db, 10))
     if np.isnan(timeline.series("erle_db")).all():
-        _explain(axes, "The far end never talked alone")
+        _explain(axes, "No echo was found, or the far end never talked alone")
     _shade(axes, timeline)
-    _finish(axes, "Echo removed (ERLE), while the far end talks alone", "dB")
+    _finish(axes, "Echo removed (ERLE), while no near voice is heard", "dB")
 
 
 def _delay(axes: Axes, timeline: Timeline) -> None:

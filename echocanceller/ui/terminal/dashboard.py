@@ -8,7 +8,7 @@ from typing import Self
 
 from rich.console import Console
 
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.metering.stats import Stats
 from echocanceller.ui.terminal.alerts import Alerts
 from echocanceller.ui.terminal.alternate_screen import Terminal
 from echocanceller.ui.terminal.screen import draw
@@ -100,7 +100,7 @@ class Dashboard:
             self._history.extend([(None, None)] * min(max(step - self._history_step, 1), _HISTORY_STEPS))
             self._history_step = step
         # The stats hold their last ERLE while it cannot be measured; the graph shows a gap.
-        if stats.talk_state is TalkState.FAR:
+        if stats.erle_is_current:
             self._history[-1] = (stats.erle_db, stats.filter_erle_db)
         return self._trend
 

@@ -8,11 +8,13 @@ from echocanceller.offline.trial import CONVERGED_DB
 from echocanceller.ui.terminal.summary import figure
 from echocanceller.ui.terminal.tables import print_table
 
-HEADINGS = ("Score", "ERLE dB", "Filter dB", "Voice dB", "Converge s", "CPU %")
+HEADINGS = ("Score", "ERLE", "Filter", "Median", "Mic/out", "Voice", "Converge s", "CPU %")
 LEGEND = f"""
 Score     the square root of ERLE times Voice; muting and doing nothing get 0
-ERLE      echo removed while the far end talks alone; Filter: the filter alone
-Voice     how cleanly a test voice laid over the echo comes through
+ERLE      dB of echo removed, as replay reports it; Filter: by the filter alone
+Median    of the filter's running ERLE, which leaves out the time spent learning
+Mic/out   dB of microphone over output while the reference plays, voice and all
+Voice     dB of a test voice over what it loses and the echo that is left on it
 Converge  seconds of far-end sound until the filter removes {CONVERGED_DB:.0f} dB"""
 
 

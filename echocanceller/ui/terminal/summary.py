@@ -17,21 +17,32 @@ def summary_rows(summary: Summary) -> list[Row]:
         erle = "not measured: the far end never talked alone"
         delay = f"{summary['delay_ms']:.0f} ms, drifting {round(summary['drift_ppm']):+d} ppm"
     if summary["erle_db"] is not None:
-        erle = (
-            f"{figure(summary['erle_db'], 'dB')} (the filter alone {figure(summary['filter_erle_db'], 'dB')})"
-        )
+        erle = _erle_text(summary["erle_db"], summary["filter_erle_db"])
     rows = [
         ("Audio", f"{summary['duration_s']:.1f} s at {summary['sample_rate']} Hz"),
         ("Filter", f"{summary['algorithm']}, latency {summary['latency_ms']:.0f} ms"),
         ("ERLE", erle),
-        ("Echo delay", delay),
     ]
+    if summary.get("median_erle_db") is not None:
+        typical = _erle_text(summary["median_erle_db"], summary["median_filter_erle_db"])
+        rows[-1:] = [
+            ("ERLE", f"{typical}: the median of what was shown"),
+            ("ERLE in all", f"{erle}, counting the time spent learning"),
+        ]
+    if summary["mic_to_output_db"] is not None:
+        ratio = figure(summary["mic_to_output_db"], "dB")
+        rows.append(("Mic over output", f"{ratio} while the reference played, with any near voice"))
+    rows.append(("Echo delay", delay))
     if summary["cpu_percent"] is not None:
         rows.append(("CPU", f"{summary['cpu_percent']:.1f}% of one core"))
     if summary.get("tones_hz"):
         rows.append(("Tones removed", ", ".join(f"{hertz:.0f}" for hertz in summary["tones_hz"]) + " Hz"))
     counts = {"Delay jumps": "delay_jumps", "Clipped samples": "clipped_samples", "Recoveries": "recoveries"}
     return rows + [(label, str(summary[key])) for label, key in counts.items() if summary[key]]
+
+
+def _erle_text(total_db: float, filter_db: float) -> str:
+    return f"{figure(total_db, 'dB')} (the filter alone {figure(filter_db, 'dB')})"
 
 
 def print_summary(

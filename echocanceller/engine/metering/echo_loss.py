@@ -1,0 +1,66 @@
+"""Detects that the filter has lost the echo, by a test that a near voice cannot pass or fail.
+
+A suppressor takes any echo that its reference does not explain for a near voice, so its opinion cannot tell
+double talk from a leak. The filter's echo estimate ŷ can. The share of it that the microphone y holds,
+
+    c = Σ w Re(y ŷ*) / Σ w |ŷ|²
+
+is near 1 while the filter models the echo, and near 0 once the reference has slipped or the path has changed.
+A voice is uncorrelated with ŷ, so it adds only variance, which the weights w = 1 / (|y|² + |ŷ|²) keep small.
+Page's CUSUM test watches for c to fall under a threshold.
+"""
+
+from typing import NamedTuple
+
+from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
+from echocanceller.engine.compiled.lanes import LANES, load, power, splat, store, total
+from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
+from echocanceller.engine.linear.output import FilterOutput
+
+# About 200 Hz to 4 kHz.
+_FIRST_BIN, _BINS = 6, 7 * LANES
+# A bin 20 dB under its mean power has little weight.
+_MEAN_SMOOTHING, _QUIET_SHARE = HOP_S / 1.0, 0.01
+# On real devices c is usually 0.3 to 1, and about 0.1 after a slip.
+_THRESHOLD_SHARE_OF_USUAL, _LOWEST_THRESHOLD = 0.45, 0.25
+_USUAL_SMOOTHING = HOP_S / 2.0
+# The usual c starts at 0 with this weight, so that a filter that is still converging raises no alarm.
+_INITIAL_WEIGHT = 0.2
+# The sum that raises the alarm, about 0.15 s after a slip. Its ceiling bounds how long a recovery takes.
+_ALARM_SUM, _LARGEST_SUM = 0.02, 0.03
+
+
+class EchoLoss(NamedTuple):
+    mean_mic_power: Floats
+    now: Scalars
+    """`cusum` is above 0 while a loss is suspected. `lost` holds from the alarm until it is 0 again."""
+
+
+def create() -> EchoLoss:
+    return EchoLoss(
+        zeros(_BINS), scalars(lost=False, cusum=0.0, usual_cross=0.0, usual_estimate=_INITIAL_WEIGHT)
+    )
+
+
+@kernel
+def update(loss: EchoLoss, linear: FilterOutput) -> None:
+    """Call for the frames in which the reference plays, once an echo has been found."""
+    cross_sum, estimate_sum = splat(0), splat(0)
+    for offset in range(0, _BINS, LANES):
+        y, e = load(linear.mic, _FIRST_BIN + offset), load(linear.main_error, _FIRST_BIN + offset)
+        mic_power, estimate_power = power(y), power(y - e)
+        mean_power = smooth(load(loss.mean_mic_power, offset), mic_power, _MEAN_SMOOTHING)
+        store(loss.mean_mic_power, offset, mean_power)
+        weight = 1 / (mic_power + estimate_power + _QUIET_SHARE * mean_power + TINY_POWER)
+        # 2 Re(y ŷ*) = |y|² + |ŷ|² − |e|²
+        cross_sum += weight * (mic_power + estimate_power - power(e))
+        estimate_sum += weight * estimate_power
+    now, cross, estimate = loss.now[0], total(cross_sum) / (2 * _BINS), total(estimate_sum) / _BINS
+
+    usual = min(now.usual_cross / (now.usual_estimate + TINY_POWER), 1.0)
+    threshold = max(_THRESHOLD_SHARE_OF_USUAL * usual, _LOWEST_THRESHOLD)
+    now.cusum = min(max(now.cusum + HOP_S * (threshold * estimate - cross), 0.0), _LARGEST_SUM)
+    now.lost = now.cusum > _ALARM_SUM or (now.lost and now.cusum > 0)
+    if not now.lost:
+        now.usual_cross = smooth(now.usual_cross, cross, _USUAL_SMOOTHING)
+        now.usual_estimate = smooth(now.usual_estimate, estimate, _USUAL_SMOOTHING)
