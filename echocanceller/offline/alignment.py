@@ -1,115 +1,219 @@
-"""Looks a pair over before it is cancelled: at what rate to run, and how far to shift the reference."""
+"""Looks a pair over before it is cancelled, and settles how each of its tracks is to be read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.errors import InputError
-from echocanceller.files.reading import SoundReader
-from echocanceller.offline.offset import Match, find_echo
+from echocanceller.errors import InputError, RunError
 from echocanceller.offline.pairs import Pair
-from echocanceller.offline.streams import TrackStream
+from echocanceller.offline.search import whitening
+from echocanceller.offline.search.timing import Echo, Timing, find_timing
+from echocanceller.offline.search.wrong_rate import usual_rate
+from echocanceller.offline.tracks import remarks
+from echocanceller.offline.tracks.mic_mix import mic_mix
+from echocanceller.offline.tracks.reference_mix import reference_mix
+from echocanceller.offline.tracks.source import ArrayTrack, Reader, Track
+from echocanceller.offline.tracks.stream import Reading, TrackStream
 from echocanceller.rates import ENGINE_RATES
 
 MIN_SEARCHED_S = 0.5
 SHIFTED_DELAY_S = 0.05
 WORST_DRIFT = 200e-6
 HARMLESS_DRIFT_S = 0.015
-SWAPPED_TAIL_DB = -0.5
-SURELY_SWAPPED_TAIL_DB = -2.0
+# The search cannot tell a lag of 0 from one that is this little below it.
+LAG_PRECISION_S = 0.0005
+# A voice that is sent back is kept at least this far behind the microphone, out of the canceller's reach.
+SENT_BACK_MARGIN_S = 0.02
+# Unequal, so that a stereo reference in opposite phase does not vanish from the search.
+SEARCH_MIX = np.array([[0.62], [0.38]], np.float32)
 
 
 @dataclass
 class AlignedPair:
     pair: Pair
-    sample_rate: int
-    """At which the canceller runs."""
-    mic_rate: int
+    mic: Reading
+    reference: Reading
     mic_subtype: str
-    duration_s: float | None
-    reference_channels: int
+    stated_mic_frames: int | None
     offset_s: float = 0.0
     """How much later the reference is taken to begin than the microphone."""
-    match: Match | None = None
+    timing: Timing = field(default_factory=Timing)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     mic_frames: int = 0
     """Known once `blocks` has run out."""
 
+    @property
+    def mic_rate(self) -> int:
+        return round(self.mic.rate_hz)
+
+    @property
+    def sample_rate(self) -> int:
+        """At which the canceller runs."""
+        return ENGINE_RATES.nearest(self.mic_rate)
+
+    @property
+    def reference_channels(self) -> int:
+        return self.reference.channels
+
+    @property
+    def duration_s(self) -> float | None:
+        return self.stated_mic_frames / self.mic_rate if self.stated_mic_frames else None
+
+    @property
+    def match(self) -> Echo | None:
+        return self.timing.echo
+
+    @property
+    def ignores_reference(self) -> bool:
+        """With no echo to remove, a reference that holds the user's voice could only do the voice harm."""
+        return self.timing.echo is None and self.timing.sent_back_s is not None
+
     def share_done(self, time_s: float) -> float:
-        return time_s / self.duration_s if self.duration_s else 0
+        return min(time_s / self.duration_s, 1) if self.duration_s else 0
 
     def blocks(self, step_s: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Equal lengths of microphone and reference, until the microphone ends."""
         rate = self.sample_rate
-        with (
-            TrackStream(self.pair.mic, rate) as mic,
-            TrackStream(self.pair.reference, rate, self.reference_channels, self.offset_s) as reference,
-        ):
-            while len(block := mic.take(round(step_s * rate))):
-                yield block, reference.take_padded(len(block))
-        if mic.reader.frames_read * rate < mic.reader.sample_rate:
+        shifted = replace(self.reference, shift_s=self.reference.shift_s + self.offset_s)
+        with TrackStream(self.mic, rate) as mic, TrackStream(shifted, rate) as reference:
+            for block in mic.pieces(round(step_s * rate)):
+                played = reference.take_padded(len(block))
+                yield block, np.zeros_like(played) if self.ignores_reference else played
+        if mic.reader.frames_read * rate < self.mic_rate:
             raise InputError(f"{self.pair.mic.path}: is too short to hold one sample at {rate} Hz")
         self.mic_frames = mic.reader.frames_read
         self.warnings = list(dict.fromkeys(self.warnings + mic.reader.warnings + reference.reader.warnings))
 
 
 def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedPair:
-    """Searches for the offset unless it is given, the delay is fixed, or `live` recorded the pair."""
-    with SoundReader(pair.mic.path) as mic:
-        rate = ENGINE_RATES.nearest(mic.sample_rate)
-    with TrackStream(pair.reference, rate, max_channels=2) as stream:
-        reference = stream.reader
-    aligned = AlignedPair(pair, rate, mic.sample_rate, mic.subtype, _duration_s(mic), stream.channels)
-
-    if pair.mic == pair.reference:
-        aligned.warnings.append("The microphone and the reference are the same file, so all of it is echo")
-    if mic.channels > 1 and pair.mic.channels is None:
-        aligned.notes.append(f"The microphone's {mic.channels} channels are mixed; --mic-channel picks one")
-    if rate != mic.sample_rate:
-        aligned.notes.append(f"Cancelling at {rate} Hz, the nearest supported rate to {mic.sample_rate} Hz")
-
+    """Searches for the echo unless the offset is given, the delay is fixed, or `live` recorded the pair."""
+    aligned, reference_frames = _as_recorded(pair)
     too_short = aligned.duration_s is not None and aligned.duration_s < MIN_SEARCHED_S
     if offset_s is not None:
         aligned.offset_s = offset_s
     elif pair.session is None and config.delay.fixed_ms is None and not too_short:
-        aligned.match = find_echo(pair)
-        if aligned.match:
-            _shift_to_match(aligned, aligned.match, config.delay.max_ms / 1000)
+        _correct_rate_and_skips(aligned)
+        _shift_into_reach(aligned, config.delay.max_ms / 1000)
 
-    mic_s, reference_s = aligned.duration_s, _duration_s(reference)
-    if mic_s and reference_s and (missing_s := mic_s - reference_s - aligned.offset_s) > 1:
-        aligned.notes.append(f"The reference ends {missing_s:.1f} s early; the rest of it counts as silence")
+    if aligned.sample_rate != aligned.mic_rate:
+        aligned.notes.append(
+            f"Cancelling at {aligned.sample_rate} Hz, the nearest supported rate to {aligned.mic_rate} Hz"
+        )
+    if aligned.duration_s and reference_frames and not aligned.ignores_reference:
+        reference = aligned.reference
+        added_s = reference.shift_s + aligned.offset_s + sum(edit.length_s for edit in reference.edits)
+        if (missing_s := aligned.duration_s - reference_frames / reference.rate_hz - added_s) > 1:
+            aligned.notes.append(
+                f"The reference ends {missing_s:.1f} s early; the rest of it counts as silence"
+            )
     return aligned
 
 
-def _shift_to_match(aligned: AlignedPair, match: Match, max_delay_s: float) -> None:
-    # An echo just ahead of its source is what swapped files look like, so it takes less evidence there.
-    swapped = match.tail_db < (SWAPPED_TAIL_DB if -1 < match.lag_s < 0 else SURELY_SWAPPED_TAIL_DB)
-    if swapped:
-        aligned.warnings.append(
-            "The inputs look swapped: the reference holds an echo of the microphone. "
-            "The microphone comes first, then what the loudspeaker played"
-        )
-    # Two recorders have two clocks. Leave room for the delay to shrink over the whole recording.
-    drift_s = WORST_DRIFT * (aligned.duration_s or 0)
-    delay_s = min(SHIFTED_DELAY_S + drift_s, max_delay_s / 2)
-    in_reach = 0 <= match.lag_s <= 0.9 * max_delay_s
-    if in_reach and (drift_s < HARMLESS_DRIFT_S or match.lag_s >= delay_s):
+def _as_recorded(pair: Pair) -> tuple[AlignedPair, int | None]:
+    """The pair as its headers describe it, and the reference's stated length in frames."""
+    with pair.mic.open() as mic, pair.reference.open() as reference:
+        mic_picks, reference_picks = _picked(pair.mic, mic), _picked(pair.reference, reference)
+    mic_weights, mic_note = mic_mix(pair.mic, mic_picks, mic.channels, mic.sample_rate)
+    weights, reference_note = reference_mix(reference_picks, reference.channels, reference.speakers)
+    # Timestamps of different files have no clock in common.
+    later_s = reference.start_s - mic.start_s if pair.mic.path == pair.reference.path else 0.0
+    aligned = AlignedPair(
+        pair,
+        Reading(pair.mic, mic_weights, mic.sample_rate),
+        Reading(pair.reference, weights, reference.sample_rate, shift_s=later_s),
+        mic.subtype,
+        mic.frames,
+        notes=list(pair.notes),
+    )
+    for role, track, reader, note in (
+        ("mic", pair.mic, mic, mic_note),
+        ("reference", pair.reference, reference, reference_note),
+    ):
+        if reader.tracks > 1 and track.number is None:
+            aligned.notes.append(remarks.first_track(track, reader.tracks, role))
+        if note:
+            can_choose = track.channels is None and not isinstance(track, ArrayTrack)
+            aligned.notes.append(f"{note}; --{role}-channel chooses" if can_choose else note)
+    if abs(later_s) > SHIFTED_DELAY_S:
+        aligned.notes.append(remarks.track_start(later_s))
+    if pair.mic == pair.reference:
+        aligned.warnings.append("The microphone and the reference are the same file, so all of it is echo")
+    return aligned, reference.frames
+
+
+def _picked(track: Track, reader: Reader) -> list[int]:
+    picked = list(track.channels or range(reader.channels))
+    if max(picked) >= reader.channels:
+        raise InputError(f"{track.path}: has no channel {max(picked) + 1}, only {reader.channels}")
+    return picked
+
+
+def _correct_rate_and_skips(aligned: AlignedPair) -> None:
+    mic, reference = aligned.mic, aligned.reference
+    timing = _search(mic, reference)
+    # The echo gives only the ratio of the two rates. The microphone's is the wrong one if that alone leaves
+    # both files at usual rates.
+    mic_hz = None if isinstance(mic.track, ArrayTrack) else usual_rate(mic.rate_hz / timing.speed)
+    if mic_hz == mic.rate_hz:
+        mic_hz = None
+    if mic_hz and not usual_rate(reference.rate_hz * timing.speed):
+        aligned.notes.append(remarks.wrong_mic_rate(mic.rate_hz, mic_hz))
+        aligned.mic, mic_hz = replace(mic, rate_hz=mic_hz), None
+        timing = _search(aligned.mic, reference)
+    if timing.speed != 1:
+        aligned.notes.append(remarks.wrong_reference_rate(reference.rate_hz, timing.speed, mic_hz))
+    if timing.edits:
+        aligned.notes.append(remarks.skips(timing.edits))
+    # The search saw the reference with its shift, so the edits are timed from the shifted start.
+    edits = [replace(edit, at_s=max(edit.at_s - reference.shift_s, 0)) for edit in timing.edits]
+    aligned.reference = replace(reference, rate_hz=reference.rate_hz * timing.speed, edits=edits)
+    aligned.timing = timing
+
+
+def _search(mic: Reading, reference: Reading) -> Timing:
+    if reference.channels == 2:
+        reference = replace(reference, mix=reference.mix @ SEARCH_MIX)
+    try:
+        with _whitened(mic) as heard:
+            return find_timing(
+                heard, lambda speed: _whitened(replace(reference, rate_hz=reference.rate_hz * speed))
+            )
+    except OSError as error:
+        raise RunError(
+            f"the search for the echo needs 60 MB of temporary files for each hour of sound: "
+            f"{error.strerror}. Set TMPDIR to a folder with room, or give --offset"
+        ) from None
+
+
+def _whitened(reading: Reading) -> whitening.Whitened:
+    with TrackStream(reading, whitening.RATE) as stream:
+        in_memory = isinstance(reading.track, ArrayTrack)
+        return whitening.Whitened(stream.pieces(whitening.BLOCK), in_memory)
+
+
+def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
+    """Sets the offset, so that the echo lies within the canceller's range and a voice sent back does not."""
+    timing, echo = aligned.timing, aligned.timing.echo
+    has_options = not isinstance(aligned.pair.mic, ArrayTrack)
+    copy_in_reach = timing.sent_back_s is not None and timing.sent_back_s > -SENT_BACK_MARGIN_S
+    if timing.may_be_swapped:
+        aligned.warnings.append(remarks.SWAPPED)
+    elif timing.sent_back_s is not None:
+        aligned.notes.append(remarks.sent_back(timing.sent_back_s))
+    if echo is None:
         return
-    aligned.offset_s = round(match.lag_s - delay_s, 3)
-    if in_reach:
-        aligned.notes.append(f"Left room for the clocks to drift apart, with --offset {aligned.offset_s:g}")
-    elif not swapped:
-        order, way = ("after", "before") if match.lag_s > 0 else ("before", "after")
-        doubt = ", or the files are swapped" if -1 < match.lag_s < 0 and match.tail_db < 0.5 else ""
-        aligned.notes.append(
-            f"The echo comes {abs(match.lag_s):.2f} s {order} the reference, so the microphone's recorder "
-            f"started {way} the other{doubt}. Lined up with --offset {aligned.offset_s:g}"
-        )
-
-
-def _duration_s(reader: SoundReader) -> float | None:
-    return reader.frames / reader.sample_rate if reader.frames else None
+    shortest_s = echo.shortest_s
+    if echo.drift is None and (drift_s := WORST_DRIFT * (aligned.duration_s or 0)) >= HARMLESS_DRIFT_S:
+        shortest_s -= min(
+            drift_s, max_delay_s / 2
+        )  # The drift could not be measured, so allow for the worst.
+    if shortest_s >= -LAG_PRECISION_S and echo.longest_s <= 0.9 * max_delay_s and not copy_in_reach:
+        return
+    aligned.offset_s = round(shortest_s - min(SHIFTED_DELAY_S, max_delay_s / 2), 3)
+    starts_in_reach = 0 <= echo.lag_s <= 0.9 * max_delay_s and not copy_in_reach
+    aligned.notes.append(
+        remarks.shift(None if starts_in_reach else echo.lag_s, aligned.offset_s, has_options)
+    )

@@ -1,19 +1,59 @@
 """Cancels the echo in two whole signals that are held in memory."""
 
+import logging
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from echocanceller.config.settings import Config
-from echocanceller.engine.canceller import EchoCanceller
+from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.samples import from_engine, to_engine
+from echocanceller.errors import InputError
+from echocanceller.offline.alignment import align
+from echocanceller.offline.pairs import Pair
+from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
+from echocanceller.offline.tracks.source import ArrayTrack
+
+MAX_CHANNELS = 8
+
+_logger = logging.getLogger("echocanceller")
 
 
 def cancel(
-    mic: ArrayLike, reference: ArrayLike, sample_rate: int, config: Config | None = None
+    mic: ArrayLike, reference: ArrayLike, sample_rate: int, config: ConfigSource = None
 ) -> NDArray[Any]:
-    """Clean a whole signal; the result lines up with `mic`. The reference is cut or padded to its length."""
+    """Clean a whole signal. The result has `mic`'s length and type, and lines up with it.
+
+    Each signal has shape (samples,) or (samples, channels); several microphone channels give a mono result.
+    The reference is lined up as `echocanceller replay` does it, unless `delay.fixed_ms` is set. What was
+    corrected or chosen is logged as a warning on the logger "echocanceller".
+    """
+    mic = np.asarray(mic)
+    near, far = _as_columns("mic", mic), _as_columns("reference", np.asarray(reference))
+    canceller = EchoCanceller(sample_rate, config, reference_channels=min(far.shape[1], 2))
+    tracks = (
+        ArrayTrack(Path(name), samples=samples, sample_rate=canceller.sample_rate)
+        for name, samples in (("mic", near), ("reference", far))
+    )
+    out = np.empty(mic.shape if near.shape[1] == 1 else len(mic), mic.dtype)
+    if not len(mic):
+        return out
+    aligned = align(Pair("arrays", next(tracks), next(tracks)), canceller.config)
+    for remark in aligned.notes + aligned.warnings:
+        _logger.warning(remark)
+    done = 0
+    for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)):
+        part = out[done : done + len(step.out)]
+        part[:] = from_engine(step.out, like=part)
+        done += len(part)
+    return out
+
+
+def cancel_as_given(
+    mic: ArrayLike, reference: ArrayLike, sample_rate: int, config: ConfigSource = None
+) -> NDArray[Any]:
+    """The streaming canceller's result with its latency taken out, for measuring the engine alone."""
     mic, reference = np.asarray(mic), np.asarray(reference)
     channels = reference.shape[1] if reference.ndim == 2 else 1
     canceller = EchoCanceller(sample_rate, config, reference_channels=channels)
@@ -21,3 +61,16 @@ def cancel(
     near = np.pad(near, (0, canceller.latency_samples))
     far = np.pad(far, (0, len(near) * channels - len(far))).reshape(-1, channels)
     return from_engine(canceller.process(near, far)[canceller.latency_samples :], like=mic)
+
+
+def _as_columns(name: str, samples: np.ndarray) -> np.ndarray:
+    if samples.dtype.kind == "S":
+        raise InputError(f"{name} is bytes. For 16-bit PCM, pass numpy.frombuffer(data, numpy.int16)")
+    columns = samples[:, None] if samples.ndim == 1 else samples
+    if columns.ndim != 2 or not 1 <= columns.shape[1] <= MAX_CHANNELS:
+        raise InputError(
+            f"{name} has shape {samples.shape}, but must have shape (samples,) or (samples, channels), "
+            f"with up to {MAX_CHANNELS} channels"
+        )
+    to_engine(name, columns[:0], columns.shape[1])  # Refuses a wrong type before any work is done.
+    return columns

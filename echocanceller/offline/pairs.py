@@ -3,23 +3,19 @@
 import os
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from echocanceller.errors import InputError
-from echocanceller.files.reading import SoundReader
+from echocanceller.files.formats import MAX_CHANNELS
+from echocanceller.files.whole_files import SOUND_SUFFIXES
+from echocanceller.offline.tracks.source import Track
 
-SOUND_SUFFIXES = "wav|wave|rf64|w64|flac|ogg|oga|opus|mp3|aif|aiff|aifc|caf|au"
 PAIR_NAME = re.compile(
-    rf"(?P<name>[^.].*)_(?P<role>mic|lpb|ref|reference)\.({SOUND_SUFFIXES})", re.IGNORECASE
+    rf"(?P<name>[^.].*)_(?P<role>mic|lpb|ref|reference)({'|'.join(map(re.escape, SOUND_SUFFIXES))})",
+    re.IGNORECASE,
 )
-
-
-@dataclass(frozen=True)
-class Track:
-    path: Path
-    channels: tuple[int, ...] | None = None
-    """Counted from 0. None takes them all."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +25,7 @@ class Pair:
     reference: Track
     session: Path | None = None
     """The folder, if `live --record` wrote the pair."""
+    notes: tuple[str, ...] = ()
 
     @property
     def recorded_config(self) -> Path | None:
@@ -52,48 +49,89 @@ class Inputs:
 
 
 def find_inputs(
-    first: Path, second: Path | None, mic_channel: int | None = None, reference_channel: int | None = None
+    first: Path,
+    second: Path | None,
+    mic_channels: Sequence[str] | None = None,
+    reference_channels: Sequence[str] | None = None,
+    mic_track: int | None = None,
+    reference_track: int | None = None,
 ) -> Inputs:
-    """Channels are counted from 1 here, as on the command line."""
-    mic, reference = (
-        None if number is None else (number - 1,) for number in (mic_channel, reference_channel)
+    """Channels and tracks are given as on the command line: counted from 1, and channels as in "8,9"."""
+    mic = Track(first, _parse_channels("--mic-channel", mic_channels), mic_track and mic_track - 1)
+    reference = Track(
+        second or first,
+        _parse_channels("--reference-channel", reference_channels),
+        reference_track and reference_track - 1,
     )
     if second is not None:
-        return Inputs([Pair(first.stem, Track(first, mic), Track(second, reference))])
+        return Inputs([Pair(first.stem, mic, reference)])
     if not first.is_dir():
-        return Inputs([_split_channels(first, mic, reference)])
+        return Inputs([_split_file(mic, reference)])
     if (first / "mic.wav").exists():
         return Inputs([_session(first, mic, reference)])
     return _scan_folder(first, mic, reference)
 
 
-Channels = tuple[int, ...] | None
+def _parse_channels(option: str, texts: Sequence[str] | None) -> tuple[int, ...] | None:
+    channels: list[int] = []
+    for part in (part for text in texts or () for part in text.split(",")):
+        found = re.fullmatch(r"\s*([0-9]{1,9})(?:-([0-9]{1,9}))?\s*", part)
+        first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
+        if not 1 <= first <= last <= MAX_CHANNELS:
+            raise InputError(
+                f"{option}: expected channels from 1 to {MAX_CHANNELS}, as in 2, 8,9 or 3-8, "
+                f"but found {part!r}"
+            )
+        if repeated := set(channels) & set(range(first - 1, last)):
+            raise InputError(f"{option}: names channel {min(repeated) + 1} twice")
+        channels += range(first - 1, last)
+    return tuple(channels) or None
 
 
-def _session(folder: Path, mic: Channels, reference: Channels) -> Pair:
-    tracks = Track(folder / "mic.wav", mic), Track(folder / "reference.wav", reference)
+def _session(folder: Path, mic: Track, reference: Track) -> Pair:
+    tracks = replace(mic, path=folder / "mic.wav"), replace(reference, path=folder / "reference.wav")
     # Without the config the names may be anyone's, and nothing says that the two started together.
     return Pair(folder.resolve().name, *tracks, session=folder if (folder / "config.yaml").exists() else None)
 
 
-def _split_channels(path: Path, mic: Channels, reference: Channels) -> Pair:
-    with SoundReader(path) as reader:
+def _split_file(mic: Track, reference: Track) -> Pair:
+    """Both are in one file: as two of its tracks if it has several, or else as channels of one."""
+    with mic.open() as reader:
+        tracks = reader.tracks
+    mic_number = mic.number if mic.number is not None else int(tracks > 1 and reference.number == 0)
+    other_number = reference.number if reference.number is not None else int(tracks > 1 and mic_number == 0)
+    notes: tuple[str, ...] = ()
+    if tracks > 1 and None in (mic.number, reference.number):
+        notes = (
+            f"Of the {tracks} audio tracks, {mic_number + 1} is taken as the microphone and "
+            f"{other_number + 1} as the reference; --mic-track and --reference-track choose others",
+        )
+    mic, reference = replace(mic, number=mic_number), replace(reference, number=other_number)
+    if mic_number == other_number:
+        mic, reference = _split_channels(mic, reference)
+    return Pair(mic.path.stem, mic, reference, notes=notes)
+
+
+def _split_channels(mic: Track, reference: Track) -> tuple[Track, Track]:
+    path = mic.path
+    with mic.open() as reader:
         every = range(reader.channels)
     if len(every) == 1:
         raise InputError(f"{path}: has one channel; name the reference too, as in: MIC REFERENCE")
-    mic = mic or (1 if reference == (0,) else 0,)
-    if mic == reference:
-        raise InputError(f"{path}: channel {mic[0] + 1} cannot be both the microphone and the reference")
-    if reference is None and len(every) > 3:
+    heard = mic.channels or (next((c for c in every if c not in (reference.channels or ())), 0),)
+    played = reference.channels or tuple(c for c in every if c not in heard)
+    if both := set(heard) & set(played):
+        raise InputError(f"{path}: channel {min(both) + 1} cannot be both the microphone and the reference")
+    if not played:
+        raise InputError(f"{path}: --mic-channel leaves no channel for the reference")
+    if reference.channels is None and len(played) > 2:
         raise InputError(
             f"{path}: has {len(every)} channels; choose with --mic-channel and --reference-channel"
         )
-    return Pair(
-        path.stem, Track(path, mic), Track(path, reference or tuple(c for c in every if c not in mic))
-    )
+    return replace(mic, channels=heard), replace(reference, channels=played)
 
 
-def _scan_folder(folder: Path, mic: Channels, reference: Channels) -> Inputs:
+def _scan_folder(folder: Path, mic: Track, reference: Track) -> Inputs:
     pairs, problems = [], []
     groups: dict[str, list[re.Match[str]]] = defaultdict(list)
     try:
@@ -116,7 +154,7 @@ def _scan_folder(folder: Path, mic: Channels, reference: Channels) -> Inputs:
             problems.append((name, f"{name}: a session folder has the same name as {found}; rename one"))
         else:
             mic_path, reference_path = folder / mics[0].string, folder / references[0].string
-            pairs.append(Pair(name, Track(mic_path, mic), Track(reference_path, reference)))
+            pairs.append(Pair(name, replace(mic, path=mic_path), replace(reference, path=reference_path)))
     if not pairs:
         cause = problems[0][1] if problems else "expected NAME_mic.wav with NAME_lpb.wav or NAME_ref.wav"
         raise InputError(f"{folder}: holds no pair of recordings; {cause}")

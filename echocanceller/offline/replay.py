@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import asdict
 
 import numpy as np
 
@@ -11,15 +12,11 @@ from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.summary import Summary, summarize
 from echocanceller.files.output_file import sound_output
 from echocanceller.offline.alignment import AlignedPair
+from echocanceller.offline.findings import Findings
 from echocanceller.offline.metrics import metrics_output
 from echocanceller.offline.plan import Job
 from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Step, cancel_blocks, paced
 from echocanceller.offline.timeline import Timeline
-
-SILENT_PEAK = 1e-4
-MIN_FAR_S = 0.2
-MIN_JUDGED_S = 2.0
-CLIPPED_SHARE = 1e-3
 
 
 def canceller_for(aligned: AlignedPair, config: Config) -> EchoCanceller:
@@ -34,14 +31,14 @@ def replay_pair(
     timeline = Timeline(aligned.sample_rate, bool(outputs.report)) if outputs.plot or outputs.report else None
     step_s = STEP_S if realtime or timeline or outputs.metrics else BULK_STEP_S
     steps = cancel_blocks(canceller, aligned.blocks(step_s))
-    mic_peak = 0.0
+    findings = Findings(aligned)
     with ExitStack() as stack:
         write_metrics = stack.enter_context(metrics_output(outputs.metrics)) if outputs.metrics else None
         sound = None
         if outputs.output and job.encoding:
             sound = stack.enter_context(sound_output(outputs.output, job.encoding, aligned.sample_rate))
         for step in paced(steps) if realtime else steps:
-            mic_peak = max(mic_peak, np.fmax.reduce(np.abs(step.mic)))
+            findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
             if sound:
                 sound.write(step.out)
             if write_metrics:
@@ -57,28 +54,16 @@ def replay_pair(
         "duration_s": step.end_s,
         "offset_s": aligned.offset_s,
         **vars(outputs),
-        "notes": aligned.notes,
-        "warnings": aligned.warnings + diagnose(aligned, step.stats, mic_peak),
+        "problem": findings.problem and asdict(findings.problem),
+        "problems": [spell.as_summary() for spell in findings.spells],
+        "notes": aligned.notes + findings.notes,
+        "warnings": aligned.warnings + findings.warnings,
     }
     return summary, timeline
 
 
 def diagnose(aligned: AlignedPair, stats: Stats, mic_peak: float) -> list[str]:
-    """What was wrong with the inputs, as far as only a whole run can tell."""
-    warnings = []
-    if stats.time_s < MIN_JUDGED_S:
-        warnings.append(
-            f"The recording is under {MIN_JUDGED_S:.0f} s long, too short to learn much of the echo"
-        )
-    if mic_peak < SILENT_PEAK:
-        warnings.append("The microphone is silent. Was it muted, or are the inputs swapped?")
-    elif stats.time_s >= MIN_JUDGED_S and stats.far_active_s < MIN_FAR_S:
-        warnings.append("The reference is silent, so there is no echo to cancel")
-    elif stats.time_s >= MIN_JUDGED_S and aligned.match is None and stats.delay_ms is None:
-        warnings.append(
-            "No echo of the reference was found in the microphone. The files may be unrelated, more than "
-            "30 s apart (give --offset), or recorded with headphones"
-        )
-    if stats.clipped_samples > CLIPPED_SHARE * stats.time_s * aligned.sample_rate:
-        warnings.append("The microphone clips, which distorts the echo beyond what a filter can learn")
-    return warnings
+    """The warnings that only a whole run can give, for a caller that has kept just its last stats."""
+    findings = Findings(aligned)
+    findings.add(stats, mic_peak)
+    return findings.warnings + findings.notes

@@ -6,7 +6,8 @@ import numpy as np
 import soxr
 from scipy import signal
 
-from echocanceller import EchoCanceller, cancel, load_config
+from echocanceller import EchoCanceller, load_config
+from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 
@@ -71,7 +72,7 @@ def voice_db(voice, out, from_s=0, to_s=None, rate=RATE):
 
 
 def clean(mic, reference, *settings, rate=RATE):
-    return cancel(
+    return cancel_as_given(
         mic, reference, rate, load_config(None, {k: v for part in settings for k, v in part.items()})
     )
 

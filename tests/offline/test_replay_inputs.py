@@ -9,8 +9,6 @@ import soxr
 import echocanceller
 from echocanceller.config.loading import dump_config
 from echocanceller.files.wav_writer import WavWriter
-from echocanceller.offline.offset import find_echo
-from echocanceller.offline.pairs import Pair, Track
 from echocanceller.simulation.speech import load_speech
 
 
@@ -133,22 +131,23 @@ def test_drift_does_not_use_up_a_long_recordings_short_delay(cli, room, removed_
     assert removed_db("mic.wav", "out.wav") > 25
 
 
-def test_looped_sound_is_not_taken_for_an_offset(call, room):
+def test_looped_sound_is_not_taken_for_an_offset(cli, call, room):
     reference = np.tile(call.reference[: 3 * call.rate], 6)
     soundfile.write("mic.wav", room(reference)[: 7 * call.rate], call.rate)
     soundfile.write("ref.wav", reference, call.rate)
-    match = find_echo(Pair("loop", Track(Path("mic.wav")), Track(Path("ref.wav"))))
-    assert match.lag_s == pytest.approx(0.06, abs=0.002)
+    summary = cli("replay", "mic.wav", "ref.wav", "--json").summary
+    assert (summary["offset_s"], summary["notes"]) == (0, [])
 
 
 def test_swapped_inputs_are_noticed(cli, pair):
     assert "warning: The inputs look swapped" in cli("replay", *reversed(pair)).stderr
 
 
-def test_unrelated_inputs_are_noticed(cli, pair):
+def test_no_echo_is_a_state_and_no_problem(cli, pair):
     soundfile.write("other.wav", load_speech("near", 16000, 6), 16000)
     result = cli("replay", "other.wav", "ref.wav", "--json")
-    assert "unrelated" in result.summary["warnings"][0]
+    assert "as with headphones" in result.summary["notes"][0]
+    assert (result.summary["warnings"], result.summary["problem"]) == ([], None)
     assert result.summary["offset_s"] == 0
 
 

@@ -20,18 +20,26 @@ MicArgument = Annotated[
     typer.Argument(
         metavar="MIC",
         readable=False,
-        help="The microphone's recording. Alone: a file that holds both as channels, a folder from "
-        "`live --record`, or a folder of pairs (NAME_mic.* with NAME_lpb.* or NAME_ref.*).",
+        help="The microphone's recording. Alone: a file that holds both as channels or tracks, "
+        "a folder from `live --record`, or a folder of pairs (NAME_mic.* with NAME_lpb.* or NAME_ref.*).",
     ),
 ]
 ReferenceArgument = Annotated[
     Path | None, typer.Argument(metavar="REFERENCE", readable=False, help="What the loudspeaker played.")
 ]
 MicChannelOption = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Take only this channel as the microphone, from 1.")
+    list[str] | None,
+    typer.Option(metavar="N[,N]", help="Take only these channels as the microphone, from 1."),
 ]
 ReferenceChannelOption = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Take only this channel as the reference, from 1.")
+    list[str] | None,
+    typer.Option(metavar="N[,N]", help="Take only these channels as the reference, from 1. Two are stereo."),
+]
+MicTrackOption = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="The microphone's audio track in a video file, from 1.")
+]
+ReferenceTrackOption = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="The reference's audio track in a video file, from 1.")
 ]
 
 

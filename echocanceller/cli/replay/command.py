@@ -19,9 +19,11 @@ from echocanceller.cli.common.options import (
 from echocanceller.cli.common.recordings import (
     MicArgument,
     MicChannelOption,
+    MicTrackOption,
     OffsetOption,
     ReferenceArgument,
     ReferenceChannelOption,
+    ReferenceTrackOption,
     require_plotting,
 )
 from echocanceller.errors import InputError
@@ -58,6 +60,8 @@ def replay(
     assignments: SetOption = None,
     mic_channel: MicChannelOption = None,
     reference_channel: ReferenceChannelOption = None,
+    mic_track: MicTrackOption = None,
+    reference_track: ReferenceTrackOption = None,
     offset_s: OffsetOption = None,
     rate: Annotated[
         int | None,
@@ -84,7 +88,7 @@ def replay(
     if report or plot:
         require_plotting("--report" if report else "--plot")
     config_from_options(config, algorithm, assignments)  # A mistake here is not one for each pair.
-    inputs = find_inputs(mic, reference, mic_channel, reference_channel)
+    inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
     if realtime and inputs.is_folder:
         raise InputError("--realtime plays one pair, not a folder of them")
     plans = plan_replays(

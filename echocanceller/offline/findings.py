@@ -1,0 +1,107 @@
+"""What was wrong during a replay: the canceller's typed problems, and those that only a whole run shows."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from echocanceller.engine.metering.problem import Problem, ProblemCause
+from echocanceller.engine.metering.stats import Stats
+from echocanceller.offline.alignment import AlignedPair
+
+SILENT_PEAK = 1e-4
+MIN_FAR_S = 0.2
+MIN_JUDGED_S = 2.0
+CLIPPED_SHARE = 1e-3
+
+# The canceller's own advice on these is for a program that is still running.
+_WORDING = {
+    ProblemCause.MIC_SILENT: "The microphone is silent. Was it muted, or are the inputs swapped?",
+    ProblemCause.NO_REFERENCE: "The reference is silent, so there is no echo to cancel",
+    ProblemCause.MIC_CLIPS: "The microphone clips, which distorts the echo beyond what a filter can learn",
+}
+_NO_ECHO = (
+    "No echo of the reference is in the microphone, as with headphones. If there should be one, the files "
+    "are unrelated or more than 30 s apart; --offset gives the distance"
+)
+
+
+@dataclass(frozen=True)
+class Spell:
+    """From a problem's first appearance to its last."""
+
+    problem: Problem
+    from_s: float
+    to_s: float
+
+    def as_summary(self) -> dict[str, Any]:
+        return {**asdict(self.problem), "from_s": self.from_s, "to_s": self.to_s}
+
+
+class Findings:
+    """Call `add` after every step, so that a problem which comes and goes is not missed."""
+
+    def __init__(self, aligned: AlignedPair) -> None:
+        self._aligned = aligned
+        self._seen: dict[ProblemCause, Spell] = {}
+        self._mic_peak = 0.0
+        self._stats: Stats
+
+    def add(self, stats: Stats, mic_peak: float) -> None:
+        self._stats, self._mic_peak = stats, max(self._mic_peak, mic_peak)
+        if (problem := stats.problem) and not is_explained(problem.cause, self._aligned):
+            earlier = self._seen.get(problem.cause)
+            problem = replace(problem, message=_WORDING.get(problem.cause, problem.message))
+            self._seen[problem.cause] = Spell(
+                problem, earlier.from_s if earlier else stats.time_s, stats.time_s
+            )
+
+    @property
+    def spells(self) -> list[Spell]:
+        """One for each cause, in the order of their appearance."""
+        whole_run = {
+            cause: Spell(Problem(cause, _WORDING[cause]), 0.0, self._stats.time_s)
+            for cause in self._causes_of_whole_run()
+        }
+        return sorted((self._seen | whole_run).values(), key=lambda spell: spell.from_s)
+
+    @property
+    def problem(self) -> Problem | None:
+        """The one that lasted longest."""
+        longest = max(self.spells, key=lambda spell: spell.to_s - spell.from_s, default=None)
+        return longest.problem if longest else None
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = []
+        if self._stats.time_s < MIN_JUDGED_S:
+            warnings.append(
+                f"The recording is under {MIN_JUDGED_S:.0f} s long, too short to learn much of the echo"
+            )
+        for spell in self.spells:
+            when = f", seen from {spell.from_s:.0f} to {spell.to_s:.0f} s" if spell.from_s else ""
+            warnings.append(f"{spell.problem.message} ({spell.problem.cause}{when})")
+        return warnings
+
+    @property
+    def notes(self) -> list[str]:
+        """No echo at all is a state, and no problem."""
+        stats, timing = self._stats, self._aligned.timing
+        has_no_echo = timing.echo is None and stats.delay_ms is None and stats.time_s >= MIN_JUDGED_S
+        return [_NO_ECHO] if has_no_echo and timing.sent_back_s is None and not self.spells else []
+
+    def _causes_of_whole_run(self) -> list[ProblemCause]:
+        """The canceller waits for more evidence than a short recording gives."""
+        stats, causes = self._stats, []
+        if self._mic_peak < SILENT_PEAK:
+            causes.append(ProblemCause.MIC_SILENT)
+        elif stats.time_s >= MIN_JUDGED_S and stats.far_active_s < MIN_FAR_S:
+            causes.append(ProblemCause.NO_REFERENCE)
+        if stats.clipped_samples > CLIPPED_SHARE * stats.time_s * self._aligned.sample_rate:
+            causes.append(ProblemCause.MIC_CLIPS)
+        return [cause for cause in causes if not is_explained(cause, self._aligned)]
+
+
+def is_explained(cause: ProblemCause, aligned: AlignedPair) -> bool:
+    """The canceller cannot know that the reference holds the user's own voice, or is being withheld."""
+    if cause is ProblemCause.REFERENCE_LATE:
+        return aligned.timing.sent_back_s is not None
+    return cause is ProblemCause.NO_REFERENCE and aligned.ignores_reference

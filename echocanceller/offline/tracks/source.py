@@ -1,0 +1,66 @@
+"""Where a signal is kept: in a file, or in an array."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from echocanceller.engine.samples import to_engine
+from echocanceller.files.reading import BLOCK_FRAMES, SoundReader
+
+
+@dataclass(frozen=True)
+class Track:
+    path: Path
+    channels: tuple[int, ...] | None = None
+    """Counted from 0. None takes them all."""
+    number: int | None = None
+    """Which of the file's audio tracks, counted from 0. None takes the first."""
+
+    def open(self) -> "Reader":
+        return SoundReader(self.path, self.number or 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayTrack(Track):
+    """`path` only names it."""
+
+    samples: np.ndarray = field(compare=False)
+    """Of shape (n, channels)."""
+    sample_rate: int
+
+    def open(self) -> "Reader":
+        return ArrayReader(self)
+
+
+class ArrayReader:
+    """Reads an array as `SoundReader` reads a file."""
+
+    subtype, speakers, tracks, start_s = "FLOAT", (), 1, 0.0
+
+    def __init__(self, track: ArrayTrack) -> None:
+        self._track = track
+        self.sample_rate = track.sample_rate
+        self.frames, self.channels = track.samples.shape
+        self.frames_read = 0
+        self.warnings: list[str] = []
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        for start in range(0, self.frames, BLOCK_FRAMES):
+            block = self._track.samples[start : start + BLOCK_FRAMES]
+            self.frames_read += len(block)
+            yield to_engine(self._track.path.name, block, self.channels).reshape(block.shape)
+
+    def close(self) -> None:
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+Reader = SoundReader | ArrayReader
