@@ -1,7 +1,10 @@
 """The streaming interface to the pipeline."""
 
+import logging
 import os
+import queue
 import threading
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -13,15 +16,20 @@ from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.linear.time_domain import warn_if_unstable
+from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.reference_queue import ReferenceQueue
 from echocanceller.engine.resampler import Delay, Resampler
 from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
+from echocanceller.engine.slips.reference_queue import ReferenceQueue
+from echocanceller.engine.slips.watch import Watch
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.errors import InputError
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
+
+logger = logging.getLogger("echocanceller.problem")
 
 ConfigSource = Config | str | os.PathLike[str] | None
 """A config, a preset's name or the path of a YAML file. None gives the defaults."""
@@ -57,6 +65,8 @@ class EchoCanceller:
     _state: State
     _handle: Handle
     _config: Config
+    _problem: Problem | None
+    _mic_delay: Delay | None
 
     def __init__(
         self,
@@ -74,10 +84,10 @@ class EchoCanceller:
             raise InputError(f"the reference has {reference_channels!r} channels, but must have 1 or 2")
         self._channels = int(reference_channels)
         self._lock, self._queuing = threading.Lock(), threading.Lock()
-        self._queued = ReferenceQueue(self._sample_rate * self._channels)
-        self._start_resampling()
         self._install(as_config(config), keep_learning=False)
-        self.process(np.zeros(0), np.zeros((0, self._channels)))  # Compile now, not amid the audio.
+        self._start_streams()
+        nothing = np.zeros(0, np.float32)
+        process_chunk(self._handle.address, nothing, nothing, nothing)  # Compile now, not amid the audio.
 
     def __reduce__(self) -> Any:
         raise TypeError("an EchoCanceller cannot be copied or pickled; make another from its `config`")
@@ -94,15 +104,21 @@ class EchoCanceller:
 
         Both are floats, int16, or bytes of 16-bit little-endian PCM. The result has `mic`'s length and type,
         and lags it by `latency_samples`. Without `reference` it takes that much from `queue_reference`, and
-        silence once that has run out.
+        silence once that has run out. If the two slip apart, it finds the echo again by itself.
         """
         given = as_array("mic", mic, 1)
         near = to_engine("mic", given, 1)
         far = None if reference is None else to_engine("reference", reference, self._channels)
         out = np.empty_like(near)
         with self._lock:
-            far = self._take_queued(len(near)) if far is None else self._pair(far, len(near))
-            process_chunk(self._handle.address, self._mic_delay(near) if self._mic_delay else near, far, out)
+            watch = self._queue_watch if far is None else self._pair_watch
+            far = None if far is None else self._pair(far, len(near))
+            near = self._mic_delay(near) if self._mic_delay else near
+            watch.run(self._state, self._handle.address, near, far, out)
+            if len(near):
+                self._problem = watch.problem
+        if self._problem:
+            self._log_once(self._problem)
         clean = from_engine(out, like=given)
         return clean.tobytes() if is_pcm(mic) else clean
 
@@ -113,7 +129,11 @@ class EchoCanceller:
         """
         far = to_engine("reference", reference, self._channels)
         with self._queuing:
-            self._queued.check_room()
+            try:
+                self._queued.check_room()
+            except queue.Full:
+                self._note_full_queue()
+                raise
             self._queued.put(self._queue_resampler.convert(far) if self._queue_resampler else far)
 
     def clear_reference(self) -> None:
@@ -131,8 +151,7 @@ class EchoCanceller:
         """Forget the echo path, the delay, the stats, the queued reference and any delayed output."""
         self._install(self._config, keep_learning=False)
         with self._lock, self._queuing:
-            self._queued.clear()
-            self._start_resampling()
+            self._start_streams()
 
     @property
     def sample_rate(self) -> int:
@@ -154,9 +173,31 @@ class EchoCanceller:
 
     @property
     def stats(self) -> Stats:
-        return take_snapshot(self._state)
+        stats, problem = take_snapshot(self._state), self._problem
+        return replace(stats, problem=problem) if problem else stats
 
-    def _start_resampling(self) -> None:
+    @property
+    def queued_s(self) -> float:
+        """How much of the queued reference is still waiting for the microphone."""
+        return self._queued.waiting / self._sample_rate
+
+    def _log_once(self, problem: Problem) -> None:
+        if problem.cause not in self._logged:
+            self._logged.add(problem.cause)
+            logger.warning("%s", problem)
+
+    def _note_full_queue(self) -> None:
+        """The microphone may not be running at all, and then nothing else would say so."""
+        if not self._queue_watch.recovery.is_in_step:
+            self._problem = self._problem or QUEUE_GROWS
+            self._log_once(self._problem)
+
+    def _start_streams(self) -> None:
+        self._queued, used = (ReferenceQueue(self._sample_rate, self._channels) for _ in range(2))
+        self._queue_watch = Watch(self._queued, self._reference_rate, self._handle.address, self._take_queued)
+        self._pair_watch = Watch(used, self._reference_rate, self._handle.address)
+        self._problem = None
+        self._logged: set[ProblemCause] = set()
         conversion = self._reference_rate, self._sample_rate, self._channels
         needed = self._reference_rate != self._sample_rate
         self._queue_resampler = Resampler(*conversion) if needed else None
@@ -182,7 +223,8 @@ class EchoCanceller:
         return self._pair_resampler.convert(far, mic_samples)
 
     def _take_queued(self, mic_samples: int) -> Floats:
-        far, filled = self._queued.take(mic_samples * self._channels)
+        far, there = self._queued.take(mic_samples)
+        filled = there * self._channels
         # An empty queue ends an answer, whose last moment is still in the resampler. A thread that is
         # queuing has more to come, and is not waited for.
         if filled < len(far) and self._queue_resampler and self._queuing.acquire(blocking=False):
@@ -195,6 +237,7 @@ class EchoCanceller:
 
     def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)
+        warn_if_unstable(state.selected.time_domain, config)
         # This may compile, so it comes before the lock that the audio waits for.
         addresses = optional_stages.needed_by(state)
         with self._lock:

@@ -154,6 +154,13 @@ def steer(far: FarEnd, position: ReadPosition) -> None:
 
 
 @kernel
+def append_early(far: FarEnd, block: Floats) -> None:
+    """Take samples ahead of the microphone, and lengthen the delay by as many: the same is read next."""
+    delay_line.write(far.line, block)
+    far.now[0].delay += block.shape[1]
+
+
+@kernel
 def move(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None:
     """Read at another delay, and compute the whole history of spectra again for it."""
     now = far.now[0]

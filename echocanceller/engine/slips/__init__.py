@@ -1,0 +1,1 @@
+"""Keeps the reference and the microphone in step when a program lets them slip apart."""
