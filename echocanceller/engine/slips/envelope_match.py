@@ -1,6 +1,6 @@
 """Finds a few seconds of microphone in the reference, by the rise and fall of their bands' levels.
 
-It is slower and coarser than `waveform_match`, and serves devices whose own processing leaves no steady phase.
+Slower and coarser than `waveform_match`, it serves devices whose own processing leaves no steady phase.
 The score is a correlation coefficient. Unrelated speech or music gives 0.04 to 0.1.
 """
 

@@ -16,6 +16,8 @@ class Lock(NamedTuple):
     """Delays are in samples."""
 
     holds_echo: bool = False
+    recent_error_share: float = 1
+    """The main filter's error over the microphone, in the last 90 ms. 1 while nothing plays."""
     far_silent_s: float = math.inf
     delay: float | None = None
     """Of the echo path that has been saved."""
@@ -35,8 +37,10 @@ def read_lock(state: State) -> Lock:
         delays = range(fixed - round(_BEFORE_FIXED_S * rate), fixed + round(_AFTER_FIXED_S * rate))
     # In double talk the error is large, but the correlation's peak stays.
     has_peak = seen["peak_held_s"] > 0 and int(seen["peak_delay"]) in delays
+    mic_power, error_power = state.evidence.recent_powers.sum(axis=0).tolist()
     return Lock(
         bool(has_peak or seen["error_power"] < _WORKING_SHARE * seen["mic_power"]),
+        error_power / mic_power if mic_power and not seen["far_silent_s"] else 1,
         float(seen["far_silent_s"]),
         float(state.far.now[0]["delay"] + placed["lead"]) if placed["has_saved"] else None,
         None if searches else fixed,

@@ -46,7 +46,7 @@ def spectrogram(samples: Floats) -> NDArray[np.complexfloating]:
 
 
 def improve(matches: Matches, scores: Floats, positions: range, expected: range) -> Matches:
-    """Add the scores of evenly spaced `positions`. Add the nearest first: a loop matches in several places."""
+    """Add the scores of evenly spaced `positions`. Of a loop's equal matches, the first added stays."""
 
     def peak(within: range) -> Match:
         first, stop = (
@@ -93,7 +93,7 @@ class Seconds:
                 samples, result = queue.read(second * rate, rate), self._silence
                 if queue.channels == 2:
                     # The weights are unequal, so that channels in opposite phase do not cancel.
-                    samples = samples[::2] + samples[1::2] / 2
+                    samples = samples[::2] + samples[1::2] * np.float32(0.5)
                 if samples.any():
                     result = self._function(decimate(samples, rate))
                     yield

@@ -20,6 +20,9 @@ _STEP_S, _IDLE_STEP_S = 0.01, 0.1
 # After this long without a result, as on headphones, the search slows down; and again after the second.
 _EAGER_S, _ATTENTIVE_S = 12, 30
 _PAUSE_S = 0.5
+# The engine's averages take over a second to let go of an echo. A filter that adds to the microphone shows
+# a slip at once, and no near voice can make it do so. The doubt lasts this long, or until it cancels again.
+_WORSE_SHARE, _CANCELLING_SHARE, _DOUBT_S, _CANCELLING_S = 1.3, 0.25, 2, 0.15
 _ENVELOPE_PERIOD_S = 1
 # The delay that a move leaves, if the reference has come early enough.
 _LEAST_DELAY_S, _FIRST_DELAY_S = 0.04, 0.1
@@ -40,7 +43,7 @@ class SlipRecovery:
         self._next_step = round(_IDLE_STEP_S * self._rate)
         self._work: Generator[None, None, None] | None = None
         self._lock = Lock()
-        self._searched_s = self._stalled_s = self._problem_s = 0.0
+        self._searched_s = self._stalled_s = self._problem_s = self._doubt_s = 0.0
         self._late_since_s: float | None = None
         self._late_seen_s = 0.0
         self._last_long_delay: int | None = None
@@ -60,7 +63,12 @@ class SlipRecovery:
         # While the engine reads silence it cannot tell that the player is ahead, and playing what waits.
         is_stalled = lock.far_silent_s > 0 and sound_waits
         self._stalled_s = self._stalled_s + self._step_s() if is_stalled else 0.0
-        if lock.holds_echo and self._stalled_s < _PAUSE_S:
+        if lock.recent_error_share > _WORSE_SHARE and not self.is_paired:
+            self._doubt_s = _DOUBT_S
+        else:
+            cancels = lock.recent_error_share < _CANCELLING_SHARE
+            self._doubt_s -= self._step_s() * (_DOUBT_S / _CANCELLING_S if cancels else 1)
+        if lock.holds_echo and self._doubt_s <= 0 and self._stalled_s < _PAUSE_S:
             self._stop()
             self._all_is_well()
         elif sound_waits or lock.far_silent_s < HISTORY_S:
@@ -111,7 +119,7 @@ class SlipRecovery:
                 )
             for hypothesis in self.search.unusual_hypotheses(0 if is_explained else unusual):
                 yield from self._test(hypothesis)
-            while self._now_s - round_s < max(period_s, 0.5 * self.is_in_step):
+            while self._now_s - round_s < period_s:
                 yield
 
     def _test(self, hypothesis: Hypothesis) -> Generator[None, None, bool]:

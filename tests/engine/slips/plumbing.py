@@ -35,7 +35,7 @@ def clumped(from_s, to_s, period_s):
 class Call:
     def __init__(self, *streams, canceller=None):
         self.canceller = canceller or EchoCanceller(RATE, "low-cpu")
-        self.problems, self._heard = {}, []
+        self.problems, self._heard, self.first_move_s = {}, [], None
         for at_s, kind, samples in sorted((e for s in streams for e in s), key=lambda event: event[0]):
             if kind == "play":
                 self.canceller.queue_reference(samples)
@@ -43,6 +43,7 @@ class Call:
                 self.canceller.clear_reference()
             else:
                 self._heard.append((at_s, samples, self.canceller.process(samples)))
+                self.first_move_s = self.first_move_s or (at_s if self.moves else None)
                 if len(self._heard) % 5 == 0 and (problem := self.canceller.stats.problem):
                     self.problems.setdefault(problem.cause, (at_s, problem))
 

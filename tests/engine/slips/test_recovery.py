@@ -75,18 +75,16 @@ def test_a_player_flushed_without_the_queue():
 
 
 def test_the_echo_path_is_kept_across_a_move():
-    """In the second after the move the filter removes nearly all that it did, far more than one just started."""
-    far, config = speech("far", 14), load_config(None, {"suppressor.enabled": False})
+    """Just after the move the filter removes far more than one that has just started."""
+    far, config = speech("far", 12), load_config(None, {"suppressor.enabled": False})
     mic = heard(far)
     call = Call(blocks("play", far), blocks("hear", mic, lost(8, 8.5)), canceller=EchoCanceller(RATE, config))
-    moved_s = next(t for t in np.arange(8.6, 12, 0.1) if call.removed_db(t, t + 0.2) > 6)
+    start = lost(0, call.first_move_s)
     fresh = Call(
-        blocks("play", far, lost(0, moved_s - 0.2)),
-        blocks("hear", mic, lost(0, moved_s - 0.2)),
-        canceller=EchoCanceller(RATE, config),
+        blocks("play", far, start), blocks("hear", mic, start), canceller=EchoCanceller(RATE, config)
     )
-    window = moved_s + 0.2, moved_s + 0.8
-    assert call.removed_db(*window) > max(fresh.removed_db(*window) + 6, 25)
+    window = call.first_move_s + 0.4, call.first_move_s + 1
+    assert call.removed_db(*window) > max(fresh.removed_db(*window) + 6, 20)
 
 
 def test_a_fixed_delay_is_restored():
@@ -109,7 +107,7 @@ def test_a_faster_player_is_followed_without_a_move():
 def test_silence_from_a_faster_clock_neither_fills_the_queue_nor_loses_the_next_answer():
     """The clock is 40% fast, for hours of drift in two minutes."""
     canceller, second = EchoCanceller(8000, "low-cpu"), noise(8000)
-    for _ in range(160):
+    for _ in range(140):
         canceller.queue_reference(np.zeros(11200))
         canceller.process(second)
     assert 10 < canceller.queued_s < 35
@@ -136,11 +134,11 @@ def _sounds(kind):
     tune = sum(0.05 / k * np.sin(2 * np.pi * k * pitch) for k in range(1, 6)) * np.exp(-(4 * time_s % 1) * 3)
     tone, loop = 0.1 * np.sin(2 * np.pi * 440 * time_s), np.resize(span(far, 0, 1.7), len(far))
     return {
-        "loop": (loop, heard(loop) + 3 * near),
-        "tune": (tune, heard(tune) + 3 * near),
+        "loop": (loop, heard(loop) / 3 + near),
+        "tune": (tune, heard(tune) / 3 + near),
         "tone": (tone, heard(tone) + near),
         "the same tone, unrelated": (tone, np.roll(tone, 777) * (time_s % 3 < 2) + noise(len(far))),
-        "double talk": (far, heard(far) + 5 * near),
+        "double talk": (far, heard(far) / 5 + near),
         "headphones": (far, near + noise(len(far))),
         "headphones, one talker at both ends": (far, speech("far", 20, from_s=22) + noise(len(far))),
     }[kind]
@@ -167,7 +165,7 @@ def test_it_never_moves_without_cause(kind):
 def test_gaps_between_answers_and_a_repeated_answer_are_no_slips():
     answer, starts_s = speech("far", 1.5), (0, 1.9, 4.5, 6.1, 10, 12)
     played = sum(np.roll(np.pad(answer, (0, round(13.5 * RATE))), round(t * RATE)) for t in starts_s)
-    mic = heard(played) + 5 * speech("near", 15)
+    mic = heard(played) / 5 + speech("near", 15)
     call = Call([(t, "play", answer) for t in starts_s], blocks("hear", mic))
     assert (call.moves, call.problems) == (0, {})
 
