@@ -11,6 +11,7 @@ from echocanceller.cli.common.options import (
     ConfigOption,
     SetOption,
     announce_compiling,
+    announce_problems,
     config_from_options,
 )
 from echocanceller.errors import InputError
@@ -39,6 +40,7 @@ def pipe(
             "sox -M mic.wav ref.wav -t s16 -r 16000 - | echocanceller pipe --rate 16000 > clean.raw"
         )
     announce_compiling()
+    announce_problems()
     settings = config_from_options(config, algorithm, assignments)
     canceller = EchoCanceller(rate, settings, reference_channels=reference_channels)
     try:

@@ -10,13 +10,13 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from echocanceller.config.cautions import cautions
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
-from echocanceller.engine.linear.time_domain import warn_if_unstable
 from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
@@ -237,7 +237,8 @@ class EchoCanceller:
 
     def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)
-        warn_if_unstable(state.selected.time_domain, config)
+        for caution in cautions(config, self._sample_rate):
+            logging.getLogger("echocanceller.config").warning("%s", caution)
         # This may compile, so it comes before the lock that the audio waits for.
         addresses = optional_stages.needed_by(state)
         with self._lock:

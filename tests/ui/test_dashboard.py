@@ -6,6 +6,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from echocanceller import Stats, TalkState
+from echocanceller.engine.metering import problem
 from echocanceller.ui.terminal import alerts
 from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.screen import draw
@@ -81,16 +82,23 @@ def test_off_a_terminal_it_prints_a_plain_line_a_second():
     assert log.count("ERLE 41 dB (filter 29 dB)") == 5
 
 
-@pytest.mark.parametrize(
-    ("fault", "warning"),
-    [
-        (lambda time_s: {"mic_dbfs": -120}, alerts.SILENT_MIC),
-        (lambda time_s: {"reference_dbfs": -120}, alerts.SILENT_REFERENCE),
-        (lambda time_s: {"clipped_samples": int(time_s)}, alerts.CLIPPING),
-        (lambda time_s: {"delay_ms": None}, alerts.NO_ECHO),
-    ],
-)
-def test_a_fault_is_named_once_and_goes_when_mended(fault, warning):
-    log, view = run(16, lambda time_s: replace(STATS, **fault(time_s)) if time_s < 12 else STATS)
-    assert [line for line in log.splitlines() if line.startswith("warning")] == [f"warning: {warning}"]
+def test_a_problem_is_named_once_and_goes_when_mended():
+    def late(time_s):
+        return replace(STATS, problem=problem.reference_late(80 + time_s), delay_ms=None)
+
+    log, view = run(16, lambda time_s: late(time_s) if time_s < 12 else STATS)
+    said = [line for line in log.splitlines() if "ERLE" not in line][1:]
+    assert said == [f"warning: {problem.reference_late(80)}"]
     assert not view.warnings
+    _, view = run(1, late)
+    assert "Hand it over before it is played" in " ".join(" ".join(lines(view, 80, 24)).split())
+
+
+@pytest.mark.parametrize(
+    ("change", "state"),
+    [({"reference_dbfs": -120}, alerts.NOTHING_PLAYS), ({"delay_ms": None}, alerts.NO_ECHO)],
+)
+def test_nothing_to_cancel_is_a_state_and_no_warning(change, state):
+    log, view = run(16, lambda _: replace(STATS, **change))
+    assert [line for line in log.splitlines() if "ERLE" not in line][1:] == [state]
+    assert state in "".join(lines(view, 80, 24))

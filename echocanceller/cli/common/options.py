@@ -53,11 +53,15 @@ def config_from_options(
     source: str | Path | None, algorithm: str | None, assignments: list[str] | None
 ) -> "Config":
     """--set wins over --algorithm, which wins over --config."""
+    from echocanceller.config.cautions import cautions
     from echocanceller.config.loading import load_config
 
     overrides = {} if algorithm is None else {"filter.algorithm": algorithm}
     overrides.update(split_assignment(assignment, "--set") for assignment in assignments or [])
-    return load_config(source, overrides)
+    config = load_config(source, overrides)
+    for caution in cautions(config):
+        say(caution, kind="warning")
+    return config
 
 
 def config_paths(*sources: str | None) -> list[Path]:
@@ -84,13 +88,35 @@ def announce_compiling() -> None:
     logger.setLevel(logging.WARNING)
 
 
+@contextmanager
+def _library_warnings_withheld() -> Iterator[None]:
+    """Commands show problems and cautions in their own way. A stray line would tear the dashboard."""
+    loggers, handler = (
+        [logging.getLogger(f"echocanceller.{name}") for name in ("problem", "config")],
+        logging.NullHandler(),
+    )
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+
+
+def announce_problems() -> None:
+    """For a command that has no dashboard or summary to show them in."""
+    logging.getLogger("echocanceller.problem").addHandler(_Notices())
+
+
 def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
     """Turns the errors that name a cause into a message and an exit status."""
 
     @functools.wraps(command)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         try:
-            command(*args, **kwargs)
+            with _library_warnings_withheld():
+                command(*args, **kwargs)
         except BrokenPipeError:
             raise  # Typer ends quietly when the reader of a pipe has gone.
         except (InputError, RunError, OSError) as error:

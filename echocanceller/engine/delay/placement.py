@@ -55,8 +55,22 @@ def create(framing: Framing, settings: DelaySettings, channels: int) -> Placemen
         settings.fixed_ms is None,
         (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
         jump.create(framing, channels),
-        scalars(placed=False, has_saved=False, lead=0.0, last_trial=0, last_save=0, jumps=0, misplaced_s=0.0),
+        scalars(
+            placed=False,
+            has_saved=False,
+            lead=0.0,
+            last_trial=0,
+            last_save=0,
+            jumps=0,
+            misplaced_s=0.0,
+            spliced=False,
+        ),
     )
+
+
+def note_splice(placement: Placement) -> None:
+    """The reference has skipped. Until the filter works again, a jump is tried however small it seems."""
+    placement.now["spliced"] = True
 
 
 @kernel
@@ -124,7 +138,8 @@ def _follow_jump(
     at: _Situation,
 ) -> Event:
     """The peak has moved and the filter fails: if the saved weights fit there, only the delay has changed."""
-    now, smallest_jump = placement.now[0], _SMALLEST_JUMP_S * framing.sample_rate
+    now = placement.now[0]
+    smallest_jump = 0.0 if now.spliced else _SMALLEST_JUMP_S * framing.sample_rate
     peak_moved = at.has_peak and abs(at.peak_lead - now.lead) > smallest_jump
     cancels = at.recent_error_power < 0.25 * at.recent_mic_power
     if cancels or not (peak_moved and now.has_saved) or at.frames - now.last_trial < _TRIAL_EVERY_FRAMES:
@@ -137,7 +152,7 @@ def _follow_jump(
     fits = best.error_power < 0.6 * min(at.recent_mic_power, at.recent_error_power)
     if not (fits and abs(best.delay - at.read_delay) > smallest_jump):
         return _no_event()
-    now.jumps += 1
+    now.jumps, now.spliced = now.jumps + 1, False
     return _restore(placement, at.frames, best.delay, 0)
 
 
@@ -182,7 +197,7 @@ def _back_up(placement: Placement, evidence: Evidence, at: _Situation) -> Event:
     cancels_well = at.recent_error_power * seen.mic_power < usual_error_power * at.recent_mic_power
     if not cancels_well or at.frames - now.last_save < _SAVE_EVERY_FRAMES:
         return _no_event()
-    now.last_save, now.has_saved = at.frames, True
+    now.last_save, now.has_saved, now.spliced = at.frames, True, False
     if at.has_peak and seen.peak_held_s >= _MOVE_WHEN_FAILING_S and seen.error_power < 0.25 * seen.mic_power:
         now.lead = at.peak_lead
     return Event(SAVE, at.read_delay, 0)

@@ -8,7 +8,6 @@ that of a fast Kalman filter with forgetting factor ρ. With that filter's a pri
 The filter exists while (γ² − 1) q + ρ γ² > 0. Exact arithmetic keeps q ≥ 0, so that is what is watched.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import dot
 
 # γ² is the memory in samples. On speech the predictors lose their stability below 5 N, for N taps.
-_MEMORY_PER_TAP, _LEAST_MEMORY_PER_TAP = 20, 5
+_MEMORY_PER_TAP = 20
 # The predictors start from these shares of the energy in a filter's length of usual reference, and of the
 # reference whose echo had not yet died away. More keeps the first steps short.
 INITIAL_ENERGY_SHARE, _UNSEEN_ENERGY_SHARE = 0.02, 0.2
@@ -41,10 +40,6 @@ class FastHinf(NamedTuple):
     gain: Doubles
     """k slides one place down this array with every sample of a hop, which makes its shift free."""
     now: Scalars
-
-
-def least_stable_gamma(taps: int) -> float:
-    return math.sqrt(_LEAST_MEMORY_PER_TAP * taps)
 
 
 def create(settings: FastHinfSettings, taps: int, hop: int) -> FastHinf:

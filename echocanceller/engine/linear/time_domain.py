@@ -9,7 +9,6 @@ writes its a priori estimates to `echo`, and scales each update by `step_control
 estimates are subtracted from the microphone, so the voice itself is never resampled.
 """
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +27,6 @@ from echocanceller.engine.linear.rewind import Rewind
 from echocanceller.engine.signals import delay_line
 from echocanceller.engine.signals.delay_line import DelayLine
 from echocanceller.engine.signals.far_end import FarEnd
-
-logger = logging.getLogger("echocanceller.config")
 
 FAST_HINF, NLMS, AFFINE_PROJECTION = range(3)
 KINDS = {"fast-hinf": FAST_HINF, "nlms": NLMS, "affine-projection": AFFINE_PROJECTION}
@@ -79,17 +76,6 @@ def create(framing: Framing, config: Config) -> TimeDomain:
         nlms.create(settings.nlms),
         affine_projection.create(settings.affine_projection),
     )
-
-
-def warn_if_unstable(fullband: TimeDomain, config: Config) -> None:
-    gamma, least = config.filter.fast_hinf.gamma, fast_hinf.least_stable_gamma(len(fullband.weights))
-    if config.filter.algorithm == "fast-hinf" and gamma is not None and gamma < int(least):
-        logger.warning(
-            "filter.fast_hinf.gamma is %g, but with this tail the filter needs %d or more to be stable on "
-            "speech. It will restart often, and remove little echo. Leave it empty for a value that suits.",
-            gamma,
-            least,
-        )
 
 
 @kernel

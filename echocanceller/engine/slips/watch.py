@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.delay.placement import note_splice
 from echocanceller.engine.metering.problem import MIC_SILENT, Problem
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.slips.backlog import Backlog
@@ -58,7 +59,10 @@ class Watch:
     def _between_pieces(self, state: State, address: int) -> None:
         queue, recovery, lock = self._queue, self.recovery, read_lock(state)
         if not recovery.samples_to_step:
+            moves = recovery.moves
             recovery.step(lock)
+            if recovery.moves > moves:
+                note_splice(state.placement)
         if queue.clock == self._next_check:
             self._next_check += self._check_period
             recent = self._mic.read(queue.clock - self._check_period, self._check_period)

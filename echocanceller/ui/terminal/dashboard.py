@@ -8,8 +8,9 @@ from typing import Self
 
 from rich.console import Console
 
+from echocanceller.engine.metering.problem import ProblemCause
 from echocanceller.engine.metering.stats import Stats
-from echocanceller.ui.terminal.alerts import Alerts
+from echocanceller.ui.terminal.alerts import States, warnings
 from echocanceller.ui.terminal.alternate_screen import Terminal
 from echocanceller.ui.terminal.screen import draw
 from echocanceller.ui.terminal.view import HISTORY_STEP_S, Trend, View, plain_line
@@ -35,13 +36,14 @@ class Dashboard:
         """What the last `update` had to show."""
         self._console = console or Console(stderr=True)
         self._terminal: Terminal | None = None
-        self._alerts = Alerts()
+        self._states = States()
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY_STEPS)
         self._history_step = -1
         self._trend: Trend | None = None
         self._drawn_at_s = -math.inf
         self._line_step = 0
         self._said: list[str] = []
+        self._said_cause: ProblemCause | None = None
 
     def __enter__(self) -> Self:
         if self._console.is_terminal and not self._console.is_dumb_terminal:
@@ -81,7 +83,8 @@ class Dashboard:
             dropouts=dropouts,
             caption=caption,
             problems=problems,
-            warnings=self._alerts.check(stats),
+            warnings=warnings(stats),
+            states=self._states.check(stats),
             badges=badges,
             footer=self.footer,
             overlay=self.overlay,
@@ -108,12 +111,17 @@ class Dashboard:
         messages = [
             *(f"problem: {words}" for words in view.problems),
             *([view.caption] if view.caption else []),
-            *(f"warning: {words}" for words in view.warnings),
+            *view.states,
         ]
         for message in messages:
             if message not in self._said:
                 self._print(message)
         self._said = messages
+        # By its cause, since the figure in a message may change from one measurement to the next.
+        problem = view.stats.problem
+        if problem and problem.cause != self._said_cause:
+            self._print(f"warning: {problem}")
+        self._said_cause = problem.cause if problem else None
         step = int(view.stats.time_s / _LINE_INTERVAL_S)
         if step != self._line_step:
             self._line_step = step

@@ -132,6 +132,7 @@ def _messages(view: View, width: int, most_rows: int) -> list[Row]:
         *(("✗", words, "bold red1") for words in view.problems),
         *([("›", view.caption, "bold")] if view.caption else []),
         *(("!", words, "gold1") for words in view.warnings),
+        *(("·", words, "dim") for words in view.states),
         *([("~", f"Removing tones: {tone_list(view.stats)}", _FILTER)] if view.stats.tones else []),
     ]
     rows = [row for message in messages for row in _wrapped(*message, width)]

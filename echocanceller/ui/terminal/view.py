@@ -29,6 +29,7 @@ class View:
     caption: str
     problems: Sequence[str]
     warnings: Sequence[str]
+    states: Sequence[str]
     badges: Sequence[str]
     footer: Sequence[tuple[str, str]]
     overlay: Sequence[tuple[str, str]]

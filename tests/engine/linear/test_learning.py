@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 
 from echocanceller import EchoCanceller, cancel, load_config
-from tests.engine.calls import FILTER_ALONE, FILTERS, RATE, clean, echo, join, noise, only, ratio_db, speech
+from tests.engine.calls import (
+    FILTER_ALONE,
+    FILTERS,
+    RATE,
+    clean,
+    echo,
+    join,
+    noise,
+    only,
+    ratio_db,
+    span,
+    speech,
+)
 
 every_filter = pytest.mark.parametrize("settings", FILTERS.values(), ids=FILTERS)
 
@@ -83,3 +95,22 @@ def test_a_stereo_reference_is_cancelled_as_two_channels(sound):
     mic = echo(far[:, 0], 1) + echo(far[:, 1], 2, delay_ms=40.6)
     assert ratio_db(mic, clean(mic, far, FILTER_ALONE), 6) > 20
     assert ratio_db(mic, clean(mic, far.mean(axis=1), FILTER_ALONE), 6) < 15
+
+
+@pytest.mark.parametrize(("gamma", "warned"), [(2, True), (100, True), (101, False), (None, False)])
+def test_a_gamma_too_small_for_speech_is_warned_about(gamma, warned, caplog, cli):
+    EchoCanceller(RATE, load_config("fast-hinf", {"filter.fast_hinf.gamma": gamma}))
+    assert ("needs 101 or more" in caplog.text) == warned
+    said = cli("config", "check", "fast-hinf", "--set", f"filter.fast_hinf.gamma={gamma}").stderr
+    assert ("needs 101 or more" in " ".join(said.split())) == warned
+
+
+@pytest.mark.parametrize("gamma", [2, 20])
+def test_the_subband_filter_holds_with_a_finite_gamma_through_a_tone_and_silence(gamma):
+    far = speech("far", 24)
+    span(far, 4, 12)[:] = 0.1 * np.sin(0.3 * np.arange(8 * RATE))
+    span(far, 12, 20)[:] = 0
+    mic, config = echo(far, rt60_s=0.15), load_config(None, {"filter.subband.gamma": gamma} | FILTER_ALONE)
+    canceller = EchoCanceller(RATE, config)
+    assert ratio_db(mic, canceller.process(mic, far), 20, 24) > 20
+    assert canceller.stats.recoveries == 0
