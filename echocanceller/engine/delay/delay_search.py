@@ -56,7 +56,10 @@ class DelaySearch(NamedTuple):
     peak_spectrum: Spectrum
     peak_shape: Spectrum
     now: Scalars
-    """`delay` in samples, and its `score`: the peak's power over what chance gives on average."""
+    """`delay` in samples, and its `score`: the peak's power over what chance gives on average.
+
+    `prominence` is the best lag's correlation over that of all lags. It is near 1 for a steady tone.
+    """
 
 
 def create(framing: Framing, max_ms: float) -> DelaySearch:
@@ -69,7 +72,7 @@ def create(framing: Framing, max_ms: float) -> DelaySearch:
         zeros(lags),
         spectra(_PEAK_POINTS),
         spectra(_PEAK_POINTS),
-        scalars(head=0, delay=0.0, score=0.0),
+        scalars(head=0, delay=0.0, score=0.0, prominence=0.0),
     )
 
 
@@ -106,7 +109,7 @@ def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spec
         store_planar(search.references, (now.head, block, 0), load(whitened, (1, block * LANES)))
 
     # C[lag] = λ C[lag] + y conj(x[lag])
-    best_lag, best_ratio = 0, 0.0
+    best_lag, best_ratio, mean_ratio = 0, 0.0, 0.0
     for lag in range(lags):
         row = now.head + lag if now.head + lag < lags else now.head + lag - lags
         energy, chance = splat(0), splat(0)
@@ -120,6 +123,7 @@ def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spec
             chance += power(product)
         search.chance[lag] = search.chance[lag] * _FORGETTING**2 + total(chance)
         ratio = total(energy) / (search.chance[lag] + 1)
+        mean_ratio += ratio / lags
         if ratio > best_ratio:
             best_lag, best_ratio = lag, ratio
 
@@ -127,4 +131,5 @@ def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spec
         store(search.peak_spectrum, block * LANES, load_planar(search.correlation, (best_lag, block, 0)))
     offset, peak_power = find_peak(search.peak_spectrum, search.peak_shape)
     now.delay = (best_lag * FRAME_STEP + offset * HOPS_PER_WINDOW) * framing.hop
+    now.prominence = best_ratio / (mean_ratio + 1e-9)
     now.score = peak_power / (search.chance[best_lag] + 1)

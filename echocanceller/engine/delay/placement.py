@@ -22,9 +22,12 @@ _MOVE_WHEN_FAILING_S = 0.25
 _MOVE_WHEN_WORKING_S = 2.0
 _MOVE_BY_ENVELOPE_S = 1.0
 _ENVELOPE_SLACK_HOPS = 6
+_REACH_HOPS = 16
 _SAVE_EVERY_FRAMES = 32
 _TRIAL_EVERY_FRAMES = 8
 _SMALLEST_JUMP_S = 0.0002
+# A steady tone correlates at every delay, so its peak is no reason to move.
+_LEAST_PROMINENCE = 1.5
 
 
 class Placement(NamedTuple):
@@ -105,7 +108,7 @@ def _assess(
     return _Situation(
         frames,
         read_delay,
-        placement.searches and seen.peak_held_s > 0,
+        placement.searches and seen.peak_held_s > 0 and evidence.search.now[0].prominence > _LEAST_PROMINENCE,
         seen.peak_delay - read_delay,
         # Reverberation makes an envelope about a frame late.
         max(evidence.envelopes.now[0].delay - framing.hop, 0.0),
@@ -190,7 +193,7 @@ def _follow_envelopes(
 
 
 @kernel
-def _back_up(placement: Placement, evidence: Evidence, at: _Situation) -> Event:
+def _back_up(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
     """Save the weights while the recent ERLE is at least 3 dB, and no worse than the long-term one."""
     now, seen = placement.now[0], evidence.now[0]
     usual_error_power = min(seen.error_power, 0.5 * seen.mic_power)
@@ -198,7 +201,9 @@ def _back_up(placement: Placement, evidence: Evidence, at: _Situation) -> Event:
     if not cancels_well or at.frames - now.last_save < _SAVE_EVERY_FRAMES:
         return _no_event()
     now.last_save, now.has_saved, now.spliced = at.frames, True, False
-    if at.has_peak and seen.peak_held_s >= _MOVE_WHEN_FAILING_S and seen.error_power < 0.25 * seen.mic_power:
+    is_settled = seen.peak_held_s >= _MOVE_WHEN_FAILING_S and seen.error_power < 0.25 * seen.mic_power
+    # A filter that cancels this well has the echo within its reach, so a peak far away is not the echo's.
+    if at.has_peak and is_settled and abs(at.peak_lead - now.lead) < _REACH_HOPS * framing.hop:
         now.lead = at.peak_lead
     return Event(SAVE, at.read_delay, 0)
 
@@ -225,5 +230,5 @@ def decide(
     if event.kind == UNCHANGED:
         event = _follow_envelopes(placement, evidence, framing, far.now[0].activity, at)
     if event.kind == UNCHANGED:
-        event = _back_up(placement, evidence, at)
+        event = _back_up(placement, evidence, framing, at)
     return event

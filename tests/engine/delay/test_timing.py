@@ -115,3 +115,12 @@ def test_the_first_sentence_neither_gets_through_nor_interrupts(preset, delay_ms
     mic, config = echo(only(far, 4, 8), delay_ms=delay_ms), load_config(preset)
     assert ratio_db(mic, cancel(mic, far, RATE, config)) > 25
     assert not any(stats.talk_state in ("near", "both") for stats in watch(mic, far, config))
+
+
+@pytest.mark.parametrize("tones_hz", [(764,), (425,), (440, 480), (1000, 2000, 3000)])
+def test_a_steady_tone_does_not_move_the_delay(tones_hz):
+    far, time_s = speech("far", 16), np.arange(8 * RATE) / RATE
+    span(far, 4, 12)[:] = sum(0.05 * np.sin(2 * np.pi * hertz * time_s) for hertz in tones_hz)
+    history = watch(echo(far, delay_ms=40, rt60_s=0.15), far)[300:]
+    assert history[-1].delay_jumps == 0
+    assert [stats.delay_ms for stats in history] == pytest.approx([40] * len(history), abs=1)
