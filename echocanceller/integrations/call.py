@@ -6,25 +6,27 @@ and the canceller's queue is filled from there, silences included.
 """
 
 import asyncio
+import io
 import logging
 import math
-import os
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
-from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.samples import from_engine
 from echocanceller.integrations.mic_clock import MicClock
-from echocanceller.integrations.timeline import Chunk, Timeline, compile_resampler
+from echocanceller.integrations.timeline import Chunk, Timeline, as_floats, compile_resampler
 
 logger = logging.getLogger("echocanceller.integrations")
 
 # Not the loop's default executor, where a compile would hold up the framework's own work.
 _STARTER = ThreadPoolExecutor(1, "echocanceller-start")
-_WORKERS = ThreadPoolExecutor(os.cpu_count(), "echocanceller")
+# One is enough for as many calls as one loop can carry, and more would take the GIL from the loop.
+_WORKER = ThreadPoolExecutor(1, "echocanceller")
 
 _LOAD_WAIT_S = 2.0  # Enough to load from the cache, but not to compile.
 _ECHO_LASTS_S = 0.9  # Where its delay is not known.
@@ -45,6 +47,8 @@ class Audio(NamedTuple):
     pcm: bytes
     sample_rate: int
     channels: int
+    frame: Any = None
+    """The framework's own object, which comes back with the cleaned audio."""
 
     @property
     def samples(self) -> Chunk:
@@ -53,6 +57,13 @@ class Audio(NamedTuple):
     @property
     def duration_s(self) -> float:
         return len(self.pcm) / (2 * self.channels * self.sample_rate)
+
+
+class _Stretch(NamedTuple):
+    """Frames of the microphone that follow each other."""
+
+    lost_before_s: float
+    frames: list[Audio]
 
 
 class Call:
@@ -66,6 +77,7 @@ class Call:
         self._stopped = False
         self._skipped_to_s = -math.inf  # Where the microphone came back after audio was lost.
         self._held: list[Audio] = []
+        self._ready: deque[_Stretch] = deque()
         self._heard_s = 0.0  # How far the microphone has been cleaned, in the clock's positions.
         # How far the canceller has the timeline, in the microphone's samples. None: queue it afresh.
         self._queued_to: int | None = None
@@ -127,41 +139,71 @@ class Call:
         for audio in waiting:
             self.play(audio)
 
-    async def hear(self, audio: Audio) -> list[bytes]:
-        """Clean the microphone, one call at a time. Every frame is returned, in order and at its own length.
-
-        Frames that follow a gap are held until it is known where they belong, and then returned together.
-        """
-        # With no echo to come, nothing depends on where they belong.
-        echo_is_due = self._timeline.end > self._sample(self._heard_s)
+    def hear(self, audio: Audio) -> None:
+        """Note a frame of the microphone as it arrives. `clean` gives it back."""
         clock = self._started_clock()
-        if lost_s := clock.arrive(asyncio.get_running_loop().time(), audio.duration_s, can_wait=echo_is_due):
+        # With no echo to come, nothing depends on where a frame belongs.
+        echo_is_due = self._timeline.end > self._sample(clock.position_s)
+        lost_s = clock.arrive(asyncio.get_running_loop().time(), audio.duration_s, can_wait=echo_is_due)
+        self._held.append(audio)
+        if clock.in_step:
+            for frame in self._held:
+                last = self._ready[-1].frames[-1] if self._ready else None
+                if (
+                    lost_s
+                    or last is None
+                    or (last.sample_rate, last.channels) != (frame.sample_rate, frame.channels)
+                ):
+                    self._ready.append(_Stretch(lost_s, []))
+                self._ready[-1].frames.append(frame)
+                lost_s = 0
+            self._held.clear()
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether `clean` has work. Frames that follow a gap wait until it is known where they belong."""
+        return bool(self._ready)
+
+    async def clean(self) -> list[Audio]:
+        """The oldest frames, each at its own length. One call at a time.
+
+        Frames that have piled up go to the worker as one, so a busy process spends less on each.
+        """
+        lost_s, frames = self._ready.popleft()
+        if lost_s:
             self._heard_s += lost_s
             self._queued_to, self._skipped_to_s = None, self._heard_s
-        self._held.append(audio)
-        if not clock.in_step:
-            return []
-        frames, self._held = self._held, []
-        return [await self._clean(frame) for frame in frames]
-
-    async def _clean(self, audio: Audio) -> bytes:
-        canceller = await self._canceller_for(audio.sample_rate)
-        from_s = self._heard_s
-        self._heard_s += audio.duration_s
+        mic = frames[0]._replace(pcm=b"".join(frame.pcm for frame in frames))
+        canceller = await self._canceller_for(mic.sample_rate)
+        from_s, mutes = self._heard_s, []
+        for frame in frames:
+            mutes.append(self._has_unknown_echo(canceller, frame.duration_s))
+            self._heard_s += frame.duration_s
         if canceller is None:
             self.warn_once(_NOT_READY)
-            return bytes(len(audio.pcm)) if self._played(from_s - _ECHO_LASTS_S, self._heard_s) else audio.pcm
-        unknown_echo = self._echoes_skipped_audio(canceller, from_s)
-        rate, afresh = audio.sample_rate, self._queued_to is None
-        first = round(from_s * rate) if self._queued_to is None else self._queued_to
+        clean = io.BytesIO(await self._cancel(canceller, mic, from_s) if canceller else mic.pcm)
+        pieces = [clean.read(len(frame.pcm)) for frame in frames]
+        return [
+            frame._replace(pcm=bytes(len(pcm)) if muted else pcm)
+            for frame, pcm, muted in zip(frames, pieces, mutes, strict=True)
+        ]
+
+    async def _cancel(self, canceller: EchoCanceller, mic: Audio, from_s: float) -> bytes:
+        rate, first = mic.sample_rate, self._queued_to
+        if first is None:
+            first = round(from_s * rate)
+            canceller.clear_reference()
         # What is yet to be played is queued too, so that the canceller can look for an early echo there.
         ahead_s = min(self._timeline.end / self._timeline.sample_rate, self._heard_s + _QUEUED_AHEAD_S)
         self._queued_to = max(first, math.floor(ahead_s * rate), round(self._heard_s * rate))
-        reference = self._timeline.read_at(rate, first, self._queued_to)
+        if first < self._queued_to:
+            canceller.queue_reference(self._timeline.read_at(rate, first, self._queued_to))
         self._timeline.forget(self._sample(self._heard_s - _ECHO_LASTS_S))
-        loop = asyncio.get_running_loop()
-        clean = await loop.run_in_executor(_WORKERS, _process, canceller, audio, reference, afresh)
-        return bytes(len(clean)) if unknown_echo else clean
+        # The worker gets floats. Each NumPy call there would let go of the GIL, and wait for a busy loop.
+        samples = mic.samples
+        near = as_floats(samples) if mic.channels == 1 else as_floats(samples).mean(axis=1, keepdims=True)
+        clean = await asyncio.get_running_loop().run_in_executor(_WORKER, canceller.process, near)
+        return from_engine(clean, like=samples[:, :1]).repeat(mic.channels).tobytes()
 
     async def _canceller_for(self, mic_rate: int) -> EchoCanceller | None:
         while (wanted := (mic_rate, self._timeline.channels)) != self._format:
@@ -171,13 +213,15 @@ class Call:
             await asyncio.wait([self._starting], timeout=_LOAD_WAIT_S)
         return self._starting.result() if self._starting and self._starting.done() else None
 
-    def _echoes_skipped_audio(self, canceller: EchoCanceller, position_s: float) -> bool:
-        """Whether the room still rings with what played during a gap, which the canceller never had."""
-        if position_s > self._skipped_to_s + _ECHO_LASTS_S:
+    def _has_unknown_echo(self, canceller: EchoCanceller | None, duration_s: float) -> bool:
+        """Whether the next frame can hold the echo of sound that no canceller has had."""
+        if canceller is None:
+            return self._played(self._heard_s - _ECHO_LASTS_S, self._heard_s + duration_s)
+        if self._heard_s > self._skipped_to_s + _ECHO_LASTS_S:
             return False
         delay_ms = canceller.stats.delay_ms
         lasts_s = _ECHO_LASTS_S if delay_ms is None else delay_ms / 1000 + _RINGING_S
-        return self._played(position_s - lasts_s, self._skipped_to_s)
+        return self._played(self._heard_s - lasts_s, self._skipped_to_s)
 
     def _played(self, from_s: float, to_s: float) -> bool:
         return bool(self._timeline.read(self._sample(from_s), self._sample(to_s)).any())
@@ -207,14 +251,3 @@ class Call:
 def _create(config: ConfigSource, mic_rate: int, channels: int) -> EchoCanceller:
     compile_resampler()
     return EchoCanceller(mic_rate, config, reference_channels=channels)
-
-
-def _process(canceller: EchoCanceller, mic: Audio, reference: Floats, afresh: bool) -> bytes:
-    if afresh:
-        canceller.clear_reference()
-    if len(reference):
-        canceller.queue_reference(reference)
-    if mic.channels == 1:
-        return canceller.process(mic.pcm)
-    mixed = mic.samples.mean(axis=1).round().astype(np.int16)
-    return canceller.process(mixed).repeat(mic.channels).tobytes()

@@ -97,7 +97,6 @@ class _CleanInput(AudioInput):
         super().__init__(label="EchoCanceller", source=source)
         self._session, self._call = session, call
         self._tap = _OutputTap(call, _chain(session.output.audio, "next_in_chain")[-1])
-        self._waiting: deque[rtc.AudioFrame] = deque()
         self._clean: deque[rtc.AudioFrame] = deque()
         microphone = _chain(source, "source")[-1]
         self._room = getattr(microphone, "_room", None)
@@ -113,18 +112,20 @@ class _CleanInput(AudioInput):
 
     async def __anext__(self) -> rtc.AudioFrame:
         while not self._clean:
+            if self._call.has_frames:
+                self._clean.extend([self._as_frame(audio) for audio in await self._call.clean()])
+                continue
             frame = await super().__anext__()
-            if _is_filler(frame) and not self._waiting:
+            if _is_filler(frame):
                 return frame
             self._check_outputs()
-            self._waiting.append(frame)
-            for pcm in await self._call.hear(_audio(frame)):
-                self._clean.append(self._with_audio(self._waiting.popleft(), pcm))
+            self._call.hear(_audio(frame)._replace(frame=frame))
         return self._clean.popleft()
 
-    def _with_audio(self, like: rtc.AudioFrame, pcm: bytes) -> rtc.AudioFrame:
+    def _as_frame(self, audio: Audio) -> rtc.AudioFrame:
+        like = audio.frame
         frame = rtc.AudioFrame(
-            bytearray(pcm),
+            bytearray(audio.pcm),
             like.sample_rate,
             like.num_channels,
             like.samples_per_channel,

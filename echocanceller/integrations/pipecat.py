@@ -50,10 +50,9 @@ class _Taps:
     """
 
     def __init__(self, call: Call, source: Any, sink: Any, destination: str | None) -> None:
-        self.call, self._sink, self._destination = call, sink, destination
+        self.call, self._source, self._sink, self._destination = call, source, sink, destination
         self._push, self._write = source.push_audio_frame, sink.write_audio_frame
-        self._waiting: deque[InputAudioRawFrame] = deque()
-        self._in_order = asyncio.Lock()
+        self._cleaning: asyncio.Task[None] | None = None
         self._speakers: deque[str | None] = deque([None, None], maxlen=2)
         self._has_played = False
 
@@ -61,13 +60,18 @@ class _Taps:
         self._check_one_microphone(getattr(frame, "user_id", None))
         if not self._has_played and self._sink.sample_rate:
             self.call.expect(self._sink.sample_rate, 1)
-        # A transport with an audio thread does not wait for one frame before it pushes the next.
-        async with self._in_order:
-            self._waiting.append(frame)
-            for pcm in await self.call.hear(Audio(frame.audio, frame.sample_rate, frame.num_channels)):
-                frame = self._waiting.popleft()
-                frame.audio = pcm
-                await self._push(frame)
+        self.call.hear(Audio(frame.audio, frame.sample_rate, frame.num_channels, frame))
+        if self.call.has_frames and (self._cleaning is None or self._cleaning.done()):
+            self._cleaning = asyncio.create_task(self._clean())
+
+    async def _clean(self) -> None:
+        try:
+            while self.call.has_frames:
+                for clean in await self.call.clean():
+                    clean.frame.audio = clean.pcm
+                    await self._push(clean.frame)
+        except Exception as error:
+            await self._source.push_error(f"The echo canceller failed: {error}", exception=error)
 
     async def write_audio_frame(self, frame: OutputAudioRawFrame) -> bool:
         if frame.transport_destination != self._destination:

@@ -67,16 +67,16 @@ class Timeline:
         It keeps no state, so a stretch that is read again after a cut joins the last one without a seam.
         """
         if rate == self.sample_rate or first == last:
-            return _as_floats(self.read(first, last))
+            return as_floats(self.read(first, last))
         resampler, common = Resampler(self.sample_rate, rate, self.channels), math.gcd(self.sample_rate, rate)
         # Start where both rates have a sample, and early enough to fill the filter.
         periods = (first - 2 * resampler.delay_samples) // (rate // common)
         played = self.read(periods * (self.sample_rate // common), -(-last * self.sample_rate // rate))
-        out = resampler.convert(_as_floats(played).ravel()).reshape(-1, self.channels)
+        out = resampler.convert(as_floats(played).ravel()).reshape(-1, self.channels)
         return out[first - periods * (rate // common) :][: last - first]
 
 
-def _as_floats(chunk: Chunk) -> Floats:
+def as_floats(chunk: Chunk) -> Floats:
     return np.divide(chunk, 32768, dtype=np.float32)
 
 

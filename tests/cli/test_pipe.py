@@ -2,6 +2,7 @@
 
 import os
 import pty
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +10,10 @@ from subprocess import PIPE
 
 import numpy as np
 import pytest
+import soundfile
 
 from echocanceller import EchoCanceller
+from tests.integrations.examples import example
 
 COMMAND = [sys.executable, "-m", "echocanceller", "pipe", "--rate", "16000"]
 
@@ -42,6 +45,14 @@ def test_each_frame_is_answered_before_the_next_is_sent_however_the_bytes_are_cu
             process.stdin.close()
         assert (process.stdout.read(), process.stderr.read(), process.wait()) == (b"", b"", 0)
     assert out == expected(frames[:8000])
+
+
+@pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
+def test_the_example_with_sox(pair, removed_db):
+    script = f'echocanceller() {{ "$0" -m echocanceller "$@"; }}; set -o pipefail; {example("A pipe")}'
+    subprocess.run(["bash", "-c", script, sys.executable], check=True)
+    assert soundfile.info("clean.wav").frames == soundfile.info("mic.wav").frames
+    assert removed_db("mic.wav", "clean.wav") > 40
 
 
 def test_a_stereo_reference_and_a_preset(frames):

@@ -22,6 +22,11 @@ def pcm(samples):
     return np.rint(samples * 32767).astype("<i2").tobytes()
 
 
+async def hear(call, audio):
+    call.hear(audio)
+    return [clean.pcm for clean in await call.clean()] if call.has_frames else []
+
+
 async def converse(seed, seconds=2.5, channels=1):
     """The microphone and what the agent hears, for an answer that starts with the call."""
     far, call, heard = speech("far", seconds, from_s=seed % 25), Call("voice-agent"), []
@@ -29,7 +34,7 @@ async def converse(seed, seconds=2.5, channels=1):
     call.play(Audio(pcm(far.repeat(channels)), RATE, channels))
     for block in mic.reshape(-1, 800):
         await asyncio.sleep(0.05)
-        heard += await call.hear(Audio(pcm(block.repeat(channels)), RATE, channels))
+        heard += await hear(call, Audio(pcm(block.repeat(channels)), RATE, channels))
     return mic, np.frombuffer(b"".join(heard), "<i2") / 32767
 
 
@@ -57,14 +62,14 @@ def test_while_it_compiles_the_loop_runs_and_the_agent_does_not_hear_itself(monk
 
     async def talk():
         call = Call(None)
-        assert await call.hear(voice) == [voice.pcm]
+        assert await hear(call, voice) == [voice.pcm]
         call.play(Audio(pcm(speech("far", 30)), RATE, 1))
-        assert await call.hear(voice) == [bytes(len(voice.pcm))]
+        assert await hear(call, voice) == [bytes(len(voice.pcm))]
         assert call.stats is None
         compiled.set()
         while call.stats is None:
             await asyncio.sleep(0.05)
-        while not await call.hear(voice):
+        while not await hear(call, voice):
             pass
         assert call.stats.time_s >= 1
 

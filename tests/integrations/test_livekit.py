@@ -11,6 +11,7 @@ from livekit.agents import AgentSession, BackgroundAudioPlayer
 
 from echocanceller import InputError
 from echocanceller.integrations.livekit import cancel_echo
+from tests.integrations.examples import example
 from tests.integrations.livekit_agent import Call, OwnOutput
 from tests.integrations.room import Room
 from tests.integrations.simulated_time import simulated
@@ -45,7 +46,9 @@ async def test_answer_after_answer_starts_no_turn(mic_rate, caplog):
 async def test_a_barge_in_stops_the_agent_and_the_next_answer_is_not_heard():
     room = Room()
     room.user_says(at_s=5, seconds=2)
-    async with Call(room).running(cancel_echo) as call:
+    async with Call(room).running(
+        lambda session: exec(example("LiveKit Agents"), {"session": session})
+    ) as call:
         call.say(0, 20)
         await room.until(9.3)
         call.say(20, 26)

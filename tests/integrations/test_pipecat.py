@@ -15,6 +15,7 @@ from pipecat.frames import frames
 
 from echocanceller import InputError
 from echocanceller.integrations.pipecat import cancel_echo
+from tests.integrations.examples import example
 from tests.integrations.pipecat_agent import Agent
 from tests.integrations.room import Room, speech
 from tests.integrations.simulated_time import simulated
@@ -59,7 +60,7 @@ async def test_a_barge_in_is_heard_and_the_next_answer_is_not():
     room = Room()
     room.user_says(at_s=5, seconds=2)
     agent = Agent(room)
-    cancel_echo(agent.transport)
+    exec(example("Pipecat"), {"transport": agent.transport})
     async with agent.running():
         await agent.connect()
         await agent.say(0, 20)
