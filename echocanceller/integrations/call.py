@@ -198,7 +198,7 @@ class Call:
         self._queued_to = max(first, math.floor(ahead_s * rate), round(self._heard_s * rate))
         if first < self._queued_to:
             canceller.queue_reference(self._timeline.read_at(rate, first, self._queued_to))
-        self._timeline.forget(self._sample(self._heard_s - _ECHO_LASTS_S))
+        self._timeline.forget(self._sample(self._heard_s - _ECHO_LASTS_S - self._started_clock().revocable_s))
         # The worker gets floats. Each NumPy call there would let go of the GIL, and wait for a busy loop.
         samples = mic.samples
         near = as_floats(samples) if mic.channels == 1 else as_floats(samples).mean(axis=1, keepdims=True)

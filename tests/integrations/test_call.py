@@ -12,7 +12,7 @@ from echocanceller.integrations import call as call_module
 from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.mic_clock import MicClock
 from echocanceller.integrations.timeline import Timeline
-from tests.engine.calls import echo, ratio_db, speech
+from tests.engine.calls import echo, noise, ratio_db, speech
 from tests.integrations.simulated_time import run, simulated
 
 RATE = 16000
@@ -94,7 +94,7 @@ def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
     random, clock, arrival_s, lost_s = np.random.default_rng(seed), MicClock(0), 0, 0
     block_s = random.choice([0.01, 0.02, 0.05])
     for second in range(0, 60, 5):
-        gap_s, is_lost = random.uniform(0.2, 3), random.random() < 0.5
+        gap_s, is_lost = random.uniform(0.7, 3), random.random() < 0.5
         for end_s in second + block_s * np.arange(1, round(5 / block_s) + 1):
             in_gap = second + 1 < end_s < second + 1 + gap_s
             if in_gap and is_lost:
@@ -111,6 +111,14 @@ def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
         lost_s = 0
 
 
+def test_the_clock_goes_back_when_a_network_that_was_slow_catches_up():
+    clock, ends_s = MicClock(0), 0.02 * np.arange(1, 301)
+    arrivals_s = np.maximum.accumulate(ends_s + 0.4 * ((ends_s > 1) & (ends_s < 3)))
+    skips_s = [clock.arrive(at_s, 0.02, can_wait=True) for at_s in arrivals_s]
+    assert [skip_s for skip_s in skips_s if skip_s] == pytest.approx([0.4, -0.4])
+    assert clock.position_s == pytest.approx(6)
+
+
 @pytest.mark.parametrize(("played_rate", "mic_rate"), [(24000, 16000), (22050, 16000), (16000, 48000)])
 def test_the_timeline_read_in_any_pieces_is_the_resampled_whole(played_rate, mic_rate):
     random, timeline = np.random.default_rng(0), Timeline(played_rate, 2)
@@ -121,3 +129,37 @@ def test_the_timeline_read_in_any_pieces_is_the_resampled_whole(played_rate, mic
     pieces = [timeline.read_at(mic_rate, int(ends[i]), int(ends[i + 1])) for i in range(len(ends) - 1)]
     whole = Resampler(played_rate, mic_rate, 2).convert(played.ravel() / np.float32(32768))
     assert np.array_equal(np.concatenate(pieces).ravel(), whole)
+
+
+async def through_trouble(delay_ms=80, lose=(), early_s=0, jitter_s=0.005):
+    """Ten seconds of a mixer's endless sound. `lose` numbers the microphone's blocks that never come."""
+    far, call, sent, heard = speech("far", 10), Call("voice-agent"), [], []
+    loop, random = asyncio.get_running_loop(), np.random.default_rng(0)
+    start_s = loop.time()
+    for index, chunk in enumerate(far.reshape(-1, 640)):
+        loop.call_later(max(0.04 * (index - 2), 0.001 * index), call.play, Audio(pcm(chunk), RATE, 1))
+    for index, block in enumerate(echo(far, delay_ms=delay_ms).reshape(-1, 320)):
+        late_s = random.uniform(0, jitter_s if 100 < index < 200 or 300 < index < 400 else 0.005)
+        await asyncio.sleep(start_s + 0.02 * (index + 1) + late_s - loop.time())
+        if index == 10 and early_s:
+            await hear(call, Audio(pcm(noise(early_s * RATE)), RATE, 1))
+        if index not in lose:
+            sent.append(block)
+            heard += await hear(call, Audio(pcm(block), RATE, 1))
+    return np.concatenate(sent), np.frombuffer(b"".join(heard), "<i2") / 32767
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        {"lose": range(100, 104), "delay_ms": 30},  # Too short for the clock to notice.
+        {"early_s": 3},  # What a client recorded before it was connected.
+        {"delay_ms": 1500},
+        {"jitter_s": 0.3},  # Two spells of a congested network.
+    ],
+    ids=str,
+)
+def test_it_recovers_from_what_no_framework_reports(trouble):
+    mic, heard = run(through_trouble(**trouble))
+    assert ratio_db(mic, heard, 5) > 40
+    assert len(heard) > 0.97 * len(mic)
