@@ -117,7 +117,7 @@ SECTIONS = {key[: dot.start()] for key in SETTINGS for dot in re.finditer(r"\.",
 
 
 def nearest_key(key: str) -> str:
-    """The valid key most like this one. The last part counts too, which finds a key in the wrong section."""
+    """The most similar valid key. Its last part is matched alone too, to find a key in the wrong section."""
     key = key[:200].lower().replace("-", "_")
 
     def likeness(valid: str) -> float:

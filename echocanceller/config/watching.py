@@ -8,7 +8,7 @@ from echocanceller.config.loading import load_config
 
 
 class ConfigWatch:
-    """Reports what an edit changed, so that settings made by other means since the start stay as they are."""
+    """Reports only the keys that an edit changed, so that --set and the live keys keep their effect."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

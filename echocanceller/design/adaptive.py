@@ -24,7 +24,7 @@ class FornasiniMarchesini:
     @classmethod
     def from_taps(cls, taps: ArrayLike) -> Self:
         """The filter of order m + n whose impulse response is these (m + 1) × (n + 1) taps."""
-        taps = _plane("taps", taps)
+        taps = _as_2d("taps", taps)
         down, states = len(taps) - 1, sum(taps.shape) - 2
         a, b = np.zeros((2, states, states)), np.zeros((2, states))
         a[0, :down] = np.hstack([np.eye(down, k=1), taps[1:, 1:]])
@@ -36,7 +36,7 @@ class FornasiniMarchesini:
         sizes = whole_numbers("shape", shape)
         if len(sizes) != 2:
             raise InputError(f"shape is {sizes}, but the filter has 2 dimensions")
-        # Index −1 lands on a spare row or column of zeros.
+        # Index −1 reads an extra row or column of zeros: the boundary condition.
         x, u = np.zeros((sizes[0] + 1, sizes[1] + 1, len(self.c))), np.zeros(np.add(sizes, 1))
         u[0, 0] = 1
         for i, j in np.ndindex(sizes):
@@ -54,12 +54,12 @@ def adapt_state_space(
     *,
     reduced: bool = False,
 ) -> FornasiniMarchesini:
-    """Teach `start` to turn `signal` into `desired`, scanning them row by row `passes` times.
+    """Adapt `start` to turn `signal` into `desired`, scanning them row by row `passes` times.
 
-    With `reduced`, `desired` stands in for one of the states, which costs less and fits less closely.
+    With `reduced`, `desired` replaces a state (equation error), which costs less and fits less closely.
     Nothing here guarantees that the result is stable.
     """
-    signal, desired = _plane("signal", signal), _plane("desired", desired)
+    signal, desired = _as_2d("signal", signal), _as_2d("desired", desired)
     (passes,) = whole_numbers("passes", passes)
     if signal.shape != desired.shape:
         raise InputError(f"signal has shape {signal.shape}, but desired has {desired.shape}")
@@ -67,27 +67,27 @@ def adapt_state_space(
         raise InputError("step must be positive, and the starting filter's c must not be all zeros")
     states = len(start.c)
     # Both forms work on s = [x; u]. Row k of `output` weighs s here, one row up and one column left.
-    output, learns = np.zeros((2, 3, states + 1))
+    output, trainable = np.zeros((2, 3, states + 1))
     if reduced:
         # Make the last state y − d u, then put `desired` in the place of y.
         basis = np.vstack([np.delete(np.eye(states), np.argmax(np.abs(start.c)), axis=0), start.c])
         a, b = basis @ start.a @ np.linalg.inv(basis), start.b @ basis.T
         rows = np.dstack([a, b - a[:, :, -1] * start.d])
         update, output[1:], output[0, -1] = rows[:, :-1].copy(), rows[:, -1], start.d
-        learns[1:] = learns[0, -1] = 1
-        _learn(update, output, learns, np.dstack([desired, signal]), desired, step, passes)
+        trainable[1:] = trainable[0, -1] = 1
+        _run_lms(update, output, trainable, np.dstack([desired, signal]), desired, step, passes)
         rows, d = np.hstack([update, output[1:, None]]), float(output[0, -1])
         a, b, c = rows[:, :, :-1], rows[:, :, -1] + rows[:, :, -2] * d, np.eye(states)[-1]
     else:
-        update, output[0], learns[0] = np.dstack([start.a, start.b]), np.r_[start.c, start.d], 1
-        _learn(update, output, learns, np.dstack([signal]).copy(), desired, step, passes)
+        update, output[0], trainable[0] = np.dstack([start.a, start.b]), np.r_[start.c, start.d], 1
+        _run_lms(update, output, trainable, np.dstack([signal]).copy(), desired, step, passes)
         a, b, c, d = update[:, :, :-1], update[:, :, -1], output[0, :-1], float(output[0, -1])
     if not (np.isfinite(update).all() and np.isfinite(output).all()):
         raise InputError(f"the filter diverged with step {step}: use a smaller one")
     return FornasiniMarchesini(a, b, c, d)
 
 
-def _plane(name: str, values: ArrayLike) -> np.ndarray:
+def _as_2d(name: str, values: ArrayLike) -> np.ndarray:
     array = finite_array(name, values)
     if array.ndim != 2 or min(array.shape) < 2:
         raise InputError(f"{name} has shape {array.shape}, but needs two axes of two or more")
@@ -95,17 +95,17 @@ def _plane(name: str, values: ArrayLike) -> np.ndarray:
 
 
 @numba.njit(error_model="numpy")
-def _learn(
+def _run_lms(
     update: np.ndarray,
     output: np.ndarray,
-    learns: np.ndarray,
+    trainable: np.ndarray,
     inputs: np.ndarray,
     desired: np.ndarray,
     step: float,
     passes: int,
 ) -> None:
     (height, width), (states, size) = desired.shape, update.shape[1:]
-    # Two rows take turns, and column 0 is the boundary of zeros.
+    # Only the current and the previous row are kept, and column 0 is the boundary of zeros.
     s, w = np.zeros((2, width + 1, size)), np.zeros((2, width + 1, states, size))
     for scanned in range(passes * height):
         i, row, up = scanned % height, scanned % 2, 1 - scanned % 2
@@ -129,9 +129,9 @@ def _learn(
                     w[row, j, p, q] = value
             change = 2 * step * error
             for q in range(size):
-                output[0, q] += change * learns[0, q] * s[row, j, q]
-                output[1, q] += change * learns[1, q] * s[up, j, q]
-                output[2, q] += change * learns[2, q] * s[row, j - 1, q]
+                output[0, q] += change * trainable[0, q] * s[row, j, q]
+                output[1, q] += change * trainable[1, q] * s[up, j, q]
+                output[2, q] += change * trainable[2, q] * s[row, j - 1, q]
                 for p in range(states):
                     update[0, p, q] += change * w[up, j, p, q]
                     update[1, p, q] += change * w[row, j - 1, p, q]

@@ -1,7 +1,7 @@
 """A low-order recursive filter for an m-D impulse response, by balanced reduction (Doi, chapter 4).
 
-The response is read as a 1-D filter with matrix taps along its middle axis. That filter is reduced, what
-stands to its left and right is treated likewise, and the 1-D filters in series make a Roesser model.
+The response is read as a 1-D filter with matrix taps along its middle axis. That filter is reduced, then
+its input and output matrices along the other axes. The 1-D filters in series make a Roesser model.
 """
 
 from collections.abc import Sequence
@@ -63,10 +63,10 @@ def _reduce(taps: np.ndarray, orders: tuple[int, ...]) -> list[_System]:
     middle = len(orders) // 2
     before, after = taps.shape[: middle + 1], taps.shape[middle + 2 :]
     matrices = taps.reshape(int(np.prod(before)), taps.shape[middle + 1], -1).swapaxes(0, 1)
-    # A side with nothing left to reduce is made orthonormal: the impulse-response Gramian's coordinates.
-    left_share = 1.0 if len(after) == 1 else 0.5
-    a, b, c = _truncate(matrices, orders[middle], left_share)
-    d_left, d_right = _factor(matrices[0], len(matrices[0]), left_share)
+    # If no axis follows, the singular values all go to the left factor, so that the right one is orthonormal.
+    left_exponent = 1.0 if len(after) == 1 else 0.5
+    a, b, c = _truncate(matrices, orders[middle], left_exponent)
+    d_left, d_right = _factor(matrices[0], len(matrices[0]), left_exponent)
 
     # F(z) ≈ [C D₁] diag((zI − A)⁻¹, I) [B; D₂]
     left, right = np.hstack([c, d_left]), np.vstack([b, d_right])
@@ -77,20 +77,23 @@ def _reduce(taps: np.ndarray, orders: tuple[int, ...]) -> list[_System]:
     return [*lefts, (a, inputs[:states], outputs[:, :states], outputs[:, states:] @ inputs[states:]), *rights]
 
 
-def _factor(matrix: np.ndarray, most: int, left_share: float) -> tuple[np.ndarray, np.ndarray]:
+def _factor(matrix: np.ndarray, max_rank: int, left_exponent: float) -> tuple[np.ndarray, np.ndarray]:
+    """A truncated SVD, with the singular values to the power `left_exponent` in the left factor."""
     u, values, v = np.linalg.svd(matrix, full_matrices=False)
-    rank = min(most, int(np.count_nonzero(values > _RANK_TOLERANCE * values[0])))
-    return u[:, :rank] * values[:rank] ** left_share, values[:rank, None] ** (1 - left_share) * v[:rank]
+    rank = min(max_rank, int(np.count_nonzero(values > _RANK_TOLERANCE * values[0])))
+    return u[:, :rank] * values[:rank] ** left_exponent, values[:rank, None] ** (1 - left_exponent) * v[:rank]
 
 
-def _truncate(taps: np.ndarray, order: int, left_share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _truncate(
+    taps: np.ndarray, order: int, left_exponent: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For an FIR filter the Hankel matrix's SVD is the balancing, and no Lyapunov equation need be solved."""
     count, outputs, inputs = len(taps) - 1, *taps.shape[1:]
     padded = np.concatenate([taps[1:], np.zeros_like(taps)])
     hankel = padded[np.add.outer(np.arange(count), np.arange(count))].swapaxes(1, 2)
-    observed, reached = _factor(hankel.reshape(count * outputs, -1), order, left_share)
-    shift = observed[:-outputs].T @ observed[outputs:] / np.sum(observed**2, axis=0)[:, None]
-    return shift, reached[:, :inputs], observed[:outputs]
+    observability, controllability = _factor(hankel.reshape(count * outputs, -1), order, left_exponent)
+    shift = observability[:-outputs].T @ observability[outputs:] / np.sum(observability**2, axis=0)[:, None]
+    return shift, controllability[:, :inputs], observability[:outputs]
 
 
 def _in_series(last: _System, first: _System) -> _System:

@@ -9,10 +9,10 @@ from scipy.optimize import nnls
 from echocanceller.design.checks import finite_array, whole_numbers
 from echocanceller.errors import InputError
 
-_MOST_ROUNDS = 200
+_MAX_ITERATIONS = 200
 _TOLERANCE = 1e-4
-# Wide gaps in the grid leave directions that nothing decides. This keeps them at zero.
-_LOADING = 1e-12
+# Wide transition bands make the normal equations singular. Diagonal loading picks the smallest solution.
+_REGULARIZATION = 1e-12
 
 
 def peak_constrained_fir(
@@ -55,33 +55,35 @@ def peak_constrained_fir(
 
 
 def _solve(basis: np.ndarray, target: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Pin the points that break their bound with Lagrange multipliers, until none does.
+    """An active-set method: add a constraint for each point that exceeds its bound, until none does.
 
-    Doi finds those points by reweighting, and holds them with equalities. Inequalities let a point go again,
-    so they need no such search and end at the optimum.
+    Doi finds those points by reweighting, and uses equality constraints. An inequality can become inactive
+    again, so it needs no such search and ends at the optimum.
     """
     # With a = a₀ + T z, the squared error is its least value plus |z|².
     gram = (basis.conj().T @ basis).real
     values, vectors = np.linalg.eigh(gram)
-    whiten = vectors / np.sqrt(np.maximum(values, 0) + _LOADING * values[-1])
+    whiten = vectors / np.sqrt(np.maximum(values, 0) + _REGULARIZATION * values[-1])
     basis = basis @ whiten
-    free = (basis.conj().T @ target).real
-    free_error = basis @ free - target
-    shift, rows, limits = np.zeros_like(free), np.zeros((0, len(free))), np.zeros(0)
-    for _ in range(_MOST_ROUNDS):
-        error = free_error + basis @ shift
+    unconstrained = (basis.conj().T @ target).real
+    unconstrained_error = basis @ unconstrained - target
+    shift, rows, limits = np.zeros_like(unconstrained), np.zeros((0, len(unconstrained))), np.zeros(0)
+    for _ in range(_MAX_ITERATIONS):
+        error = unconstrained_error + basis @ shift
         excess = np.abs(error) / bounds
         if excess.max() <= 1 + _TOLERANCE:
-            return whiten @ (free + shift)
+            return whiten @ (unconstrained + shift)
         # |ε| ≤ δ becomes Re(ε u*) ≤ δ, with u the direction in which ε now points.
-        worst = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), 2 * len(free))]
-        turn = error[worst].conj() / np.abs(error[worst])
-        rows = np.vstack([rows, (turn[:, None] * basis[worst]).real])
-        limits = np.concatenate([limits, bounds[worst] - (turn * free_error[worst]).real])
+        worst = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), 2 * len(unconstrained))]
+        phase_conjugate = error[worst].conj() / np.abs(error[worst])
+        rows = np.vstack([rows, (phase_conjugate[:, None] * basis[worst]).real])
+        limits = np.concatenate([limits, bounds[worst] - (phase_conjugate * unconstrained_error[worst]).real])
         # The shortest z with G z ≤ h follows from non-negative multipliers (Lawson and Hanson).
         scale = np.abs(limits).max()
         multipliers, distance = nnls(
-            -np.vstack([rows.T, limits / scale]), np.r_[np.zeros(len(free)), 1], maxiter=30 * len(limits)
+            -np.vstack([rows.T, limits / scale]),
+            np.r_[np.zeros(len(unconstrained)), 1],
+            maxiter=30 * len(limits),
         )
         if distance < 1e-6:
             break

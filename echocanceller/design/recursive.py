@@ -1,7 +1,7 @@
 """2-D recursive filters that are stable by construction (Doi, chapter 3).
 
-The denominator is det(I − F₁/z₁ − F₂/z₂), with F made of rotations and of sines so that it shrinks every
-vector. No choice of the angles can then put a pole outside the unit bidisc, and the search is free.
+The denominator is det(I − F₁/z₁ − F₂/z₂), where F is a contraction built from rotations and sines. No choice
+of the angles can then put a pole outside the unit bidisc, so the optimisation needs no constraints.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from echocanceller.errors import InputError
 # A sine can reach 1, which would put a pole on the boundary.
 _LARGEST_GAIN = 0.999
 _STARTING_ANGLE = 0.1
-_MOST_STEPS = 80
+_MAX_EVALUATIONS = 80
 
 
 def stable_recursive_filter(
@@ -58,12 +58,19 @@ def stable_recursive_filter(
 
     def errors(unknowns: np.ndarray) -> np.ndarray:
         # E = ½ Σ (M − M_d)² / Σ M_d² + ¼ Σᵢ Σ (τᵢ − τ_dᵢ)² / Σ τ_dᵢ²
-        top, bottom = basis * unknowns[count:], basis * _denominator(unknowns[:count], orders)[mask]
-        gain = np.abs(top.sum(axis=1) / bottom.sum(axis=1))
-        top, bottom = (part[passes] @ powers / part[passes].sum(axis=1)[:, None] for part in (top, bottom))
-        lateness = ((top - bottom).real - delays) / np.maximum(np.abs(delays), 1)
+        numerator_terms, denominator_terms = (
+            basis * unknowns[count:],
+            basis * _denominator(unknowns[:count], orders)[mask],
+        )
+        gain = np.abs(numerator_terms.sum(axis=1) / denominator_terms.sum(axis=1))
+        numerator_delay, denominator_delay = (
+            terms[passes] @ powers / terms[passes].sum(axis=1)[:, None]
+            for terms in (numerator_terms, denominator_terms)
+        )
+        delay_error = ((numerator_delay - denominator_delay).real - delays) / np.maximum(np.abs(delays), 1)
         return np.r_[
-            (gain - wanted) / np.linalg.norm(wanted) / np.sqrt(2), lateness.ravel() / np.sqrt(4 * len(top))
+            (gain - wanted) / np.linalg.norm(wanted) / np.sqrt(2),
+            delay_error.ravel() / np.sqrt(4 * len(delay_error)),
         ]
 
     angles = _minimise(lambda angles: linear_fit(angles)[1], np.full(count, _STARTING_ANGLE))
@@ -74,7 +81,7 @@ def stable_recursive_filter(
 
 
 def _minimise(residuals: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
-    return least_squares(residuals, start, max_nfev=_MOST_STEPS, ftol=1e-5).x
+    return least_squares(residuals, start, max_nfev=_MAX_EVALUATIONS, ftol=1e-5).x
 
 
 def _stacked(values: np.ndarray) -> np.ndarray:
@@ -92,14 +99,14 @@ def _rotation(angles: np.ndarray, size: int) -> np.ndarray:
 def _denominator(angles: np.ndarray, orders: tuple[int, ...]) -> NDArray[np.float64]:
     states = sum(orders)
     gains, left, right = np.split(angles, [states, states * (states + 1) // 2])
-    shrink = _rotation(left, states) * (_LARGEST_GAIN * np.sin(gains))
+    contraction = _rotation(left, states) * (_LARGEST_GAIN * np.sin(gains))
     if len(orders) == 2:
         # A = U diag(sin θ) V, and each state is delayed along one axis.
-        matrix, is_first = shrink @ _rotation(right, states), np.arange(states) < orders[0]
+        matrix, is_first = contraction @ _rotation(right, states), np.arange(states) < orders[0]
         first, second = matrix * is_first, matrix * ~is_first
     else:
         # [F₁ F₂] = R [diag(sin θ) / √2, 0] S
-        first, second = np.hsplit(shrink @ _rotation(right, 2 * states)[:states] / np.sqrt(2), 2)
+        first, second = np.hsplit(contraction @ _rotation(right, 2 * states)[:states] / np.sqrt(2), 2)
     return characteristic_polynomial(first, second, (orders[0] + 1, orders[-1] + 1))
 
 

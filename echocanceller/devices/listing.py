@@ -34,10 +34,10 @@ class Device:
     server_name: str = ""
     """The sound server's own name for it, if it is reached through one."""
     carries: str = ""
-    """The server's name for the device whose sound this one repeats, as a monitor does."""
+    """The server's name for this one's master: the sink of a monitor, or the source that is remapped."""
     muted: bool = False
     port: str = ""
-    """What the server says is plugged in."""
+    """The active port and the form factor, as the server reports them."""
 
     @property
     def headphones(self) -> bool:
@@ -59,7 +59,7 @@ def list_devices() -> list[Device]:
     library = sounddevice()
     apis, known = library.query_hostapis(), library.query_devices()
     gateway = next((index for index, info in enumerate(known) if info["name"] == _SERVER_GATEWAY), None)
-    served = [] if gateway is None or sys.platform != "linux" else _server_devices(gateway, len(known))
+    on_server = [] if gateway is None or sys.platform != "linux" else _server_devices(gateway, len(known))
     direct = [
         Device(
             number=index,
@@ -68,14 +68,14 @@ def list_devices() -> list[Device]:
             api=apis[info["hostapi"]]["name"],
             channels=info[f"max_{direction}_channels"],
             sample_rate=round(info["default_samplerate"]),
-            is_default=not served and index == library.default.device[direction],
+            is_default=not on_server and index == library.default.device[direction],
             portaudio_index=index,
         )
         for index, info in enumerate(known)
         for direction in SERVER_KINDS
-        if info[f"max_{direction}_channels"] and not (served and info["name"] in _SERVER_ALIASES)
+        if info[f"max_{direction}_channels"] and not (on_server and info["name"] in _SERVER_ALIASES)
     ]
-    return direct + served
+    return direct + on_server
 
 
 def _server_devices(gateway: int, first_number: int) -> list[Device]:
@@ -87,7 +87,7 @@ def _server_devices(gateway: int, first_number: int) -> list[Device]:
     devices: list[Device] = []
     for direction, entry in listed:
         kind = SERVER_KINDS[direction]
-        form = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
+        sample_spec = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
         monitored = entry.get("Monitor of Sink", "n/a")
         devices.append(
             Device(
@@ -95,8 +95,8 @@ def _server_devices(gateway: int, first_number: int) -> list[Device]:
                 name=entry.get("Description") or entry["Name"],
                 direction=direction,
                 api=SERVER_API,
-                channels=int(form[1]) if form else 2,
-                sample_rate=int(form[2]) if form else 48000,
+                channels=int(sample_spec[1]) if sample_spec else 2,
+                sample_rate=int(sample_spec[2]) if sample_spec else 48000,
                 is_default=entry["Name"] == (os.environ.get(f"PULSE_{kind.upper()}") or defaults[kind]),
                 portaudio_index=gateway,
                 server_name=entry["Name"],
@@ -119,15 +119,15 @@ def find_device(
     usable = [device for device in devices if device.direction == direction]
     if not usable:
         raise RunError(f"There is no audio {direction} device. {NO_DEVICE_ADVICE}")
-    usual = next((device for device in usable if device.is_default), None)
+    default = next((device for device in usable if device.is_default), None)
     text = str("" if wanted is None else wanted).strip().casefold()
-    if usual and wanted is None:
-        return usual
+    if default and wanted is None:
+        return default
     if not text:
         raise InputError(f"Name the {direction} device to use:\n{_listing(usable)}")
     matches = [d for d in usable if text in (str(d.number), d.name.casefold(), d.server_name.casefold())]
-    if usual and not matches and text in _SERVER_ALIASES:
-        return usual
+    if default and not matches and text in _SERVER_ALIASES:
+        return default
     if not matches and not text.isdecimal():
         matches = [d for d in usable if text in d.name.casefold()] or [
             d for d in usable if all(word in f"{d.name} {d.api}".casefold() for word in text.split())
@@ -135,7 +135,7 @@ def find_device(
     if not matches:
         raise InputError(f"No {direction} device matches {wanted!r}. Choose one of:\n{_listing(usable)}")
     # The same hardware is listed once for each API that reaches it.
-    matches = [device for device in matches if usual and device.api == usual.api] or matches
+    matches = [device for device in matches if default and device.api == default.api] or matches
     if not monitors_too:
         # A USB headset's microphone and the monitor of its output share their name.
         matches = [device for device in matches if not device.server_name.endswith(".monitor")] or matches

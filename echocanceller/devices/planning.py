@@ -41,7 +41,7 @@ def plan_route(request: DeviceRequest) -> Route:
 
 
 def add_virtual_devices(real: Route, virtual_devices: virtual.VirtualDevices) -> Route:
-    """`real` is planned first, while the defaults are still the user's."""
+    """Plan `real` first: creating the virtual devices can change the server's default devices."""
     if not any(device.api == SERVER_API for device in list_devices()):
         raise RunError(
             "PortAudio cannot reach the sound server. Install ALSA's plugin for it: libasound2-plugins on "

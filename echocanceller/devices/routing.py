@@ -1,4 +1,4 @@
-"""Which device does what, and the routings that must be refused."""
+"""The role of each device, and the checks against routes that would cause feedback."""
 
 import re
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Self
 from echocanceller.devices.listing import Device
 from echocanceller.errors import InputError, RunError
 
-# Drivers whose output comes back on an input of the same name, but for the words "input" and "output".
+# Virtual cables. Their two ends have the same name, apart from the words "input" and "output".
 _CABLES = re.compile(r"blackhole|soundflower|loopback|\bcable\b", re.IGNORECASE)
 _CABLE_END = re.compile(r"\b(in|out)(put)?\b|\(.*", re.IGNORECASE)
 
@@ -77,7 +77,7 @@ class Route:
 
 
 def _origins(device: Device, devices: list[Device]) -> set[str]:
-    """The server's names for a device and for all those behind it."""
+    """The server's names for a device, its master, that one's master and so on."""
     behind = {other.server_name: other.carries for other in devices}
     names: set[str] = set()
     name = device.server_name
@@ -95,7 +95,7 @@ def _same_output(one: Device, other: Device, devices: list[Device]) -> bool:
 
 
 def _feeds(output: Device, source: Device, devices: list[Device]) -> bool:
-    """Whether what is played on `output` arrives at `source` by wire, as far as can be told."""
+    """Whether what is played on `output` loops back digitally to `source`, as far as names can tell."""
     if output.server_name or source.server_name:
         return bool(_origins(output, devices) & _origins(source, devices))
     ends = [_CABLE_END.sub("", device.name).casefold().split() for device in (output, source)]

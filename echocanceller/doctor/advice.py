@@ -26,27 +26,33 @@ class Finding:
 
 
 def diagnose(
-    found: Measurement, mic: Device, speaker: Device, dropouts: bool, platform: str
+    measured: Measurement, mic: Device, speaker: Device, dropouts: bool, platform: str
 ) -> list[Finding]:
     """`platform` is as in `sys.platform`."""
-    if found.peak_dbfs is None:
+    if measured.peak_dbfs is None:
         return [Finding("Microphone", "records only zeros", False, _why_zeros(mic, platform))]
-    findings = [_echo(found, speaker), *_timing(found), *_room(found), _noise(found), _clipping(found)]
+    findings = [
+        _echo(measured, speaker),
+        *_timing(measured),
+        *_room(measured),
+        _noise(measured),
+        _clipping(measured),
+    ]
     if dropouts:
         advice = "The figures may be off. Close busy programs, or raise --buffer-ms, and test again."
         findings.append(Finding("Dropouts", "audio was lost during the test", False, advice))
     return findings
 
 
-def matching_settings(found: Measurement) -> dict[str, object]:
+def matching_settings(measured: Measurement) -> dict[str, object]:
     """The delay is not fixed, since it differs each time that devices are opened."""
     settings: dict[str, object] = {}
-    if found.rt60_s is not None:
+    if measured.rt60_s is not None:
         # Long enough for the echo to fall by 35 dB; the suppressor takes the rest.
-        settings["filter.tail_ms"] = min(max(16 * math.ceil(1000 * found.rt60_s * 35 / 60 / 16), 128), 512)
-    if found.delay_ms is not None and found.delay_ms > 0.7 * Config().delay.max_ms:
-        settings["delay.max_ms"] = 100 * math.ceil(1.5 * found.delay_ms / 100)
-    if found.clipped_samples or (found.distortion_percent or 0) > _DISTORTED_PERCENT:
+        settings["filter.tail_ms"] = min(max(16 * math.ceil(1000 * measured.rt60_s * 35 / 60 / 16), 128), 512)
+    if measured.delay_ms is not None and measured.delay_ms > 0.7 * Config().delay.max_ms:
+        settings["delay.max_ms"] = 100 * math.ceil(1.5 * measured.delay_ms / 100)
+    if measured.clipped_samples or (measured.distortion_percent or 0) > _DISTORTED_PERCENT:
         settings["suppressor.strength"] = 1.5
     return settings
 
@@ -66,18 +72,20 @@ def _why_zeros(mic: Device, platform: str) -> str:
     return "Check its mute switch, the system's microphone permission, and that it is the right device."
 
 
-def _echo(found: Measurement, speaker: Device) -> Finding:
-    result = "none heard" if found.echo_db is None else f"{found.echo_db:+.0f} dB against what was played"
+def _echo(measured: Measurement, speaker: Device) -> Finding:
+    result = (
+        "none heard" if measured.echo_db is None else f"{measured.echo_db:+.0f} dB against what was played"
+    )
     if speaker.muted:
         return Finding("Echo level", result, False, "The speakers are muted. Turn them up, and test again.")
-    if found.echo_db is not None and found.echo_db > _HEADPHONE_ECHO_DB:
+    if measured.echo_db is not None and measured.echo_db > _HEADPHONE_ECHO_DB:
         loud = "The echo will drown the voice. Turn the speakers down, or move them from the microphone."
-        return _judge("Echo level", result, found.echo_db < _LOUD_ECHO_DB, "A usual level.", loud)
+        return _judge("Echo level", result, measured.echo_db < _LOUD_ECHO_DB, "A usual level.", loud)
     if speaker.headphones:
         return Finding(
             "Echo level", result, True, "These are headphones: there is next to no echo to cancel."
         )
-    if found.echo_db is not None:
+    if measured.echo_db is not None:
         return Finding(
             "Echo level", result, True, "So faint that these are headphones, or turned right down."
         )
@@ -89,22 +97,22 @@ def _echo(found: Measurement, speaker: Device) -> Finding:
     return Finding("Echo level", result, False, advice)
 
 
-def _timing(found: Measurement) -> Iterator[Finding]:
-    if found.delay_ms is None or found.drift_ppm is None:
+def _timing(measured: Measurement) -> Iterator[Finding]:
+    if measured.delay_ms is None or measured.drift_ppm is None:
         return
     yield _judge(
         "Round trip",
-        f"{found.delay_ms:.0f} ms",
-        found.delay_ms < _LONG_DELAY_MS,
+        f"{measured.delay_ms:.0f} ms",
+        measured.delay_ms < _LONG_DELAY_MS,
         "The canceller finds this by itself.",
         "Long enough to make talking awkward. Bluetooth and TV sets do this: a cable is quicker.",
     )
-    if (found.delay_wander_ms or 0) > 0.5:
-        result = f"unsteady: the delay moved by {found.delay_wander_ms:.1f} ms"
+    if (measured.delay_wander_ms or 0) > 0.5:
+        result = f"unsteady: the delay moved by {measured.delay_wander_ms:.1f} ms"
         advice = "Echo will slip through at each move. Avoid wireless devices, or raise --buffer-ms."
         yield Finding("Clock drift", result, False, advice)
         return
-    drift_ppm = round(found.drift_ppm)
+    drift_ppm = round(measured.drift_ppm)
     yield _judge(
         "Clock drift",
         f"{drift_ppm:+d} ppm",
@@ -114,41 +122,47 @@ def _timing(found: Measurement) -> Iterator[Finding]:
     )
 
 
-def _room(found: Measurement) -> Iterator[Finding]:
-    if found.echo_db is None:
+def _room(measured: Measurement) -> Iterator[Finding]:
+    if measured.echo_db is None:
         return
-    if found.rt60_s is None:
+    if measured.rt60_s is None:
         yield Finding("Reverberation", "too short or too faint to measure", True, "The default tail will do.")
     else:
-        tail = f"filter.tail_ms={matching_settings(found)['filter.tail_ms']}"
-        live = f"A live room. Set {tail}; curtains, a rug or sitting closer help more."
-        rt60 = f"{found.rt60_s:.2f} s (RT60)"
-        yield _judge("Reverberation", rt60, found.rt60_s < _REVERBERANT_S, f"{tail} suits it.", live)
-    if found.distortion_percent is None:
+        tail = f"filter.tail_ms={matching_settings(measured)['filter.tail_ms']}"
+        reverberant = f"A reverberant room. Set {tail}; curtains, a rug or sitting closer help more."
+        rt60 = f"{measured.rt60_s:.2f} s (RT60)"
+        yield _judge(
+            "Reverberation", rt60, measured.rt60_s < _REVERBERANT_S, f"{tail} suits it.", reverberant
+        )
+    if measured.distortion_percent is None:
         yield Finding("Distortion", "hidden by the noise", True, "Turn the speakers up to measure it.")
     else:
         yield _judge(
             "Distortion",
-            f"{found.distortion_percent:.1f}%",
-            found.distortion_percent <= _DISTORTED_PERCENT,
+            f"{measured.distortion_percent:.1f}%",
+            measured.distortion_percent <= _DISTORTED_PERCENT,
             "Clean enough for the filter.",
             "The filter cannot model this. Turn the speakers down, and switch off sound effects.",
         )
 
 
-def _noise(found: Measurement) -> Finding:
-    if found.noise_dbfs is None:
+def _noise(measured: Measurement) -> Finding:
+    if measured.noise_dbfs is None:
         advice = "The microphone is gated. Switch off the system's noise suppression: it hides the echo path."
         return Finding("Noise floor", "digital silence", False, advice)
     noisy = "Noise limits how well the room is learned. Move from fans, or lower the microphone's gain."
-    result = f"{found.noise_dbfs:.0f} dBFS"
-    return _judge("Noise floor", result, found.noise_dbfs < _NOISY_DBFS, "Quiet enough.", noisy)
+    result = f"{measured.noise_dbfs:.0f} dBFS"
+    return _judge("Noise floor", result, measured.noise_dbfs < _NOISY_DBFS, "Quiet enough.", noisy)
 
 
-def _clipping(found: Measurement) -> Finding:
-    if found.clipped_samples:
+def _clipping(measured: Measurement) -> Finding:
+    if measured.clipped_samples:
         advice = "Clipped echo cannot be subtracted. Lower the microphone's gain or the speakers' volume."
-        return Finding("Clipping", f"{found.clipped_samples} samples", False, advice)
-    tight = "Louder sounds than this test will clip. Lower the microphone's gain or the speakers' volume."
-    result = f"none, peak {found.peak_dbfs:.0f} dBFS"
-    return _judge("Clipping", result, (found.peak_dbfs or 0) < -6, "There is room to spare.", tight)
+        return Finding("Clipping", f"{measured.clipped_samples} samples", False, advice)
+    little_headroom = (
+        "Louder sounds than this test will clip. Lower the microphone's gain or the speakers' volume."
+    )
+    result = f"none, peak {measured.peak_dbfs:.0f} dBFS"
+    return _judge(
+        "Clipping", result, (measured.peak_dbfs or 0) < -6, "There is room to spare.", little_headroom
+    )

@@ -1,4 +1,4 @@
-"""From a recording of the test signal to figures."""
+"""Measures delay, drift, echo level, reverberation, noise and distortion from the recorded sweeps."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,12 +9,12 @@ from echocanceller.engine.dsp.decibels import power_db, powers_db
 
 _FULL_SCALE = 0.985
 _LONGEST_DELAY_S = 1.5
-_FOUND_DB = 20  # The peak over the usual level around it. Noise alone reaches about 14.
+_MIN_PEAK_DB = 20  # An arrival over the mean power around it. Noise alone reaches about 14.
 _SAME_DELAY_S = 0.1
 _MID_BAND_HZ = (250, 3500)
 _PRE_ROLL_S = 0.005
 _RESPONSE_S = 1.0
-_BIN_S = 0.01
+_DECAY_STEP_S = 0.01
 _HARMONICS = 5
 
 
@@ -31,7 +31,7 @@ class Measurement:
     delay_wander_ms: float | None = None
     """How far the delay strayed from a steady drift."""
     echo_db: float | None = None
-    """The echo's level against what was played."""
+    """The echo's level over that of what was played: minus the echo return loss."""
     rt60_s: float | None = None
     distortion_percent: float | None = None
     response: np.ndarray | None = field(default=None, repr=False)
@@ -39,7 +39,7 @@ class Measurement:
 
 
 def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
-    """`played` is the probe as it went out, sample for sample beside `mic`."""
+    """`played` is the probe as the speakers got it, aligned with `mic`."""
     quiet, peak = mic[: round(sweep.SILENCE_S * rate)], float(np.abs(mic).max())
     noise_power = float(np.var(quiet))
     basics = Measurement(
@@ -51,25 +51,27 @@ def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
     arrivals = [_arrival(response, start, rate) for start in starts]
     heard = [(start, arrival) for start, arrival in zip(starts, arrivals, strict=True) if arrival is not None]
     delays = [arrival - start for start, arrival in heard]
-    # One peak may be a door that slammed; an echo comes back every time.
+    # A single peak may be a stray noise, so two sweeps must agree on the delay.
     if len(heard) < 2 or np.diff(np.sort(delays)).min() > _SAME_DELAY_S * rate:
         return basics
 
     first = heard[0][1]
-    shifts = [_shift(response, first, start - heard[0][0], rate) for start, _ in heard]
+    shifts = [_extra_delay(response, first, start - heard[0][0], rate) for start, _ in heard]
     slopes = np.diff(shifts) / np.diff([start for start, _ in heard])
     wander_ms = float(np.ptp(slopes)) * sweep.PERIOD_S * 1000
     mid_band = sweep.deconvolve(mic, rate, _MID_BAND_HZ) ** 2
-    floor = min(_span(mid_band, arrival, 1.1, 1.4, rate).mean() for _, arrival in heard[:2])
-    decays_s = [rt60_s for _, arrival in heard if (rt60_s := _rt60_s(mid_band, arrival, floor, rate))]
+    noise_floor = min(_span(mid_band, arrival, 1.1, 1.4, rate).mean() for _, arrival in heard[:2])
+    decays_s = [rt60_s for _, arrival in heard if (rt60_s := _rt60_s(mid_band, arrival, noise_floor, rate))]
     echo_power = np.median([_span(mic, arrival, 0, sweep.SWEEP_S, rate).var() for _, arrival in heard])
-    # A faint echo is lost in the microphone's own power, but deconvolution lifts it out of the noise.
+    # An echo near the noise is measured in the impulse response, where the sweep's processing gain helps.
     gain = (echo_power - noise_power) / sweep.sweep(rate).var()
     if echo_power < 4 * noise_power:
         pulse = _span(sweep.deconvolve(played, rate, _MID_BAND_HZ) ** 2, starts[0], -0.01, 0.05, rate).sum()
-        gain = max((_span(mid_band, first, -0.01, 0.05, rate) - floor).sum(), floor) / pulse
+        gain = max((_span(mid_band, first, -0.01, 0.05, rate) - noise_floor).sum(), noise_floor) / pulse
     distortions = [
-        share for _, arrival in heard if (share := _distortion(mid_band, arrival, floor, rate)) is not None
+        share
+        for _, arrival in heard
+        if (share := _distortion(mid_band, arrival, noise_floor, rate)) is not None
     ]
     return replace(
         basics,
@@ -96,38 +98,40 @@ def _sweep_starts(played: np.ndarray, rate: int) -> list[int]:
 def _arrival(response: np.ndarray, start: int, rate: int) -> int | None:
     first = start - round(0.05 * rate)
     power = _span(response, first, 0, _LONGEST_DELAY_S, rate) ** 2
-    usual = np.median(power) / 0.455  # The median of a squared Gaussian is 0.455 of its mean.
-    return first + int(np.argmax(power)) if power.max() > usual * 10 ** (_FOUND_DB / 10) else None
+    mean_power = np.median(power) / 0.455  # The median of a squared Gaussian is 0.455 of its mean.
+    return first + int(np.argmax(power)) if power.max() > mean_power * 10 ** (_MIN_PEAK_DB / 10) else None
 
 
-def _shift(response: np.ndarray, arrival: int, later_by: int, rate: int) -> float:
+def _extra_delay(response: np.ndarray, arrival: int, later_by: int, rate: int) -> float:
     """By how many samples a later response lags the first, beyond `later_by`."""
     one, other = (_span(response, arrival + offset, -0.15, 0.15, rate) for offset in (0, later_by))
-    finer = 16
+    upsampling = 16
     size = 2 * len(one)
-    match = np.fft.irfft(np.fft.rfft(other, size) * np.fft.rfft(one, size).conj(), finer * size)
-    return (int(np.argmax(np.fft.fftshift(match))) - finer * size // 2) / finer
+    correlation = np.fft.irfft(np.fft.rfft(other, size) * np.fft.rfft(one, size).conj(), upsampling * size)
+    return (int(np.argmax(np.fft.fftshift(correlation))) - upsampling * size // 2) / upsampling
 
 
-def _rt60_s(power: np.ndarray, arrival: int, floor: float, rate: int) -> float | None:
-    """A line through the decay in dB, from after the direct sound to 35 dB down or near the noise."""
-    width = round(_BIN_S * rate)
+def _rt60_s(power: np.ndarray, arrival: int, noise_floor: float, rate: int) -> float | None:
+    """A straight-line fit to the decay in dB, from after the direct sound to 35 dB down or near the noise."""
+    width = round(_DECAY_STEP_S * rate)
     tail = _span(power, arrival, 0.02, _RESPONSE_S, rate)
     bins = tail[: len(tail) // width * width].reshape(-1, width).mean(axis=1)
-    end = max(4 * floor, bins[:3].max() * 10**-3.5)
-    clear = bins[: np.argmax(np.append(bins <= end, True))]
-    if len(clear) < 4:
+    end = max(4 * noise_floor, bins[:3].max() * 10**-3.5)
+    above_noise = bins[: np.argmax(np.append(bins <= end, True))]
+    if len(above_noise) < 4:
         return None
-    slope_db_s = np.polyfit(np.arange(len(clear)) * _BIN_S, powers_db(clear - floor, floor=0), 1)[0]
-    return float(-60 / slope_db_s) if -slope_db_s * len(clear) * _BIN_S >= 12 else None
+    slope_db_s = np.polyfit(
+        np.arange(len(above_noise)) * _DECAY_STEP_S, powers_db(above_noise - noise_floor, floor=0), 1
+    )[0]
+    return float(-60 / slope_db_s) if -slope_db_s * len(above_noise) * _DECAY_STEP_S >= 12 else None
 
 
-def _distortion(power: np.ndarray, arrival: int, floor: float, rate: int) -> float | None:
-    """The harmonics' amplitude against the tone's. None if the noise would hide 3%."""
-    linear = (_span(power, arrival, -0.02, 0.15, rate) - floor).sum()
+def _distortion(power: np.ndarray, arrival: int, noise_floor: float, rate: int) -> float | None:
+    """Total harmonic distortion, as a ratio of amplitudes. None if the noise would hide 3%."""
+    linear = (_span(power, arrival, -0.02, 0.15, rate) - noise_floor).sum()
     before = _span(power, arrival, -sweep.harmonic_lead_s(_HARMONICS + 0.5, rate), -0.05, rate)
-    harmonics = (before - floor).sum()
-    uncertain = 0.3 * floor * len(before)
-    if max(harmonics, 0.03**2 * linear) <= uncertain or linear <= 0:
+    harmonics = (before - noise_floor).sum()
+    noise_margin = 0.3 * noise_floor * len(before)
+    if max(harmonics, 0.03**2 * linear) <= noise_margin or linear <= 0:
         return None
     return float(np.sqrt(max(harmonics, 0) / linear))

@@ -15,7 +15,7 @@ from echocanceller.streams.stream import BLOCK_S
 
 
 def record_probe(route: Route, sample_rate: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The microphone, what was played beside it, and whether any audio was lost on the way."""
+    """The microphone, what was played meanwhile, and whether any audio was lost on the way."""
     compile_reader()
     signal, to_play = probe(sample_rate), PlayQueue(1)
     to_play.put(signal[:, None], sample_rate)

@@ -1,7 +1,7 @@
 """The test signal, and its inverse.
 
-A sweep whose pitch rises exponentially turns into an impulse response when it is divided out, and the
-loudspeaker's harmonics land ahead of that response, each at a time of its own (Farina's method).
+Deconvolving an exponential sine sweep gives the impulse response. Each harmonic of the loudspeaker's
+distortion appears as a separate response, ahead of the linear one (Farina's method).
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def high_hz(sample_rate: int) -> float:
 
 
 def _rise_s(sample_rate: int) -> float:
-    """The time in which the pitch grows by a factor of e."""
+    """The time in which the frequency grows by a factor of e."""
     return SWEEP_S / np.log(high_hz(sample_rate) / LOW_HZ)
 
 
@@ -33,7 +33,7 @@ def sweep(sample_rate: int) -> np.ndarray:
 
 
 def probe(sample_rate: int) -> np.ndarray:
-    """Silence for the noise floor, the sweeps, and time for the last to come back."""
+    """Silence for the noise floor, the sweeps, and time for the last one's echo."""
     length_s = SILENCE_S + (REPEATS - 1) * PERIOD_S + SWEEP_S + _LAST_ECHO_S
     signal, one = np.zeros(round(length_s * sample_rate), np.float32), sweep(sample_rate)
     for repeat in range(REPEATS):

@@ -21,7 +21,7 @@ def room_response(
     """A float32 impulse response whose direct sound arrives after `delay_ms`.
 
     It ends `rt60_s` later, when the tail has fallen by 60 dB. `gain_db` is its gain for white noise. Another
-    seed gives another place in a like room.
+    seed gives another position in a similar room.
     """
     random = np.random.default_rng(seed)
     start = delay_ms * sample_rate / 1000
@@ -51,7 +51,7 @@ def convolve(signal: np.ndarray, response: np.ndarray) -> np.ndarray:
 
 
 def _arrival(position: float, length: int) -> np.ndarray:
-    """An impulse between samples: a sinc under a Hann window."""
+    """A fractional delay: a sinc under a Hann window."""
     offset = np.clip(np.arange(length) - position, -SINC_HALF_WIDTH, SINC_HALF_WIDTH)
     return np.sinc(offset) * np.cos(np.pi * offset / (2 * SINC_HALF_WIDTH)) ** 2
 
@@ -59,7 +59,7 @@ def _arrival(position: float, length: int) -> np.ndarray:
 def _diffuse_tail(
     random: np.random.Generator, time_s: np.ndarray, sample_rate: int, rt60_s: float
 ) -> np.ndarray:
-    """Noise that builds up over the first reflections, then decays at each band's own pace."""
+    """Noise that builds up over the first reflections, then decays at each band's own rate."""
     length, time_s = len(time_s), np.maximum(time_s, 0)
     noise = np.fft.rfft(random.standard_normal(length))
     octave = np.log2(np.maximum(np.fft.rfftfreq(length, 1 / sample_rate), 1))

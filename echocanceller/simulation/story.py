@@ -1,4 +1,4 @@
-"""The demo's story: a call on a laptop, told with the bundled voices in a simulated room."""
+"""The demo's call, scene by scene: the bundled voices on a laptop in a simulated room."""
 
 from dataclasses import dataclass
 

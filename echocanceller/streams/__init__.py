@@ -1,1 +1,1 @@
-"""Audio in motion: rings, queues, and the links between devices' clocks."""
+"""Moves audio between devices and threads: ring buffers, queues, and compensation of clock drift."""

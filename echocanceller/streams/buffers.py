@@ -9,7 +9,7 @@ RING_S = 4.0
 
 
 class Capture:
-    """What an input has recorded."""
+    """An input's recorded samples, and its clock."""
 
     def __init__(self, sample_rate: int, channels: int) -> None:
         self.ring = Ring(sample_rate, channels, RING_S)
@@ -21,20 +21,20 @@ class Capture:
 
 
 class Playback(Capture):
-    """What an output has yet to play, in `pending`, and what it really played, gaps and all, in `ring`."""
+    """An output's samples: `pending` is yet to be played, and `ring` was played, zeros and all."""
 
     def __init__(self, sample_rate: int, channels: int) -> None:
         super().__init__(sample_rate, channels)
         self.pending = Ring(sample_rate, channels, RING_S)
-        self.cushion_frames = 0
-        """After running dry, it plays silence until this much is pending."""
-        self.dry_spells = 0
-        self.least_frames = self.pending.capacity
-        """The least left pending after any block. Whoever reads it sets it back."""
+        self.prefill_frames = 0
+        """After an underrun, it plays silence until this much is pending."""
+        self.underruns = 0
+        self.low_water_frames = self.pending.capacity
+        """The fewest frames left pending after any block. Its reader resets it."""
         self.block_frames = 0
         self._taken = 0
         self._skip_to = 0
-        self._dry = True
+        self._empty = True
         self._silence = memoryview(bytes(self.pending.frame_bytes * sample_rate))
 
     @property
@@ -48,11 +48,11 @@ class Playback(Capture):
     def move(self, block: memoryview, now_s: float, glitch: bool) -> None:
         frame_bytes, skip_to = self.pending.frame_bytes, self._skip_to
         wanted = self.block_frames = len(block) // frame_bytes
-        if self._dry:
+        if self._empty:
             self._taken = max(self._taken, skip_to)
         skipping = skip_to > self._taken
         level = self.pending.written - self._taken
-        frames = 0 if self._dry and level < self.cushion_frames else min(wanted, level)
+        frames = 0 if self._empty and level < self.prefill_frames else min(wanted, level)
         if skipping:
             frames = min(frames, skip_to - self._taken)
         filled = frames * frame_bytes
@@ -61,9 +61,9 @@ class Playback(Capture):
         if skipping:
             samples = np.frombuffer(block[:filled], np.float32).reshape(frames, self.pending.channels)
             samples *= np.linspace(1, 0, frames, dtype=np.float32)[:, None]
-        elif frames < wanted and not self._dry:
-            self.dry_spells += 1
+        elif frames < wanted and not self._empty:
+            self.underruns += 1
         self._taken = skip_to if skipping else self._taken + frames
-        self._dry = frames < wanted
-        self.least_frames = min(self.least_frames, self.pending.written - self._taken)
+        self._empty = frames < wanted
+        self.low_water_frames = min(self.low_water_frames, self.pending.written - self._taken)
         super().move(block, now_s, glitch)

@@ -1,4 +1,4 @@
-"""Where a device's sample count stands against the computer's clock."""
+"""Estimates the offset between a device's sample clock and the system clock."""
 
 from collections import deque
 
@@ -7,10 +7,10 @@ _SHORTEST_WINDOW_S = 0.15
 
 
 class DeviceClock:
-    """A callback ticks it; another thread reads it.
+    """The audio callback calls `tick`; another thread reads the offset.
 
-    A callback can come late but never early. So the least of (time of call − audio moved so far) over a
-    short window is free of scheduling jitter: it creeps with the device's drift, and steps when the device
+    A callback can come late but never early. So the minimum of (time of call − audio moved so far) over a
+    short window is free of scheduling jitter: it ramps with the device's drift, and steps when the device
     loses samples. PortAudio's own timestamps are zero or estimated on several host APIs.
     """
 
@@ -26,7 +26,7 @@ class DeviceClock:
         self._ticks.append((now_s, now_s - moved_s))
 
     def offset_s(self, now_s: float) -> float | None:
-        """The time that belongs to frame 0, or None unless the device has been running steadily."""
+        """The system time of frame 0, or None unless the device has been running steadily."""
         recent = [tick for tick in self._ticks.copy() if tick[0] > now_s - _WINDOW_S]
         if not recent or recent[-1][0] - recent[0][0] < _SHORTEST_WINDOW_S:
             return None

@@ -15,10 +15,10 @@ from echocanceller.streams.stream import BLOCK_S, Buffer, Stream
 
 # A reference that is recorded may arrive after its own echo, so the microphone is held back for it.
 _RECORDED_REFERENCE_LEAD_S = 0.04
-_REFERENCE_PATIENCE_S = 0.15
-# A sound server delivers a larger buffer in bursts, and loses nothing with a small one.
-_MOST_INPUT_BUFFER_MS = 40.0
-_MOST_BLOCKS_AT_ONCE = 20
+_REFERENCE_TIMEOUT_S = 0.15
+# Through a sound server a large input buffer only makes the callbacks bursty: the server buffers anyway.
+_MAX_INPUT_BUFFER_MS = 40.0
+_MAX_BLOCKS_PER_READ = 20
 
 
 class Connection:
@@ -39,7 +39,7 @@ class Connection:
         try:
             mic = self._open(route.mic, "microphone", Capture, wake, max(self._mic_columns) + 1)
             self._speaker = route.speaker and self._open(route.speaker, "speaker", Playback, None)
-            # Only a reference that the microphone may be waiting for is worth a waking of its own.
+            # The reference wakes the engine's thread only when it is recorded, and so can hold up a block.
             wake = None if route.speaker else wake
             self._far = route.reference and self._open(route.reference, "reference", Capture, wake)
             self._sent = route.send and self._open(route.send, "voice", Playback, None)
@@ -72,9 +72,9 @@ class Connection:
     ) -> Buffer:
         channels, buffer_ms = max(min(device.channels, 2), least_channels), self.route.buffer_ms
         if device.server_name and device.direction == "input":
-            buffer_ms = min(buffer_ms, _MOST_INPUT_BUFFER_MS)
+            buffer_ms = min(buffer_ms, _MAX_INPUT_BUFFER_MS)
             if role == "microphone":
-                channels = device.channels  # The server would mix the others in.
+                channels = device.channels  # Asked for fewer, the server would downmix them all.
         stream = Stream(device, role, channels, buffer_ms, make_buffer, wake)
         self.streams.append(stream)
         return stream.buffer
@@ -85,11 +85,11 @@ class Connection:
 
     @property
     def mishaps(self) -> int:
-        """Grows whenever audio is lost anywhere; one cause may add several."""
+        """A count of xruns and other losses of audio, in all streams. One cause may add several."""
         relayed = [self._speaker if self._far else None, self._sent]
         glitches = sum(stream.buffer.clock.glitches for stream in self.streams)
-        dry_spells = sum(output.dry_spells for output in relayed if output)
-        return glitches + dry_spells + self._overruns + self._aligner.unreported_losses
+        underruns = sum(output.underruns for output in relayed if output)
+        return glitches + underruns + self._overruns + self._aligner.unreported_losses
 
     @property
     def latency_s(self) -> float:
@@ -98,11 +98,11 @@ class Connection:
         return self.streams[0].latency_s + self._mic.backlog_s + sending_s
 
     def pump(self, now_s: float, to_play: PlayQueue) -> None:
-        """Keep the speakers fed and the reference in its place. Call it at least once a block."""
+        """Fill the output buffer and keep the reference aligned. Call it at least once a block."""
         for stream in self.streams:
             if stream.error:
                 raise stream.error
-        self._aligner.follow(now_s)
+        self._aligner.update(now_s)
         if not self._aligner.started:
             return
         if self._far_relay:
@@ -120,11 +120,11 @@ class Connection:
         Taking them together lets a thread that is kept waiting for the GIL catch up.
         """
         ready = self._mic.available()
-        overdue = ready - round((self._lead_s + _REFERENCE_PATIENCE_S) * self._sample_rate)
+        overdue = ready - round((self._lead_s + _REFERENCE_TIMEOUT_S) * self._sample_rate)
         blocks = min(ready, max(self._reference.available(), overdue)) // self._block_frames
         if not self._aligner.started or not blocks:
             return None
-        frames = min(blocks, _MOST_BLOCKS_AT_ONCE) * self._block_frames
+        frames = min(blocks, _MAX_BLOCKS_PER_READ) * self._block_frames
         mic = fit_channels(self._mic.read(frames)[:, self._mic_columns], 1)[:, 0]
         return mic, fit_channels(self._reference.read(frames), self._reference_channels)
 

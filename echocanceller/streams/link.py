@@ -10,15 +10,15 @@ from echocanceller.devices.listing import list_devices
 from echocanceller.devices.routing import Route
 from echocanceller.errors import RunError
 from echocanceller.streams.connection import Connection
-from echocanceller.streams.server_watch import Guests, ServerWatch
+from echocanceller.streams.server_watch import ClientStreams, ServerWatch
 
-# Waits are counted in checks, not seconds, so that a process that was suspended blames no device.
+# Waits are counted in checks, not seconds, so that suspending the process does not look like a stall.
 _CHECK_INTERVAL_S = 0.1
 _STALL_CHECKS = 10
 _START_CHECKS = 40  # An idle sound server or a Bluetooth headset can take seconds to start.
 _RETRY_INTERVAL_S = 0.5
-_OPEN_PATIENCE_S = 15.0
-_CLOSE_PATIENCE_S = 3.0
+_OPEN_TIMEOUT_S = 15.0
+_CLOSE_TIMEOUT_S = 3.0
 
 
 class Link:
@@ -33,18 +33,18 @@ class Link:
         self.problem: str | None = None
         self.reconnections = 0
         self.error: Exception | None = None
-        """What ended the watching."""
+        """The exception that ended the link's thread."""
         self._route, self._connect, self._prepare = route, connect, prepare
-        self._guests: Guests = {}
-        self._settled = threading.Event()
+        self._client_streams: ClientStreams = {}
+        self._first_attempt_done = threading.Event()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="echocanceller-devices", daemon=True)
 
     def __enter__(self) -> Self:
-        """Returns once audio flows. Trouble at this first attempt is raised, not waited out."""
+        """Returns once audio flows. A failure of this first attempt is raised, not retried."""
         self._thread.start()
         try:
-            if not self._settled.wait(_OPEN_PATIENCE_S):
+            if not self._first_attempt_done.wait(_OPEN_TIMEOUT_S):
                 raise RunError("The audio devices do not open: their driver or the sound server is stuck.")
             if self.error:
                 raise self.error
@@ -56,7 +56,7 @@ class Link:
     def __exit__(self, *exception: object) -> None:
         self._closing.set()
         if self._thread.is_alive():
-            self._thread.join(_CLOSE_PATIENCE_S)
+            self._thread.join(_CLOSE_TIMEOUT_S)
 
     @property
     def stuck(self) -> bool:
@@ -68,19 +68,19 @@ class Link:
             portaudio.prepare_thread()
             while not self._closing.is_set():
                 try:
-                    self._hold(self._connect(self._find_route()))
+                    self._run_connection(self._connect(self._find_route()))
                 except RunError as trouble:
-                    if not self._settled.is_set():
+                    if not self._first_attempt_done.is_set():
                         raise
                     self.problem = self.problem or str(trouble)
                     self._closing.wait(_RETRY_INTERVAL_S)
         except Exception as error:
             self.error = error
         finally:
-            self._settled.set()
+            self._first_attempt_done.set()
 
     def _find_route(self) -> Route:
-        if not self._settled.is_set():
+        if not self._first_attempt_done.is_set():
             return self._route
         if self._prepare:
             self._prepare()
@@ -88,13 +88,13 @@ class Link:
             portaudio.rescan()
         return self._route.found_again(list_devices())
 
-    def _hold(self, connection: Connection) -> None:
+    def _run_connection(self, connection: Connection) -> None:
         watch = None
         try:
-            watch = ServerWatch(connection.streams, self._guests)
+            watch = ServerWatch(connection.streams, self._client_streams)
             self._watch(connection, watch)
         except RunError as trouble:
-            self.problem = self.problem or str(trouble)  # Now, since closing a stalled stream takes its time.
+            self.problem = self.problem or str(trouble)  # Set first: closing a stalled stream is slow.
             raise
         finally:
             self.connection = None
@@ -116,7 +116,7 @@ class Link:
                     raise RunError(f"{stream.device} is not responding.")
             now_s = time.perf_counter()
             if not self.connection and all(s.buffer.clock.offset_s(now_s) is not None for s in streams):
-                self.reconnections += self._settled.is_set()
+                self.reconnections += self._first_attempt_done.is_set()
                 self.connection, self.problem = connection, None
-                self._settled.set()
+                self._first_attempt_done.set()
             watch.check()

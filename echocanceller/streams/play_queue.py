@@ -12,9 +12,9 @@ from echocanceller.streams.resampling_reader import ResamplingReader
 from echocanceller.streams.ring import Ring, Samples, fit_channels
 
 CAPACITY_S = 60.0
-_AHEAD_S = 0.25  # Converted in advance, so that playback rides out a stall of the engine's thread.
+_AHEAD_S = 0.25  # Resampled in advance, so that playback survives a stall of the engine's thread.
 _PIECE_S = 0.05
-_NEARLY_DRY_S = 0.03
+_LOW_WATER_S = 0.03
 
 
 def playable(audio: np.ndarray) -> Samples:
@@ -35,7 +35,7 @@ class PlayQueue:
         self._chunks: deque[tuple[Samples, int]] = deque()
         self._chunks_s = 0.0
         self._changed = threading.Condition()
-        self._clearings = 0
+        self._clear_count = 0
         self._output: Playback | None = None
         self._reader: ResamplingReader | None = None
 
@@ -47,14 +47,14 @@ class PlayQueue:
             return self._chunks_s + converting_s + self._pending_s()
 
     def put(self, samples: Samples, sample_rate: int, *, block: bool = True) -> None:
-        """Waits, or raises queue.Full, while the queue is full. A `clear` meanwhile takes this chunk too."""
+        """Waits, or raises queue.Full, while the queue is full. A `clear` meanwhile drops this chunk too."""
         with self._changed:
-            clearings = self._clearings
+            clear_count = self._clear_count
             while self._chunks_s >= CAPACITY_S:
                 if not block:
                     raise queue.Full(f"{CAPACITY_S:.0f} s of audio is already waiting to be played.")
                 self._changed.wait()
-                if self._clearings != clearings:
+                if self._clear_count != clear_count:
                     return
             if len(samples):
                 self._chunks.append((samples, sample_rate))
@@ -64,7 +64,7 @@ class PlayQueue:
         with self._changed:
             self._chunks.clear()
             self._chunks_s, self._reader = 0.0, None
-            self._clearings += 1
+            self._clear_count += 1
             if self._output:
                 self._output.discard()
             self._changed.notify_all()
@@ -76,8 +76,8 @@ class PlayQueue:
             while self._chunks and self._pending_s() < _AHEAD_S:
                 self._convert_piece(output)
                 self._changed.notify_all()
-            # The resampler holds back its last millisecond until it is clear that nothing follows.
-            if self._pending_s() < _NEARLY_DRY_S:
+            # The resampler needs a millisecond of look-ahead. Flush that when the output is about to run out.
+            if self._pending_s() < _LOW_WATER_S:
                 self._drain(output)
 
     def _pending_s(self) -> float:

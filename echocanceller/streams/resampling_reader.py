@@ -1,7 +1,7 @@
-"""Reads a ring at another rate, from any fractional place, at a speed that can be trimmed.
+"""Reads a ring at another rate, from a fractional position, with an adjustable resampling ratio.
 
-soxr would convert the rate, but it hands its output over in bursts and does not tell where in its input it
-stands. Keeping two clocks aligned needs that place exactly.
+soxr would convert the rate, but it hands its output over in bursts and does not report its position in the
+input. Keeping two clocks aligned needs that position exactly.
 """
 
 import math
@@ -16,7 +16,7 @@ from echocanceller.streams.ring import Ring, Samples
 _ZERO_CROSSINGS = 32
 _PHASES = 256
 _KAISER_BETA = 9.0
-_BANDWIDTH = 0.92  # Of the lower Nyquist frequency: the filter's skirt ends where aliasing would begin.
+_BANDWIDTH = 0.92  # Of the lower Nyquist frequency: the transition band ends where aliasing would begin.
 
 
 class ResamplingReader:
@@ -39,7 +39,7 @@ class ResamplingReader:
         return (self.ring.written - self.position) / self.ring.sample_rate
 
     def available(self, *, to_the_end: bool = False) -> int:
-        """Frames ready to read. The last few need what follows them, unless nothing is going to."""
+        """Frames ready to read. The filter's look-ahead holds back the last few, unless `to_the_end`."""
         look_ahead = 0 if to_the_end or self._is_exact() else self._weights.shape[1] // 2
         return max(math.ceil((self.ring.written - look_ahead - self.position) / self._step()), 0)
 
@@ -47,8 +47,8 @@ class ResamplingReader:
         out = np.empty((frames, self.ring.channels), np.float32)
         weights = _IDENTITY if self._is_exact() else self._weights
         step = self._step()
-        stretch = np.empty(int(frames * step) + weights.shape[1] + 2, np.float32)
-        _interpolate(self.ring.samples, self.ring.written, self.position, step, weights, stretch, out)
+        unwrapped = np.empty(int(frames * step) + weights.shape[1] + 2, np.float32)
+        _interpolate(self.ring.samples, self.ring.written, self.position, step, weights, unwrapped, out)
         self.position += frames * step
         return out
 
@@ -72,7 +72,7 @@ _IDENTITY = np.array([[1, 0], [0, 1]], np.float32)
 
 @lru_cache(maxsize=16)
 def _weights(rate_in: int, rate_out: int) -> Samples:
-    """A Kaiser-windowed sinc, in a row for each fraction of a frame from 0 to 1."""
+    """A Kaiser-windowed sinc, as a polyphase table: a row for each fractional delay from 0 to 1."""
     cutoff = 1.0 if rate_in == rate_out else _BANDWIDTH * min(rate_out / rate_in, 1)
     half = math.ceil(_ZERO_CROSSINGS / cutoff)
     return kaiser_sinc_table(half, _PHASES, cutoff, _KAISER_BETA).astype(np.float32)
@@ -85,22 +85,22 @@ def _interpolate(
     position: float,
     step: float,
     weights: Samples,
-    stretch: Samples,
+    unwrapped: Samples,
     out: Samples,
 ) -> None:
     capacity, taps = len(ring), weights.shape[1]
     oldest = max(written - capacity, 0)
-    # One channel's stretch of input, unwrapped, so that the inner loop is a plain dot product.
+    # One channel's input is copied out of the ring, so that the inner loop is a plain dot product.
     first = math.floor(position) + 1 - taps // 2
     for channel in range(ring.shape[1]):
-        for k in range(len(stretch)):
+        for k in range(len(unwrapped)):
             frame = first + k
-            stretch[k] = ring[frame % capacity, channel] if oldest <= frame < written else 0
-        # out[n] = Σ x[k] h(k − t), t = position + n · step, with h blended from its two nearest rows
+            unwrapped[k] = ring[frame % capacity, channel] if oldest <= frame < written else 0
+        # out[n] = Σ x[k] h(k − t), t = position + n · step, with h interpolated between two phases
         for n in range(len(out)):
-            place = position - math.floor(position) + n * step
-            phase = (place - int(place)) * (len(weights) - 1)
-            inputs, below, above = stretch[int(place) :], weights[int(phase)], weights[int(phase) + 1]
+            t = position - math.floor(position) + n * step
+            phase = (t - int(t)) * (len(weights) - 1)
+            inputs, below, above = unwrapped[int(t) :], weights[int(phase)], weights[int(phase) + 1]
             low = high = np.float32(0)
             for k in range(taps):
                 low += inputs[k] * below[k]

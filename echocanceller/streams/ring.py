@@ -9,7 +9,7 @@ Samples = NDArray[np.float32]
 class Ring:
     """The last few seconds of a stream. One thread writes; any may read.
 
-    The writer never waits, and readers keep their own place, so a reader that falls behind can tell exactly
+    The writer never waits, and readers keep their own position, so one that falls behind can tell exactly
     what it missed. Bytes move by memoryview: NumPy would give up the GIL in the middle of a callback.
     """
 
@@ -20,7 +20,7 @@ class Ring:
         self.samples: Samples = np.zeros((self.capacity, channels), np.float32)
         self.frame_bytes = channels * self.samples.itemsize
         self.written = 0
-        """Frames so far. It moves only once they can be read."""
+        """Frames written so far. It is advanced only after they can be read."""
         self._bytes = self.samples.data.cast("B")
 
     def write_bytes(self, data: memoryview) -> None:

@@ -13,16 +13,16 @@ from echocanceller.streams.stream import TAG_PROPERTY, Stream
 
 _STREAM_KINDS = {"sink": "sink-input", "source": "source-output"}
 
-Guests = dict[pactl.Kind, set[tuple[str, str | None]]]
+ClientStreams = dict[pactl.Kind, set[tuple[str, str | None]]]
 """Other programs' streams on our virtual devices, each by its number and its process."""
 
 
 class ServerWatch:
-    """Listens to the server's events, so that it asks nothing while nothing happens."""
+    """Listens to the server's events, so that it queries the server only after a change."""
 
-    def __init__(self, streams: Sequence[Stream[Any]], guests: Guests) -> None:
-        """It keeps `guests` up to date, for the watch that follows a reconnection."""
-        self._guests, self._first_check = guests, True
+    def __init__(self, streams: Sequence[Stream[Any]], client_streams: ClientStreams) -> None:
+        """It keeps `client_streams` up to date, for the watch that follows a reconnection."""
+        self._client_streams, self._first_check = client_streams, True
         self._streams = [stream for stream in streams if stream.device.server_name]
         self._changed = threading.Event()
         self._listener: subprocess.Popen[bytes] | None = None
@@ -33,7 +33,7 @@ class ServerWatch:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env=pactl.untranslated(),
+                env=pactl.english_environment(),
                 start_new_session=True,
             )
             threading.Thread(target=self._listen, name="echocanceller-events", daemon=True).start()
@@ -42,16 +42,16 @@ class ServerWatch:
         assert self._listener and self._listener.stdout
         with self._listener.stdout as events:
             for event in events:
-                if b" on client " not in event:  # Each question of ours is a client that comes and goes.
+                if b" on client " not in event:  # Our own `pactl` calls cause client events.
                     self._changed.set()
         self._changed.set()
 
     def check(self) -> None:
-        """Put back a stream that was moved, since it might close a loop. RunError if a device is gone."""
+        """Put back a stream that was moved, since it might cause feedback. RunError if a device is gone."""
         if not self._changed.is_set():
             return
         self._changed.clear()
-        guests: Guests = {}
+        client_streams: ClientStreams = {}
         for direction, kind in SERVER_KINDS.items():
             ours = [stream for stream in self._streams if stream.device.direction == direction]
             entries = pactl.entries(f"{_STREAM_KINDS[kind]}s")
@@ -63,26 +63,30 @@ class ServerWatch:
                     raise RunError(f"{stream.device} is unplugged.")
                 if entry and entry.get(kind.capitalize()) != numbers[name]:
                     pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], name)
-            guests[kind] = self._keep_guests(kind, entries, numbers.get(virtual.OURS[kind]))
-        self._guests.update(guests)
+            client_streams[kind] = self._reclaim_client_streams(
+                kind, entries, numbers.get(virtual.DEVICE_NAMES[kind])
+            )
+        self._client_streams.update(client_streams)
         self._first_check = False
 
-    def _keep_guests(
+    def _reclaim_client_streams(
         self, kind: pactl.Kind, entries: list[pactl.Entry], our_number: str | None
     ) -> set[tuple[str, str | None]]:
-        """While the real device is gone ours may become the default, and its streams then follow the default
-        to the real one when that returns. A call would go on with its echo, so they are fetched back.
+        """List the other programs' streams on our device. After a reconnection, move back those that left.
+
+        While the real device is unplugged, ours may become the default. When it returns, the server moves the
+        default's streams to it, and a call would carry on without echo cancellation.
         """
-        guests = set()
+        client_streams = set()
         for entry in entries if our_number else ():
-            guest = entry["index"], entry.get("application.process.id")
+            client_stream = entry["index"], entry.get("application.process.id")
             if entry.get(kind.capitalize()) == our_number:
-                guests.add(guest)
-            elif self._first_check and guest in self._guests.get(kind, ()):
+                client_streams.add(client_stream)
+            elif self._first_check and client_stream in self._client_streams.get(kind, ()):
                 with contextlib.suppress(RunError):  # It may just have ended.
-                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], virtual.OURS[kind])
-                    guests.add(guest)
-        return guests
+                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], virtual.DEVICE_NAMES[kind])
+                    client_streams.add(client_stream)
+        return client_streams
 
     def close(self) -> None:
         if self._listener:

@@ -22,7 +22,7 @@ _numbers = itertools.count()
 
 
 def period_s(buffer_ms: float) -> float:
-    """From one callback to the next. Waking costs more than the work, so it is long if the buffer allows."""
+    """The callback period. A wake-up costs more CPU than its work, so it is doubled if the buffer allows."""
     return 2 * BLOCK_S if buffer_ms >= 4000 * BLOCK_S else BLOCK_S
 
 
@@ -76,7 +76,7 @@ class Stream(Generic[Buffer]):
         rates = list(dict.fromkeys((device.sample_rate, *_FALLBACK_RATES)))
         for rate in rates:
             try:
-                with self._aimed_at_device(role):
+                with self._server_device_selected(role):
                     return kind(
                         samplerate=rate,
                         blocksize=round(rate * period_s(buffer_ms)),
@@ -98,8 +98,8 @@ class Stream(Generic[Buffer]):
         )
 
     @contextlib.contextmanager
-    def _aimed_at_device(self, role: str) -> Iterator[None]:
-        """PortAudio sees a sound server as one device. The environment, as it opens, says which is meant."""
+    def _server_device_selected(self, role: str) -> Iterator[None]:
+        """PortAudio sees a sound server as one device. Environment variables select the real one."""
         settings = {
             f"PULSE_{SERVER_KINDS[self.device.direction].upper()}": self.device.server_name,
             "PULSE_PROP_OVERRIDE": f"application.name='echocanceller {role}' {TAG_PROPERTY}={self.tag}",

@@ -53,7 +53,7 @@ def test_a_relay_holds_its_level(drift_ppm, minutes):
         relay.pump(step * PERIOD_S)
         move(output, FRAMES)
         levels_s.append(relay.latency_s)
-    assert output.dry_spells == 0
+    assert output.underruns == 0
     assert np.abs(np.array(levels_s[1500:]) - 0.1).max() < 0.01
 
 
@@ -83,7 +83,7 @@ def alignment_errors_s(minutes, drift_ppm=0, loss_s=0, reported=False, beat_s=1e
         if (frames := int((now_s - lost_s) * true_rate) - reference.ring.written) > 0 or losing:
             done_s = max((reference.ring.written + frames) / true_rate + lost_s, now_s * losing)
             move(reference, max(frames, 0), done_s + late_s[1], losing and reported)
-        aligner.follow(now_s + 0.02)
+        aligner.update(now_s + 0.02)
         if aligner.started:
             readers[0].position += FRAMES
             readers[1].position += FRAMES * (1 + readers[1].trim)

@@ -14,7 +14,7 @@ Entry = dict[str, str]
 _TIMEOUT_S = 3
 
 
-def untranslated() -> dict[str, str]:
+def english_environment() -> dict[str, str]:
     """An environment in which `pactl` speaks English."""
     return os.environ | {"LC_ALL": "C.UTF-8", "LANGUAGE": "C"}
 
@@ -28,7 +28,7 @@ def pactl(*arguments: str) -> str:
             encoding="utf-8",
             errors="replace",
             timeout=_TIMEOUT_S,
-            env=untranslated(),
+            env=english_environment(),
             start_new_session=True,  # Ctrl-C must not cut short the removal of a device.
         )
     except FileNotFoundError as error:

@@ -15,15 +15,15 @@ PREFIX = "echocanceller_"
 SPEAKER = f"{PREFIX}speaker"
 MICROPHONE = f"{PREFIX}microphone"
 FEED = f"{PREFIX}feed"
-"""The sink that the cleaned voice is played into. Programs hide monitors, so a source repeats this one's."""
+"""The sink for the cleaned voice. Programs hide monitors, so MICROPHONE is a remap of its monitor."""
 
-OURS: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
+DEVICE_NAMES: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
 
 
 class VirtualDevices:
-    """Entering claims the devices for this process, and clears what a killed run left.
+    """Entering claims the devices for this process, and removes any that a killed run left.
 
-    The user's defaults are noted on the devices themselves, so a later run can restore them after a kill.
+    The user's defaults are stored as properties of a device, so a later run can restore them after a kill.
     """
 
     def __init__(self, make_default: bool) -> None:
@@ -38,7 +38,7 @@ class VirtualDevices:
                 "Elsewhere, route through a virtual cable with --reference-device and --send-to."
             ) from error
         with contextlib.ExitStack() as on_failure:
-            self._lock = on_failure.enter_context(_only_instance())
+            self._lock = on_failure.enter_context(_single_instance_lock())
             _remove()
             on_failure.pop_all()
         return self
@@ -52,8 +52,8 @@ class VirtualDevices:
             _remove()
 
     def create(self) -> None:
-        """Does nothing while the devices are all there, so it also mends them after a server restart."""
-        names = {entry["Name"] for kind in OURS for entry in pactl.entries(f"{kind}s")}
+        """Does nothing while the devices are all there, so it can recreate them after a server restart."""
+        names = {entry["Name"] for kind in DEVICE_NAMES for entry in pactl.entries(f"{kind}s")}
         if names >= {SPEAKER, FEED, MICROPHONE}:
             return
         _remove()
@@ -70,9 +70,9 @@ class VirtualDevices:
             "channel_map=mono",
             "source_properties=\"device.description='Echo Canceller'\"",
         )
-        # A server may also promote a new device by itself, which the user did not ask for.
+        # A server may also make a new device the default by itself, which the user did not ask for.
         for kind, now in pactl.defaults().items():
-            wanted = OURS[kind] if self._make_default else before[kind]
+            wanted = DEVICE_NAMES[kind] if self._make_default else before[kind]
             if wanted and now != wanted:
                 pactl.pactl(f"set-default-{kind}", wanted)
 
@@ -87,7 +87,7 @@ def _add_sink(name: str, description: str, channels: int, properties: str = "") 
         f"sink_properties=\"device.description='{description}' {properties}\"",
     ]
     try:
-        # Otherwise an idle sink works two seconds ahead, and a program's first sound would rewrite the past.
+        # Otherwise an idle null sink renders 2 s ahead, and rewinds when a program starts to play.
         pactl.pactl("load-module", *arguments, "norewinds=1")
     except RunError:
         pactl.pactl("load-module", *arguments)  # Older servers do not know the argument.
@@ -107,8 +107,8 @@ def _remove() -> None:
         pactl.pactl("unload-module", line.split("\t")[0])
 
 
-def _only_instance() -> IO[str]:
-    """A lock that dies with its process, and so tells a running session from a killed one."""
+def _single_instance_lock() -> IO[str]:
+    """A file lock, released when its process ends. It tells a running session from a killed one."""
     import fcntl  # Windows has none.
 
     server = zlib.crc32(os.environ.get("PULSE_SERVER", "").encode())

@@ -28,7 +28,7 @@ DRAWING = threading.RLock()
 
 
 def literal(text: str) -> str:
-    """A name as matplotlib must be given it, or it would read $...$ as a formula."""
+    """Escapes a name, so that matplotlib does not read $...$ in it as a formula."""
     return plain(text).replace("$", r"\$")
 
 

@@ -23,7 +23,7 @@ from echocanceller.ui.report.figures import (
     style,
 )
 
-# Shares of the figure. They are fixed so that the report can lay its cursor over the time axes.
+# Margins, as shares of the figure. They are fixed so that the report can put its cursor over the time axes.
 LEFT, RIGHT, TOP, TIME_BOTTOM = 0.07, 0.92, 0.955, 0.225
 SHADES = {
     TalkState.FAR: (SKY, "far end talks"),
@@ -81,7 +81,7 @@ def _levels(axes: Axes, timeline: Timeline) -> None:
     ):
         axes.plot(time_s, timeline.series(f"{name}_dbfs"), color=colour, linewidth=1, label=label)
     axes.set_ylim(-100, 0)
-    _finish(axes, "Levels", "dBFS", _shade(axes, timeline))
+    _label_axes(axes, "Levels", "dBFS", _shade(axes, timeline))
 
 
 def _erle(axes: Axes, timeline: Timeline) -> None:
@@ -91,9 +91,9 @@ def _erle(axes: Axes, timeline: Timeline) -> None:
     low_db, high_db = axes.get_ylim()
     axes.set_ylim(min(low_db, 0), max(high_db, 10))
     if np.isnan(timeline.series("erle_db")).all():
-        _explain(axes, "No echo was found, or the far end never talked alone")
+        _show_note(axes, "No echo was found, or the far end never talked alone")
     _shade(axes, timeline)
-    _finish(axes, "Echo removed (ERLE), while no near voice is heard", "dB")
+    _label_axes(axes, "Echo removed (ERLE), while no near voice is heard", "dB")
 
 
 def _delay(axes: Axes, timeline: Timeline) -> None:
@@ -101,15 +101,15 @@ def _delay(axes: Axes, timeline: Timeline) -> None:
     for target, name, colour, least_span in ((axes, "delay_ms", BLUE, 10), (drift, "drift_ppm", ORANGE, 50)):
         target.plot(time_s, timeline.series(name), color=colour, label=name.partition("_")[0])
         low, high = target.get_ylim()
-        # A steady value should look steady. The two margins differ so that steady lines do not coincide.
-        room = max(least_span - (high - low), 0)
+        # A least span keeps jitter from filling the plot. Unequal padding keeps two flat lines apart.
+        padding = max(least_span - (high - low), 0)
         below = 0.65 if target is axes else 0.35
-        target.set_ylim(low - below * room, high + (1 - below) * room)
+        target.set_ylim(low - below * padding, high + (1 - below) * padding)
     drift.set_ylabel("ppm")
     drift.spines["top"].set_visible(False)
     if np.isnan(timeline.series("delay_ms")).all():
-        _explain(axes, "No echo found")
-    _finish(axes, "Delay of the echo, and clock drift", "ms", drift.get_legend_handles_labels()[0])
+        _show_note(axes, "No echo found")
+    _label_axes(axes, "Delay of the echo, and clock drift", "ms", drift.get_legend_handles_labels()[0])
 
 
 def _echo_path(axes: Axes, stats: Stats) -> None:
@@ -136,7 +136,7 @@ def _shade(axes: Axes, timeline: Timeline) -> list[Artist]:
     return [Patch(color=colour, alpha=SHADE_ALPHA * 1.5, label=label) for colour, label in SHADES.values()]
 
 
-def _finish(axes: Axes, title: str, unit: str, more: Sequence[Artist] = ()) -> None:
+def _label_axes(axes: Axes, title: str, unit: str, more: Sequence[Artist] = ()) -> None:
     axes.set_title(title, loc="left")
     style(axes, unit)
     handles = [*axes.get_legend_handles_labels()[0], *more]
@@ -145,5 +145,5 @@ def _finish(axes: Axes, title: str, unit: str, more: Sequence[Artist] = ()) -> N
     )
 
 
-def _explain(axes: Axes, words: str) -> None:
+def _show_note(axes: Axes, words: str) -> None:
     axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", color=GREY)
