@@ -22,10 +22,10 @@ def main():
     if arguments.scoreboard and not (arguments.scoreboard / "scoreboard.py").is_file():
         parser.error(f"{arguments.scoreboard} holds no scoreboard.py")
 
-    figure = Figure((13, 6), dpi=80, layout="constrained")
+    figure = Figure((12, 9), dpi=80, layout="constrained")
 
     def panels(title, x_label, y_label):
-        axes = figure.add_subplot(2, 4, len(figure.axes) + 1, xlabel=x_label, ylabel=y_label)
+        axes = figure.add_subplot(3, 3, len(figure.axes) + 1, xlabel=x_label, ylabel=y_label)
         axes.set_title(title, fontsize=10)
         return axes
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from echocanceller import EchoCanceller, load_config
+from echocanceller.simulation.rooms import convolve, room_response
+from echocanceller.simulation.speech import load_speech
 
 # Figure 7.
 PATH = np.array([
@@ -17,6 +19,9 @@ CHANGE_AT = 100
 # Figures 13 and 9: seconds, by the number of taps.
 FAST_SECONDS = {48: 8.82, 96: 14.9, 192: 27.3, 384: 51.7}
 RICCATI_SECONDS = {48: 2.77, 96: 8.56, 192: 32.5, 384: 126.6}
+# The length of the `fast-hinf` preset, and what its stability is tried on.
+CANCELLER_TAPS = 2048
+INPUTS = {"A woman's voice": "far", "A man's voice": "near", "White noise": None}
 
 
 @numba.njit
@@ -136,3 +141,16 @@ def canceller_microseconds_a_sample(tail_ms):
     settings = {"filter.tail_ms": tail_ms, "delay.fixed_ms": 0}
     canceller = EchoCanceller(16000, load_config("fast-hinf", settings))
     return _least_seconds(canceller.process, reference / 2, reference) / len(reference) * 1e6
+
+
+def stability(gamma, name, seconds=16, rate=16000):
+    """How often the canceller's own form restarts in a simulated room, and its ERLE in the second half."""
+    random = np.random.default_rng(0)
+    reference = (
+        load_speech(INPUTS[name], rate, seconds) if INPUTS[name] else random.normal(0, 0.05, seconds * rate)
+    )
+    mic = convolve(reference, room_response(rate)) + random.normal(0, 10 ** (-70 / 20), len(reference))
+    settings = {"filter.fast_hinf.gamma": gamma, "suppressor.enabled": False}
+    canceller = EchoCanceller(rate, load_config("fast-hinf", settings))
+    out, late = canceller.process(mic, reference), slice(len(mic) // 2, None)
+    return canceller.stats.recoveries, float(10 * np.log10(mic[late].var() / out[late].var()))

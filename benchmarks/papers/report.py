@@ -11,11 +11,13 @@ from benchmarks.papers import (
     recordings,
     smoother_designs,
     tanaka,
+    tanaka_equations,
     tones,
 )
 from echocanceller.simulation.speech import load_speech
 
 CLASSICAL = {"suppressor.method": "classical"}
+ORDERS = (1, 2, 3, 4, 8, 16, 32)
 PROTOTYPES = (None, (2.0, -42), (1.75, -36))
 
 
@@ -32,6 +34,10 @@ def table(title, heads, rows, form=".2f"):
 
 def db(power):
     return 10 * np.log10(power)
+
+
+def largest_miss(curve_db, other_db):
+    return np.abs(curve_db - other_db).max()
 
 
 def line_canceller(panels):
@@ -90,22 +96,41 @@ def line_canceller(panels):
 
 
 def affine_projection(panels):
-    rows, orders = [], (1, 2, 3, 4, 8, 16, 32)
-    steady_axes = panels("Tanaka: steady error (dots: model)", "order", "dB")
-    curve_axes = panels("Tanaka: order 3 (dots: model)", "samples", "dB")
+    steady_axes = panels("Tanaka: steady error (dots: predict's model)", "order", "dB")
+    curve_axes = panels("Tanaka: order 3 (dots: predict's model)", "samples", "dB")
+    papers, ours = [], []
     for colour, name in enumerate([*tanaka.INPUTS, *tanaka.VOICES]):
-        steady = np.array([tanaka.steady_errors(name, order) for order in orders])
-        curves = [tanaka.learning_curves(name, order) for order in orders]
-        misses = np.array([np.abs(np.array(curve[2:]) - curve[1]).max(axis=1) for curve in curves])
-        in_turn = tanaka.nlms_in_turn(name, 2 if colour < 2 else 3)
-        steady_misses = np.abs(steady[:, 1:] - steady[:, :1]).max(axis=0)
-        rows.append((name, steady_misses, in_turn, misses[:3].max(axis=0), misses.max(axis=0)))
-        steady_axes.semilogx(orders, steady[:, 0], f"C{colour}", orders, steady[:, 1], f"C{colour}.", base=2)
-        samples, simulated, model, _ = curves[2]
-        curve_axes.plot(samples, simulated, f"C{colour}", label=name)
-        curve_axes.plot(samples[::10], model[::10], f"C{colour}.")
-    heads = ("Input", "Steady", "Equation 37", "Curve, orders 1 to 3", "Curve, orders 1 to 32")
-    table("Tanaka: largest miss in dB, of our model and of independent filters", heads, rows, ".1f")
+        misses = []
+        for passage_s in tanaka.PASSAGES_S if name in tanaka.VOICES else (0,):
+            steady = np.array([tanaka.steady_errors(name, order, passage_s) for order in ORDERS]).T
+            curves = [tanaka.learning_curves(name, order, passage_s=passage_s) for order in ORDERS]
+            curve_misses = [largest_miss(*curve[1:]) for curve in curves]
+            by_48 = tanaka_equations.equation_48(name, max(ORDERS), passage_s)[np.array(ORDERS) - 1]
+            by_37 = tanaka_equations.equation_37(name, tanaka.paper_order(name), passage_s=passage_s)
+            misses.append((largest_miss(steady[0], by_48), largest_miss(*by_37[1:]), largest_miss(*steady),
+                           max(curve_misses[:3]), max(curve_misses)))  # fmt: skip
+            if passage_s == 0:
+                steady_axes.semilogx(
+                    ORDERS, steady[0], f"C{colour}", ORDERS, steady[1], f"C{colour}.", base=2
+                )
+                samples, simulated, model = curves[2]
+                curve_axes.plot(samples, simulated, f"C{colour}", label=name)
+                curve_axes.plot(samples[::10], model[::10], f"C{colour}.")
+        by_passage = np.transpose(misses)
+        papers.append((name, *by_passage[:2]))
+        ours.append((name, *by_passage[2:]))
+    table("Tanaka's equations: largest miss in dB, for each passage", ("Input", "48", "37"), papers, ".1f")
+    heads = ("Input", "Steady", "Curve, orders 1 to 3", "Curve, orders 1 to 32")
+    table("predict's model: largest miss in dB, for each passage", heads, ours, ".1f")
+
+    rows, axes = [], panels("Tanaka: figure 7 (dashed: equation 38)", "samples", "dB")
+    for colour, name in enumerate(tanaka.INPUTS):
+        samples, simulated, composed = tanaka_equations.equation_38(name, tanaka.paper_order(name))
+        axes.plot(samples, simulated, f"C{colour}", label=name)
+        axes.plot(samples, composed, f"C{colour}--")
+        at_32 = tanaka_equations.equation_38(name, 32, trials=5)
+        rows.append((name, largest_miss(simulated, composed), largest_miss(*at_32[1:])))
+    table("Tanaka, equation 38: largest miss in dB", ("Input", "Figure 7", "Order 32"), rows, ".1f")
 
 
 def equivalent_model(panels):
@@ -236,6 +261,19 @@ def fast_hinf(panels):
     )
 
 
+def fast_hinf_stability(_panels):
+    taps = nishiyama.CANCELLER_TAPS
+    rows = [
+        (
+            f"{gamma:.0f}",
+            f"{gamma**2 / taps:.3g} N",
+            *(nishiyama.stability(gamma, each) for each in nishiyama.INPUTS),
+        )
+        for gamma in (2.0, *np.sqrt(taps * np.array([0.5, 1, 2, 3, 5, 10, 20])))
+    ]
+    table("fast-hinf: restarts in 16 s, and ERLE in dB", ("γ", "γ²", *nishiyama.INPUTS), rows, ".1f")
+
+
 def recorded_prototype(folder):
     systems = [
         recordings.system({**CLASSICAL, "suppressor.enabled": on}, p)
@@ -259,5 +297,13 @@ def recorded_voices(folder):
     table("STOI lost to the line canceller", ("Speakers", "Mean", "Worst"), [row], ".4f")
 
 
-PARTS = (line_canceller, affine_projection, equivalent_model, predict, filter_design, fast_hinf)
+PARTS = (
+    line_canceller,
+    affine_projection,
+    equivalent_model,
+    predict,
+    filter_design,
+    fast_hinf,
+    fast_hinf_stability,
+)
 RECORDED_PARTS = (recorded_prototype, recorded_smoother, recorded_voices)

@@ -1,6 +1,6 @@
 """The classical suppressor's smoother on the time-frequency plane, by each of Doi's recursive designs.
 
-Axis 0 is frames and axis 1 is bins. `stages/smoother.py` holds the coefficients of the balanced design,
+Axis 0 is frames and axis 1 is bins. `suppression/smoother.py` holds the coefficients of the balanced design,
 which fits closely and has the fewest.
 """
 

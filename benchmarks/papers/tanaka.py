@@ -1,8 +1,12 @@
-"""Tanaka and Kaneda's experiments: the composite-NLMS model against affine projection itself."""
+"""Tanaka and Kaneda's experiments: affine projection itself, and beside it the model that `predict` uses.
+
+`tanaka_equations` has the paper's own approximations.
+"""
+
+from functools import cache
 
 import numba
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
 
 from echocanceller.simulation.speech import load_speech
@@ -11,6 +15,7 @@ from echocanceller.theory.composite_nlms import learning, local_spectra, mean_po
 TAPS, STEP = 128, 1 / 16
 HOP = TAPS // 2
 NOISE_SHARE, LOADING_SHARE = 1e-3, 0.01
+LOWEST_ERROR = 1e-3
 INPUTS = {
     "white": [1],
     "2nd order": [1, -0.98, 0.9],
@@ -19,6 +24,8 @@ INPUTS = {
 }
 # The paper's speaker is a man.
 VOICES = {"man's voice": "near", "woman's voice": "far"}
+# Where the passages of a voice begin. A passage's trials start a second apart.
+PASSAGES_S = (0, 20, 40, 60)
 
 
 @numba.njit(fastmath=True)
@@ -63,91 +70,77 @@ def affine_projection(x, desired, path, weights, step, order, delta):
     return distances
 
 
+@cache
+def _voice(name):
+    return load_speech(VOICES[name], 8000)
+
+
 def source(name, length, seed):
-    """One of the paper's inputs at unit power. Its speech at 8 kHz is a bundled voice, over faint noise."""
+    """One of the paper's inputs at unit power. Its speech at 8 kHz is a bundled voice, over faint noise.
+
+    For a voice the seed also picks the passage, which begins `seed` + 1 seconds in.
+    """
     random = np.random.default_rng(seed)
     if name in VOICES:
-        speech = load_speech(VOICES[name], 8000, length / 8000 + seed + 1)[-length:]
+        speech = np.resize(np.roll(_voice(name), -8000 * (seed + 1)), length)
         return speech / speech.std() + 0.01 * random.standard_normal(length)
     signal = lfilter([1], INPUTS[name], random.standard_normal(length + 50_000))
     return signal[-length:] / signal.std()
 
 
-def _path(seed):
+def random_path(seed):
     path = np.random.default_rng(1000 + seed).standard_normal(TAPS)
     return path / np.linalg.norm(path)
 
 
-def _simulate(x, order, step, noise_power, loading, seed, from_truth=False):
-    """|w − path|² from sample `2 * TAPS` on, where the model starts too."""
-    random, path = np.random.default_rng(2000 + seed), _path(seed)
+def simulate(x, order, seed, noise_power=0.0, loading=0.0, from_truth=False):
+    """|w − path|² from sample `2 * TAPS` on, where the models start too."""
+    random, path = np.random.default_rng(2000 + seed), random_path(seed)
     desired = lfilter(path, 1, x) + np.sqrt(noise_power) * random.standard_normal(len(x))
     x, desired = (signal[TAPS - order :][::-1].copy() for signal in (x, desired))
-    return affine_projection(x, desired, path, path * from_truth, step, order, loading * TAPS)
+    return affine_projection(x, desired, path, path * from_truth, STEP, order, loading * TAPS)
 
 
-def _db(power):
+def db(power):
     return 10 * np.log10(power)
 
 
-def learning_curves(name, order, step=STEP, trials=20, longest=20_000):
-    """Figures 6, 7 and 9b, down to −30 dB: samples; then simulation, model and independent filters."""
-    length = 2 * TAPS + longest // HOP * HOP
-    inputs = [source(name, length, seed) for seed in range(trials)]
-    simulated = np.mean([_simulate(x, order, step, 0.0, 0.0, seed) for seed, x in enumerate(inputs)], axis=0)[
-        ::HOP
-    ]
-    count = np.count_nonzero(simulated > 1e-3)
-    curves = np.zeros((2, count))
-    for seed, x in enumerate(inputs):
+def learning_curves(name, order, trials=20, passage_s=0, longest=20_000):
+    """Down to −30 dB: the samples, then in dB the simulation and our model."""
+    seeds = range(passage_s, passage_s + trials)
+    inputs = {seed: source(name, 2 * TAPS + longest // HOP * HOP, seed) for seed in seeds}
+    simulated = np.mean([simulate(x, order, seed) for seed, x in inputs.items()], axis=0)[::HOP]
+    count = np.count_nonzero(simulated > LOWEST_ERROR)
+    model = np.zeros(count)
+    for seed, x in inputs.items():
         # Like `predict`, the model knows the path's magnitude response.
-        error = np.abs(np.fft.rfft(_path(seed), 2 * TAPS)) ** 2
-        spectra = list(local_spectra(x, TAPS, HOP, order))
-        paper = learning(np.mean(spectra, axis=0), TAPS, step, order, independent=True)
-        curves[1] += [mean_power(paper.advance(error, 0, HOP * block)) / trials for block in range(count)]
-        for block, spectrum in enumerate(spectra[:count]):
-            curves[0, block] += mean_power(error) / trials
-            error = learning(spectrum, TAPS, step, order).advance(error, 0, HOP)
-    return HOP * np.arange(count), _db(simulated[:count]), *_db(curves)
+        error = np.abs(np.fft.rfft(random_path(seed), 2 * TAPS)) ** 2
+        for block, spectrum in zip(range(count), local_spectra(x, TAPS, HOP, order), strict=False):
+            model[block] += mean_power(error) / trials
+            error = learning(spectrum, TAPS, STEP, order).advance(error, 0, HOP)
+    return HOP * np.arange(count), db(simulated[:count]), db(model)
 
 
-def steady_errors(name, order, step=STEP, settled=20_000, longest=1_000_000):
-    """Figures 8 and 9c, in dB: the simulation, our model, and the paper's equation 48."""
-    loading = 3 * LOADING_SHARE if name in VOICES else LOADING_SHARE
-    x = source(name, 2 * settled, 0)
-    spectra = list(local_spectra(x, TAPS, HOP, order))
-    models = [learning(spectrum, TAPS, step, order, loading) for spectrum in spectra]
+def paper_order(name):
+    """The order of figures 6, 7 and 9b."""
+    return 2 if name in ("white", "2nd order") else 3
+
+
+def loading_for(name):
+    """The paper's δ for the steady error, over `TAPS`."""
+    return 3 * LOADING_SHARE if name in VOICES else LOADING_SHARE
+
+
+def steady_errors(name, order, passage_s=0, samples=40_000, longest=1_000_000):
+    """Figures 8 and 9c, in dB: the simulation and our model."""
+    x, loading = source(name, samples, passage_s), loading_for(name)
+    models = [
+        learning(spectrum, TAPS, STEP, order, loading) for spectrum in local_spectra(x, TAPS, HOP, order)
+    ]
     ours = sum(model.rate * model.noise_gain for model in models) / sum(model.rate for model in models)
-    paper = learning(np.mean(spectra, axis=0), TAPS, step, order, independent=True).noise_gain
     # Settling from the true path takes as long as the slowest frequency needs, which for NLMS is very long.
     settling = min(int(2 / np.mean([model.rate for model in models], axis=0).min()), longest)
     # A voice's steady error swings by several dB, so it is measured over the samples that were modelled.
-    lead = source(name, settling, 1)
-    simulated = _simulate(np.r_[lead, x], order, step, NOISE_SHARE, loading, 0, from_truth=True)[-len(x) :]
-    return _db([simulated.mean(), mean_power(ours) * NOISE_SHARE, mean_power(paper) * NOISE_SHARE])
-
-
-@numba.njit(fastmath=True)
-def _nlms_in_turn(residuals, error, step):
-    for i in range(residuals.shape[1]):
-        for k in range(len(residuals)):
-            unit = residuals[k, i]
-            error = error - step * (unit @ error) * unit
-    return error @ error
-
-
-def nlms_in_turn(name, order, trials=5):
-    """Figures 6 and 9b: by how many dB equation 37, with its NLMS filters really run, misses at worst."""
-    samples = np.arange(1, 11) * 500
-    simulated, composite = np.zeros((2, len(samples)))
-    for seed in range(trials):
-        x = source(name, 2 * TAPS + samples[-1] + 1, seed)
-        simulated += _simulate(x, order, STEP, 0.0, 0.0, seed)[samples]
-        rows = sliding_window_view(x[TAPS - order + 2 :], TAPS)[:, ::-1]
-        # Orthogonalising the input vectors from the oldest on gives the residuals of orders 0 to p − 1.
-        residuals = np.ascontiguousarray(
-            np.linalg.qr(sliding_window_view(rows, order, axis=0))[0].swapaxes(1, 2)
-        )
-        composite += [_nlms_in_turn(residuals[:count], _path(seed), STEP) for count in samples]
-    counts = simulated > 1e-3 * trials
-    return np.abs(_db(composite / simulated))[counts].max()
+    lead = source(name, settling, passage_s + 1)
+    simulated = simulate(np.r_[lead, x], order, 0, NOISE_SHARE, loading, from_truth=True)[-len(x) :]
+    return db([simulated.mean(), mean_power(ours) * NOISE_SHARE])

@@ -42,34 +42,41 @@ def optimum(
     `spectrum` is the input's power at even steps from 0 to Nyquist; its mean is the mean square.
     """
     span = max(len(path), max(taps) * decimation) + analysis.shape[1] + synthesis.shape[1] + 2 * len(spectrum)
-    slow = 16 * (span // (16 * decimation) + 1)
-    size = slow * decimation
+    decimated_size = 16 * (span // (16 * decimation) + 1)
+    size = decimated_size * decimation
     density = np.interp(np.abs(np.fft.fftfreq(size)), np.linspace(0, 0.5, len(spectrum)), spectrum)
-    # Index [l, k] is frequency k + l · slow: a column holds the D frequencies that decimation folds together.
-    density, echo = density.reshape(decimation, slow), np.fft.fft(path, size).reshape(decimation, slow)
+    # Index [l, k] is frequency k + l · decimated_size: a column holds the D frequencies that alias together.
+    density, echo = (
+        density.reshape(decimation, decimated_size),
+        np.fft.fft(path, size).reshape(decimation, decimated_size),
+    )
     phases = np.pad(synthesis, ((0, 0), (0, -synthesis.shape[1] % decimation)))
     phases = phases.reshape(len(taps), -1, decimation)
 
     filters = np.zeros((len(taps), max(taps)), complex)
     echo_powers, least_errors = np.zeros((2, len(taps)))
-    through = np.zeros((slow, decimation, decimation), complex)
+    output_responses = np.zeros((decimated_size, decimation, decimation), complex)
     for first in range(0, len(taps), _BANDS_AT_ONCE):
-        errors = np.fft.fft(analysis[first : first + _BANDS_AT_ONCE], size).reshape(-1, decimation, slow)
+        errors = np.fft.fft(analysis[first : first + _BANDS_AT_ONCE], size).reshape(
+            -1, decimation, decimated_size
+        )
         for band, error in enumerate(errors, first):
-            heard, count = np.abs(error) ** 2 * density, taps[band]
+            band_density, count = np.abs(error) ** 2 * density, taps[band]
             # h = R⁻¹ r, from the band's correlations at multiples of D.
-            own, cross = np.fft.ifft([heard.mean(axis=0), (heard * echo).mean(axis=0)])
-            matrix = own[np.subtract.outer(np.arange(count), np.arange(count))]
-            filters[band, :count] = np.linalg.lstsq(matrix, cross[:count], rcond=None)[0]
-            missed = echo - np.fft.fft(filters[band], slow)
-            echo_powers[band] = np.mean(heard * np.abs(echo) ** 2)
-            least_errors[band] = np.mean(heard * np.abs(missed) ** 2)
-            error *= missed
+            autocorrelation, cross_correlation = np.fft.ifft(
+                [band_density.mean(axis=0), (band_density * echo).mean(axis=0)]
+            )
+            matrix = autocorrelation[np.subtract.outer(np.arange(count), np.arange(count))]
+            filters[band, :count] = np.linalg.lstsq(matrix, cross_correlation[:count], rcond=None)[0]
+            misalignment = echo - np.fft.fft(filters[band], decimated_size)
+            echo_powers[band] = np.mean(band_density * np.abs(echo) ** 2)
+            least_errors[band] = np.mean(band_density * np.abs(misalignment) ** 2)
+            error *= misalignment
         # Output phase p is the input through Σ Gₚ(Dω) E(ω), so the bands' errors do not simply add.
-        gains = np.fft.fft(phases[first : first + _BANDS_AT_ONCE], slow, axis=1)
-        through += gains.transpose(1, 2, 0) @ np.ascontiguousarray(errors.transpose(2, 0, 1))
+        gains = np.fft.fft(phases[first : first + _BANDS_AT_ONCE], decimated_size, axis=1)
+        output_responses += gains.transpose(1, 2, 0) @ np.ascontiguousarray(errors.transpose(2, 0, 1))
 
-    through = through.transpose(1, 2, 0).reshape(decimation, size)
-    real_part = (through + through[:, -np.arange(size)].conj()) / 2
+    output_responses = output_responses.transpose(1, 2, 0).reshape(decimation, size)
+    real_part = (output_responses + output_responses[:, -np.arange(size)].conj()) / 2
     error_powers = np.abs(real_part) ** 2 * density.ravel() / size
     return Optimum(filters, echo_powers, least_errors, error_powers.sum(axis=1), error_powers.mean(axis=0))

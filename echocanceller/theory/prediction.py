@@ -20,7 +20,7 @@ _OCTAVES_HZ = (250, 500, 1000, 2000, 4000)
 _SPECTRUM_S = 0.128
 _SILENT_SHARE = 1e-3
 _TINY_POWER = 1e-30
-# A model has no noise floor of its own, so its powers may lie far under digital silence.
+# A model's powers may lie far under the −120 dBFS at which measured ones are floored.
 ratio_db = partial(decibels.ratio_db, floor=_TINY_POWER)
 
 
@@ -62,7 +62,7 @@ def create_scene(
 def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.ndarray | None]:
     """The figures, whose keys are public, and for the subband filter each band's optimal taps."""
     algorithm, filters = config.filter.algorithm, None
-    residual = past_the_end = scene.echo_power(tail_taps(scene, config))
+    residual = unmodelled_power = scene.echo_power(tail_taps(scene, config))
     details: dict[str, Any] = {}
     if algorithm == "subband":
         best, taps = subband_optimum(scene, config)
@@ -71,8 +71,8 @@ def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.nda
         details["erle_by_second_db"], details["steady_erle_db"] = learning_curve(scene, config)
     limits = {
         "noise": scene.noise_power,
-        "filter's length": past_the_end,
-        "filter bank": residual - past_the_end,
+        "filter's length": unmodelled_power,
+        "filter bank": residual - unmodelled_power,
     }
     return {
         "algorithm": algorithm,
@@ -127,10 +127,10 @@ def subband_optimum(scene: Scene, config: Config) -> tuple[Optimum, np.ndarray]:
     window, bands = sizes.window, np.arange(sizes.window // 2 + 1)
     taps = np.repeat(subband.create(sizes, config.filter, 1).main.taps, LANES)[bands]
     analysis, synthesis = filter_bank.windows(sizes.hop, config.filter_bank.low_latency)
-    turns = np.exp(2j * np.pi * np.outer(bands, np.arange(window)) / window)
-    # Every band but the first and the last stands for its mirror image too.
+    modulation = np.exp(2j * np.pi * np.outer(bands, np.arange(window)) / window)
+    # Every band but DC and Nyquist counts twice, for its negative frequency.
     copies = np.where(bands % (window / 2), 2, 1)[:, None]
-    filters = (analysis * turns.conj())[:, ::-1], copies * synthesis * turns[:, -len(synthesis) :]
+    filters = (analysis * modulation.conj())[:, ::-1], copies * synthesis * modulation[:, -len(synthesis) :]
     return optimum(*filters, sizes.hop, taps.tolist(), scene.path, scene.spectrum), taps
 
 
@@ -142,29 +142,29 @@ def learning_curve(scene: Scene, config: Config) -> tuple[list[float | None], fl
     settings, taps = config.filter, tail_taps(scene, config)
     step, order, share = settings.nlms.step, 1, nlms.REGULARIZATION
     if settings.algorithm == "affine-projection":
-        chosen = settings.affine_projection
-        step, order, share = chosen.step, chosen.order, chosen.regularization
+        projection = settings.affine_projection
+        step, order, share = projection.step, projection.order, projection.regularization
     loading, hop = share * mean_power(scene.spectrum), min(taps // 4, scene.rate // 20)
-    whole, error, beyond = (
+    path_power, error, unmodelled = (
         _path_spectrum(part, taps) for part in (scene.path, scene.path[:taps], scene.path[taps:])
     )
     seconds = np.zeros((len(scene.reference) // scene.rate + 1, 2))
     spectra = local_spectra(np.pad(scene.reference, (2 * taps, 0)), taps, hop, order)
-    pull, push = np.zeros((2, taps + 1))
+    rate_sum, weighted_floor_sum = np.zeros((2, taps + 1))
     for block, spectrum in enumerate(spectra):
         model = learning(spectrum, taps, step, order, loading)
-        # The echo that outlasts the filter disturbs it too, as a noise that has the reference's own colour.
-        settled = model.noise_gain * scene.noise_power + mean_power(model.noise_gain * spectrum) * beyond
-        # What is heard is the error's mean over the hop, within which a strong harmonic is soon learned.
+        # The echo past the filter's end adds misadjustment, like a noise with the reference's spectrum.
+        settled = model.noise_gain * scene.noise_power + mean_power(model.noise_gain * spectrum) * unmodelled
+        # Average the decaying error over the hop, since a strong harmonic converges within one.
         decay = model.rate * hop + _TINY_POWER
-        heard = settled + (error - settled) * -np.expm1(-decay) / decay + beyond
-        powers = [mean_power(spectrum * part) + scene.noise_power for part in (whole, heard)]
+        heard = settled + (error - settled) * -np.expm1(-decay) / decay + unmodelled
+        powers = [mean_power(spectrum * part) + scene.noise_power for part in (path_power, heard)]
         seconds[block * hop // scene.rate] += powers
         error = model.advance(error, settled, hop)
-        pull += model.rate
-        push += model.rate * settled
+        rate_sum += model.rate
+        weighted_floor_sum += model.rate * settled
     density = np.interp(np.linspace(0, 1, taps + 1), np.linspace(0, 1, len(scene.spectrum)), scene.spectrum)
-    residual = mean_power(density * push / (pull + _TINY_POWER)) + scene.echo_power(taps)
+    residual = mean_power(density * weighted_floor_sum / (rate_sum + _TINY_POWER)) + scene.echo_power(taps)
     played = scene.reference[: (len(seconds) - 1) * scene.rate].reshape(-1, scene.rate).var(axis=1)
     sounding = played > _SILENT_SHARE * played.mean()
     curve = [ratio_db(*seconds[second]) if sounds else None for second, sounds in enumerate(sounding)]
@@ -172,7 +172,7 @@ def learning_curve(scene: Scene, config: Config) -> tuple[list[float | None], fl
 
 
 def _path_spectrum(path: np.ndarray, taps: int) -> np.ndarray:
-    """|H|², averaged over each of the `taps` + 1 frequencies' own stretch."""
-    finer = 2 * (len(path) // (2 * taps) + 1) + 1
-    powers = np.abs(np.fft.rfft(path, 2 * taps * finer)) ** 2
-    return np.pad(powers, finer // 2, "reflect").reshape(-1, finer).mean(axis=1)
+    """|H|², averaged within each of `taps` + 1 frequency bins."""
+    oversampling = 2 * (len(path) // (2 * taps) + 1) + 1
+    powers = np.abs(np.fft.rfft(path, 2 * taps * oversampling)) ** 2
+    return np.pad(powers, oversampling // 2, "reflect").reshape(-1, oversampling).mean(axis=1)
