@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from echocanceller import cancel, load_config
+from echocanceller import load_config
+from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 from echocanceller.theory.prediction import create_scene, predict_filter, ratio_db
@@ -18,7 +19,7 @@ def predicted_and_measured(preset, settings, *, white=False, rt60_s=0.25, second
     mic = convolve(reference, response) + random.normal(0, 10 ** (NOISE_DBFS / 20), len(reference))
     known = {"suppressor.enabled": False, "delay.fixed_ms": 40, "delay.correct_drift": False}
     config = load_config(preset, {**known, **settings})
-    powers = np.reshape([mic, cancel(mic, reference, RATE, config)], (2, seconds, RATE)).var(axis=2)
+    powers = np.reshape([mic, cancel_as_given(mic, reference, RATE, config)], (2, seconds, RATE)).var(axis=2)
     predicted = predict_filter(create_scene(reference, response, RATE, config, NOISE_DBFS), config)[0]
     return (
         predicted,

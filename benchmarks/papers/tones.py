@@ -3,7 +3,8 @@
 import numpy as np
 from pystoi import stoi
 
-from echocanceller import cancel, load_config
+from echocanceller import load_config
+from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 
@@ -62,18 +63,23 @@ def through_canceller(case, company, rate=16000, settings=None, seconds=SECONDS)
         reference = load_speech("far", rate, seconds)
         rest += convolve(reference, room_response(rate))
     config = load_config(None, {**ENABLED, **(settings or {})})
-    plus, minus = (cancel(rest + sign * sound, reference, rate, config) for sign in (1, -1))
+    plus, minus = (cancel_as_given(rest + sign * sound, reference, rate, config) for sign in (1, -1))
     return tones, sound, (plus - minus) / 2
 
 
 def stoi_under(case, speech, rate=16000):
     """A voice's STOI under these tones from the fourth second on, with the stage off and on."""
     mic = speech + sum(tone(*each, rate, len(speech) / rate) for each in case).real
-    outputs = (cancel(mic, np.zeros_like(mic), rate, load_config(None, each)) for each in ({}, ENABLED))
+    outputs = (
+        cancel_as_given(mic, np.zeros_like(mic), rate, load_config(None, each)) for each in ({}, ENABLED)
+    )
     return tuple(stoi(speech[3 * rate :], output[3 * rate :], rate) for output in outputs)
 
 
 def stoi_change(speech, rate=16000):
     """What turning the stage on costs a voice that has no tones added."""
-    off, on = (cancel(speech, np.zeros_like(speech), rate, load_config(None, each)) for each in ({}, ENABLED))
+    off, on = (
+        cancel_as_given(speech, np.zeros_like(speech), rate, load_config(None, each))
+        for each in ({}, ENABLED)
+    )
     return stoi(speech, off, rate) - stoi(speech, on, rate)

@@ -18,9 +18,11 @@ from echocanceller.cli.common.options import (
 from echocanceller.cli.common.recordings import (
     MicArgument,
     MicChannelOption,
+    MicTrackOption,
     OffsetOption,
     ReferenceArgument,
     ReferenceChannelOption,
+    ReferenceTrackOption,
     exit_if_failed,
     require_plotting,
     say_remarks,
@@ -51,6 +53,8 @@ def compare(
     assignments: SetOption = None,
     mic_channel: MicChannelOption = None,
     reference_channel: ReferenceChannelOption = None,
+    mic_track: MicTrackOption = None,
+    reference_track: ReferenceTrackOption = None,
     offset_s: OffsetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -69,7 +73,7 @@ def compare(
     if plot:
         require_plotting("--plot")
         check_plot_name(plot)
-    inputs = find_inputs(mic, reference, mic_channel, reference_channel)
+    inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
     check_outputs([path for path in (save, plot) if path], inputs.paths + config_paths(*sources or []))
     check_not_sound("--save", save)
     if sources or not (sweeps or algorithm):
@@ -104,7 +108,7 @@ def _report(comparison: "Comparison", is_folder: bool, as_json: bool) -> None:
     from echocanceller.ui.terminal.summary import print_json
 
     for survey in comparison.scored + comparison.unscored:
-        notes = survey.aligned.notes
+        notes = survey.notes
         if is_folder and not survey.can_be_scored:
             notes = [*notes, "Left out: it has no echo, or the far end hardly talks alone"]
         say_remarks(notes, survey.warnings, survey.aligned.pair.name if is_folder else "")

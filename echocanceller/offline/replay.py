@@ -8,7 +8,6 @@ import numpy as np
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.canceller import EchoCanceller
-from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.summary import Summary, summarize
 from echocanceller.files.output_file import sound_output
 from echocanceller.offline.alignment import AlignedPair
@@ -60,10 +59,3 @@ def replay_pair(
         "warnings": aligned.warnings + findings.warnings,
     }
     return summary, timeline
-
-
-def diagnose(aligned: AlignedPair, stats: Stats, mic_peak: float) -> list[str]:
-    """The warnings that only a whole run can give, for a caller that has kept just its last stats."""
-    findings = Findings(aligned)
-    findings.add(stats, mic_peak)
-    return findings.warnings + findings.notes

@@ -12,7 +12,8 @@ from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.engine.metering.stats import TalkState
 from echocanceller.offline.alignment import AlignedPair
 from echocanceller.offline.batch import Tick
-from echocanceller.offline.replay import canceller_for, diagnose
+from echocanceller.offline.findings import Findings
+from echocanceller.offline.replay import canceller_for
 from echocanceller.offline.score import ProbeVoice, score
 from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Blocks, cancel_blocks
 from echocanceller.simulation.speech import load_speech
@@ -32,6 +33,7 @@ class Survey:
     far_alone: np.ndarray
     mic_energy: np.ndarray
     has_echo: bool
+    notes: list[str]
     warnings: list[str]
 
     @property
@@ -60,11 +62,11 @@ class Trial:
 def survey(aligned: AlignedPair, config: Config, tick: Tick) -> Survey:
     """Of `config` only the delay settings count, so that the judge can find the echo."""
     judge = canceller_for(aligned, load_config(None, {"delay": config.delay.model_dump()}))
-    states, energies, mic_peak = [], [], 0.0
+    states, energies, findings = [], [], Findings(aligned)
     for step in cancel_blocks(judge, aligned.blocks(STEP_S)):
         states.append(step.stats.talk_state)
         energies.append(_energy(step.mic))
-        mic_peak = max(mic_peak, np.fmax.reduce(np.abs(step.mic)))
+        findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
         tick(aligned.share_done(step.end_s))
     far, both, near = (
         np.array([s is state for s in states]) for state in (TalkState.FAR, TalkState.BOTH, TalkState.NEAR)
@@ -72,8 +74,8 @@ def survey(aligned: AlignedPair, config: Config, tick: Tick) -> Survey:
     # A voice is noticed a moment after it starts.
     voice_follows = np.append((both | near)[1:], False)
     has_echo = aligned.match is not None or step.stats.delay_ms is not None
-    warnings = aligned.warnings + diagnose(aligned, step.stats, mic_peak)
-    return Survey(aligned, far | both, far & ~voice_follows, np.array(energies), has_echo, warnings)
+    notes, warnings = aligned.notes + findings.notes, aligned.warnings + findings.warnings
+    return Survey(aligned, far | both, far & ~voice_follows, np.array(energies), has_echo, notes, warnings)
 
 
 def run_trial(survey: Survey, config: Config, tick: Tick) -> Trial:

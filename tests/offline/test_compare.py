@@ -9,6 +9,7 @@ from echocanceller import load_config
 from echocanceller.offline import batch
 from echocanceller.offline.score import ProbeVoice, ratio_db, score
 from echocanceller.simulation.speech import load_speech
+from tests.files.media import Audio, write_media
 
 
 def score_of(process, call):
@@ -71,6 +72,12 @@ def test_compare_and_replay_report_the_same_figures(cli, pair, preset):
 def test_a_suppressor_that_does_nothing_is_not_the_best(cli, pair):
     ranking = cli("compare", *pair, "--sweep", "suppressor.strength=0,0.5,1", "--json").summary["ranking"]
     assert ranking[-1]["name"] == "strength=0"
+
+
+def test_tracks_of_one_file_can_be_chosen(cli, call):
+    write_media("call.mkv", *(Audio(samples, "flac") for samples in (call.reference, 0 * call.mic, call.mic)))
+    options = ["--mic-track", 3, "--reference-track", 1, "-c", "subband", "--json"]
+    assert cli("compare", "call.mkv", *options).summary["ranking"][0]["median_filter_erle_db"] > 20
 
 
 def test_every_core_takes_a_job_and_a_crash_stops_only_its_own(monkeypatch):
