@@ -18,6 +18,8 @@ def carry_over(old: State, new: State) -> State:
     state = _merge(old, new)
     if state.far.now is not old.far.now:
         _carry_subband(old, state)
+    if state.second.far.now is not old.second.far.now or not new.second.searches:
+        state.second.now["active"] = False
     if _shapes(old.selected) != _shapes(new.selected):
         _carry_selected(old.selected, state.selected)
     if not np.array_equal(old.mic_line.high_pass, new.mic_line.high_pass):
@@ -29,7 +31,7 @@ def carry_over(old: State, new: State) -> State:
     if (before.searches, before.fixed_delay) != (after.searches, after.fixed_delay):
         state.placement.now["placed"] = after.searches and before.now["placed"]
     if not new.drift.enabled:
-        state.far.now["drift"] = 0
+        state.far.now["drift"] = state.second.far.now["drift"] = 0
     return state
 
 

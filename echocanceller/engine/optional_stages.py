@@ -22,7 +22,7 @@ def filter_output(s: State) -> FilterOutput:
 @entry_point
 def _run_other_filter(address: int) -> int:
     s = read_state(address)
-    return int(selected.run_other(s.selected, s.far, s.framing, s.mic_line, s.mic, s.subband))
+    return int(selected.run_other(s.selected, s.far, s.framing, s.mic_line, s.second.rest, s.subband))
 
 
 @entry_point

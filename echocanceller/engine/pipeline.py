@@ -3,7 +3,7 @@
 from echocanceller.engine.compiled.denormals import flush_denormals, restore_float_mode
 from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
 from echocanceller.engine.compiled.on_demand import call
-from echocanceller.engine.delay import drift, evidence, placement
+from echocanceller.engine.delay import drift, evidence, placement, second_arrival
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.linear.events import RELEARN, RESTORE, UNCHANGED
@@ -28,7 +28,8 @@ def _process_frame(address: int) -> None:
     filter_bank.analyse(s.bank, delay_line.recent(s.mic_line, 0, framing.lookahead, framing.window), s.mic)
 
     # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
-    recovered = subband.cancel(s.subband, s.mic, far_end.history(s.far), s.far.now[0].activity, frame)
+    second_arrival.subtract(s.second, framing, s.bank, s.mic)
+    recovered = subband.cancel(s.subband, s.second.rest, far_end.history(s.far), s.far.now[0].activity, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         recovered |= call(optional.other_filter, (address,)) > 0
     selected.finish(s.selected, s.mic, s.subband, found)
@@ -49,10 +50,14 @@ def _process_frame(address: int) -> None:
     )
 
     # Follow the delay and the drift, for the next frame.
+    linear = second_arrival.first_alone(s.second, linear)
     evidence.update(
         s.evidence, frame, s.far, framing, s.bank, s.subband, linear, s.placement.now[0].has_saved
     )
     event = placement.decide(s.placement, s.evidence, frame + 1, s.far, framing, s.bank, s.subband)
+    second_arrival.update(
+        s.second, frame, framing, s.bank, s.evidence, s.far, s.mic, s.subband.main.error, event
+    )
     if event.kind in (RESTORE, RELEARN):
         far_end.move(s.far, framing, s.bank, event.delay)
     elif s.drift.enabled and placed:

@@ -8,7 +8,7 @@ from numba import typeof
 from echocanceller.config.settings import Config
 from echocanceller.engine.compiled.handle import Handle, reader
 from echocanceller.engine.compiled.kernel import Scalars, Spectrum, scalars, spectra
-from echocanceller.engine.delay import drift, evidence, placement
+from echocanceller.engine.delay import drift, evidence, placement, second_arrival
 from echocanceller.engine.dsp import filter_bank, framing
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.metering import double_talk, meters
@@ -29,6 +29,7 @@ class State(NamedTuple):
     evidence: evidence.Evidence
     placement: placement.Placement
     drift: drift.Drift
+    second: second_arrival.SecondArrival
     line_canceller: line_canceller.LineCanceller
     residual: residual.Residual
     double_talk: double_talk.DoubleTalk
@@ -46,11 +47,12 @@ class State(NamedTuple):
 def create_state(sample_rate: int, config: Config, channels: int) -> State:
     sizes, cutoff_hz = framing.create(sample_rate), config.high_pass.cutoff_hz
     bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
+    far = far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz)
     return State(
         framing=sizes,
         hops=hops.create(sizes, channels),
         mic_line=delay_line.create(1, 2 * sizes.window, 2 * sizes.window, cutoff_hz / sample_rate),
-        far=far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz),
+        far=far,
         bank=bank,
         mic=spectra(sizes.bins),
         subband=subband.create(sizes, config.filter, channels),
@@ -58,6 +60,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         evidence=evidence.create(sizes, config.delay.max_ms),
         placement=placement.create(sizes, config.delay, channels),
         drift=drift.create(sizes, config.delay.correct_drift),
+        second=second_arrival.create(sizes, config, far),
         line_canceller=line_canceller.create(sizes, config),
         residual=residual.create(sizes),
         double_talk=double_talk.create(config.double_talk),

@@ -59,6 +59,7 @@ class DelaySearch(NamedTuple):
     """`delay` in samples, and its `score`: the peak's power over what chance gives on average.
 
     `prominence` is the best lag's correlation over that of all lags. It is near 1 for a steady tone.
+    `sharpness` is the peak's power over that lag's mean: about 5 for reverberation, 112 for a pure delay.
     """
 
 
@@ -72,7 +73,7 @@ def create(framing: Framing, max_ms: float) -> DelaySearch:
         zeros(lags),
         spectra(_PEAK_POINTS),
         spectra(_PEAK_POINTS),
-        scalars(head=0, delay=0.0, score=0.0, prominence=0.0),
+        scalars(head=0, delay=0.0, score=0.0, prominence=0.0, sharpness=0.0),
     )
 
 
@@ -100,28 +101,26 @@ def find_peak(cross_spectrum: Spectrum, shape: Spectrum) -> tuple[float, float]:
 
 
 @kernel
-def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spectrum) -> None:
+def correlate(
+    search: DelaySearch, framing: Framing, mic: Spectrum, source: DelaySearch, forgetting: float
+) -> None:
+    """With the reference frames that `source` holds."""
     now, lags, whitened = search.now[0], len(search.chance), search.whitened
+    references, head = source.references, source.now[0].head
     _whiten(mic, search.usual_power[0], whitened[0])
-    _whiten(reference, search.usual_power[1], whitened[1])
-    now.head = (now.head - 1) % lags
-    for block in range(_BLOCKS):
-        store_planar(search.references, (now.head, block, 0), load(whitened, (1, block * LANES)))
 
     # C[lag] = λ C[lag] + y conj(x[lag])
     best_lag, best_ratio, mean_ratio = 0, 0.0, 0.0
     for lag in range(lags):
-        row = now.head + lag if now.head + lag < lags else now.head + lag - lags
+        row = head + lag if head + lag < lags else head + lag - lags
         energy, chance = splat(0), splat(0)
         for block in range(_BLOCKS):
-            product = load(whitened, (0, block * LANES)) * conj(
-                load_planar(search.references, (row, block, 0))
-            )
-            correlation = load_planar(search.correlation, (lag, block, 0)) * _FORGETTING + product
+            product = load(whitened, (0, block * LANES)) * conj(load_planar(references, (row, block, 0)))
+            correlation = load_planar(search.correlation, (lag, block, 0)) * forgetting + product
             store_planar(search.correlation, (lag, block, 0), correlation)
             energy += power(correlation)
             chance += power(product)
-        search.chance[lag] = search.chance[lag] * _FORGETTING**2 + total(chance)
+        search.chance[lag] = search.chance[lag] * forgetting**2 + total(chance)
         ratio = total(energy) / (search.chance[lag] + 1)
         mean_ratio += ratio / lags
         if ratio > best_ratio:
@@ -132,4 +131,15 @@ def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spec
     offset, peak_power = find_peak(search.peak_spectrum, search.peak_shape)
     now.delay = (best_lag * FRAME_STEP + offset * HOPS_PER_WINDOW) * framing.hop
     now.prominence = best_ratio / (mean_ratio + 1e-9)
+    now.sharpness = peak_power / (best_ratio * (search.chance[best_lag] + 1) + 1e-9)
     now.score = peak_power / (search.chance[best_lag] + 1)
+
+
+@kernel
+def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spectrum) -> None:
+    now = search.now[0]
+    _whiten(reference, search.usual_power[1], search.whitened[1])
+    now.head = (now.head - 1) % len(search.chance)
+    for block in range(_BLOCKS):
+        store_planar(search.references, (now.head, block, 0), load(search.whitened, (1, block * LANES)))
+    correlate(search, framing, mic, search, _FORGETTING)

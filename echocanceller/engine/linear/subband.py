@@ -21,6 +21,7 @@ from echocanceller.engine.compiled.kernel import (
 )
 from echocanceller.engine.compiled.lanes import (
     LANES,
+    complex_of,
     load,
     maximum,
     minimum,
@@ -163,6 +164,16 @@ def _blend(subband: Subband, first: int, mic: Spectrum) -> None:
     store(subband.error, first, blend / weights)
     for row, error in ((_SLOW_MAIN, signals[1]), (_SLOW_SHADOW, signals[2])):
         store(powers, (row, first), smooth(load(powers, (row, first)), power(error), _COMPARISON_SMOOTHING))
+
+
+@kernel
+def estimate(subband: Subband, history: Spectrum, echo: Spectrum) -> None:
+    """The main filter's echo estimate, without adapting."""
+    for block, taps in enumerate(subband.main.taps):
+        first, products = block * LANES, complex_of(0, 0)
+        for row in range(taps):
+            products += load(subband.main.weights, (row, first)) * load(history, (row, first))
+        store(echo, first, products)
 
 
 @kernel

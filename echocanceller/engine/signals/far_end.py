@@ -79,6 +79,11 @@ def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarE
     )
 
 
+def second_reader(far: FarEnd) -> FarEnd:
+    """One with a read position of its own, on the same delay line."""
+    return far._replace(frame=zeros(len(far.frame)), spectra=spectra(*far.spectra.shape), now=far.now.copy())
+
+
 @view_kernel
 def history(far: FarEnd) -> Spectrum:
     """Row `tap * channels + channel` holds that channel's spectrum `tap` frames ago."""
@@ -154,10 +159,11 @@ def steer(far: FarEnd, position: ReadPosition) -> None:
 
 
 @kernel
-def append_early(far: FarEnd, block: Floats) -> None:
+def append_early(far: FarEnd, other_reader: FarEnd, block: Floats) -> None:
     """Take samples ahead of the microphone, and lengthen the delay by as many: the same is read next."""
     delay_line.write(far.line, block)
     far.now[0].delay += block.shape[1]
+    other_reader.now[0].delay += block.shape[1]
 
 
 @kernel

@@ -23,7 +23,7 @@ _WINDOW_S = 1
 @entry_point
 def _read_ahead(address: int, samples: Floats) -> None:
     s = read_state(address)
-    far_end.append_early(s.far, samples)
+    far_end.append_early(s.far, s.second.far, samples)
 
 
 class Backlog:
