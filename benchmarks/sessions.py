@@ -1,9 +1,9 @@
-"""How late the event loop runs with many Pipecat pipelines in one process, with and without the canceller.
+"""How late the event loop and the microphone run with many calls in one process.
 
-python benchmarks/sessions.py [SESSIONS]
+python benchmarks/sessions.py [CALLS ...]
 
-Each pipeline gets 20 ms of microphone at 16 kHz and plays 40 ms at 24 kHz, in real time and in double talk.
-It has no voice detector and no services. Needs the extra [pipecat].
+Each call gets 20 ms of microphone at 16 kHz and plays 40 ms at 24 kHz, in real time and in double talk. The
+pipelines have no voice detector and no services. It needs the extra [pipecat], and an idle machine.
 """
 
 import asyncio
@@ -25,9 +25,10 @@ from pipecat.workers.runner import WorkerRunner
 from signals import double_talk
 
 from echocanceller import warm_up
+from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.pipecat import cancel_echo
 
-SECONDS = 20
+SECONDS = 16
 JOINING_S = 5.013  # The calls start one by one over this time.
 SETTLING_S = 7
 BLOCK_S = 0.02
@@ -84,44 +85,74 @@ async def converse(transport, worker, mic, played, start_s):
     return waits_s[round(SETTLING_S / BLOCK_S) :]
 
 
-async def measure(sessions, cancels, mic, played):
-    transports, runner = [Transport() for _ in range(sessions)], WorkerRunner(handle_sigint=False)
+async def converse_without_framework(mic, played, start_s):
+    call, waits_s, cleaning = Call("voice-agent"), [], None
+    for index, block in enumerate(mic.reshape(-1, 320)):
+        captured_s = start_s + (index + 1) * BLOCK_S
+        await asyncio.sleep(captured_s - time.monotonic())
+        if index % 2 == 0:  # Like the pipeline's speaker, it keeps ahead.
+            call.play(
+                Audio(played[480 * (index + 4) if index else 0 : 480 * (index + 6)].tobytes(), 24000, 1)
+            )
+        call.hear(Audio(block.tobytes(), 16000, 1, captured_s))
+        if call.has_frames and (cleaning is None or cleaning.done()):
+            cleaning = asyncio.create_task(clean(call, waits_s))
+    return waits_s[round(SETTLING_S / BLOCK_S) :]
+
+
+async def clean(call, waits_s):
+    while call.has_frames:
+        waits_s.extend([time.monotonic() - audio.frame for audio in await call.clean()])
+
+
+def starts_s(count):
+    return time.monotonic() + np.linspace(0, JOINING_S, count)
+
+
+async def canceller_alone(count, *signals):
+    await measure("Canceller", [converse_without_framework(*signals, start_s) for start_s in starts_s(count)])
+
+
+async def pipelines(count, cancels, *signals):
+    transports, runner = [Transport() for _ in range(count)], WorkerRunner(handle_sigint=False)
     if cancels:
         for transport in transports:
             cancel_echo(transport)
     workers = [PipelineWorker(Pipeline([t.input(), t.output()]), enable_rtvi=False) for t in transports]
     await runner.add_workers(*workers)
     running = asyncio.create_task(runner.run())
-    await asyncio.sleep(3)
-    gc.freeze()  # A full collection of all that Pipecat imports would stall the loop in both runs.
-    starts_s = time.monotonic() + np.linspace(0, JOINING_S, sessions)
-    calls = asyncio.gather(
-        *map(converse, transports, workers, [mic] * sessions, [played] * sessions, starts_s)
+    await asyncio.sleep(2)
+    calls = zip(transports, workers, starts_s(count), strict=True)
+    await measure(
+        "Both" if cancels else "Pipecat", [converse(t, w, *signals, start_s) for t, w, start_s in calls]
     )
-    await asyncio.sleep(SETTLING_S)
-    lags_s, before = [], np.array([time.monotonic(), time.process_time(), time.thread_time()])
-    while time.monotonic() < starts_s[0] + len(mic) / 16000:
-        due_s = time.monotonic() + 0.005
-        await asyncio.sleep(0.005)
-        lags_s.append(time.monotonic() - due_s)
-    wall_s, cpu_s, loop_cpu_s = np.array([time.monotonic(), time.process_time(), time.thread_time()]) - before
-    await calls
     await runner.cancel()
     await running
-    wait_ms = 1000 * np.percentile(np.concatenate(calls.result()), 99)
-    median, high, worst = 1000 * np.percentile(lags_s, [50, 99, 100])
-    print(
-        f"{'with' if cancels else 'without':8}{median:8.1f}{high:8.1f}{worst:8.1f}"
-        f"{wait_ms:14.1f}{loop_cpu_s / wall_s:10.0%}{cpu_s / wall_s:9.0%}"
+
+
+async def measure(name, conversations):
+    gc.freeze()  # A full collection of all that Pipecat imports would stall the loop in every run.
+    calls, end_s = asyncio.gather(*conversations), time.monotonic() + SECONDS
+    await asyncio.sleep(SETTLING_S)
+    lags_s, from_s, cpu_from_s = [], time.monotonic(), time.process_time()
+    while (now_s := time.monotonic()) < end_s:
+        await asyncio.sleep(0.005)
+        lags_s.append(time.monotonic() - now_s - 0.005)
+    load = (time.process_time() - cpu_from_s) / (now_s - from_s)
+    figures_ms = 1000 * np.concatenate(
+        [np.percentile(lags_s, [99, 100]), np.percentile(np.concatenate(await calls), [50, 99])]
     )
+    print(f"{len(conversations):5}  {name:10}{''.join(f'{ms:9.1f}' for ms in figures_ms)}{load:9.0%}")
 
 
 if __name__ == "__main__":
     logger.disable("pipecat")
     warm_up()
-    call = double_talk(16000, SECONDS)
-    signals = [(x * 16000).astype("<i2") for x in (call.mic, soxr.resample(call.reference, 16000, 24000))]
-    print("        Loop's lag, ms          Block's wait, ms   CPU, of a core")
-    print("          median     99%    most           99%      loop      all")
-    for cancels in (False, True):
-        asyncio.run(measure(int(sys.argv[1]) if sys.argv[1:] else 50, cancels, *signals))
+    talk = double_talk(16000, SECONDS)
+    signals = [(x * 16000).astype("<i2") for x in (talk.mic, soxr.resample(talk.reference, 16000, 24000))]
+    print("                     Loop's lag, ms    Mic's wait, ms")
+    print("Calls                  99%     most   median      99%      CPU")
+    for count in map(int, sys.argv[1:] or [25, 50]):
+        asyncio.run(canceller_alone(count, *signals))
+        asyncio.run(pipelines(count, False, *signals))
+        asyncio.run(pipelines(count, True, *signals))

@@ -25,7 +25,7 @@ logger = logging.getLogger("echocanceller.integrations")
 
 # Not the loop's default executor, where a compile would hold up the framework's own work.
 _STARTER = ThreadPoolExecutor(1, "echocanceller-start")
-# One is enough for as many calls as one loop can carry, and more would take the GIL from the loop.
+# A second worker carries no more calls, and takes the GIL from the loop.
 _WORKER = ThreadPoolExecutor(1, "echocanceller")
 
 _LOAD_WAIT_S = 2.0  # Enough to load from the cache, but not to compile.
@@ -38,6 +38,11 @@ _QUEUED_AHEAD_S = 1.0
 _NOT_READY = (
     "The echo canceller is not ready. Until it is, the microphone is muted while the agent speaks. "
     "Run `echocanceller warm-up` when you install, so that it need not compile during a call."
+)
+_BEHIND_S = 1.0
+_BEHIND = (
+    "The microphone has waited over a second for the echo canceller. This process has too many calls or too "
+    "little CPU: spread the calls over more processes."
 )
 
 
@@ -202,7 +207,10 @@ class Call:
         # The worker gets floats. Each NumPy call there would let go of the GIL, and wait for a busy loop.
         samples = mic.samples
         near = as_floats(samples) if mic.channels == 1 else as_floats(samples).mean(axis=1, keepdims=True)
-        clean = await asyncio.get_running_loop().run_in_executor(_WORKER, canceller.process, near)
+        loop = asyncio.get_running_loop()
+        sent_s, clean = loop.time(), await loop.run_in_executor(_WORKER, canceller.process, near)
+        if loop.time() - sent_s > _BEHIND_S:
+            self.warn_once(_BEHIND)
         return from_engine(clean, like=samples[:, :1]).repeat(mic.channels).tobytes()
 
     async def _canceller_for(self, mic_rate: int) -> EchoCanceller | None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 import tracemalloc
 
 import numpy as np
@@ -75,6 +76,19 @@ def test_while_it_compiles_the_loop_runs_and_the_agent_does_not_hear_itself(monk
 
     asyncio.run(talk())
     assert caplog.text.count("echocanceller warm-up") == 1
+
+
+def test_a_worker_that_falls_behind_is_reported(caplog):
+    async def overload():
+        call, block = Call(None), Audio(bytes(640), RATE, 1)
+        while call.stats is None:
+            await hear(call, block)
+            await asyncio.sleep(0.02)
+        call_module._WORKER.submit(time.sleep, 1.5)
+        assert await hear(call, block)
+
+    asyncio.run(overload())
+    assert "spread the calls over more processes" in caplog.text
 
 
 @simulated
