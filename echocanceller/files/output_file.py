@@ -1,4 +1,4 @@
-"""Writes a result in the format that its name asks for, as like the microphone's as that format allows."""
+"""Writes a result in the format that its name asks for, with the microphone's rate and depth if it can."""
 
 import io
 import os
@@ -92,7 +92,7 @@ class SoundOutput:
 
     def _encode(self, block: np.ndarray) -> None:
         if bits := INTEGER_BITS.get(self._file.subtype):
-            # Rounded here: libsndfile rounds down when it clips, and wraps companded samples round.
+            # Rounded here: libsndfile rounds down when it clips, and lets µ-law and A-law overflow.
             full_scale = 2.0 ** (bits - 1)
             codes = np.clip(np.rint(block.astype(np.float64) * full_scale), 1 - full_scale, full_scale - 1)
             block = codes.astype(np.int32) << (32 - bits)

@@ -40,7 +40,7 @@ class WavLayout:
     data_start: int
     declared_frames: int
     frames: int
-    """As many as the file really holds."""
+    """The frames that the file really holds."""
     channel_mask: int
     is_followed_by_wav: bool
 

@@ -1,6 +1,9 @@
 """Cancels the echo in two whole signals that are held in memory."""
 
 import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
+from echocanceller.engine.metering.problem import Problem
 from echocanceller.engine.samples import from_engine, to_engine
 from echocanceller.errors import InputError
-from echocanceller.offline.alignment import align
+from echocanceller.offline.alignment import AlignedPair, align
+from echocanceller.offline.findings import is_explained
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
 from echocanceller.offline.tracks.source import ArrayTrack
@@ -43,10 +48,11 @@ def cancel(
     for remark in aligned.notes + aligned.warnings:
         _logger.warning(remark)
     done = 0
-    for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)):
-        part = out[done : done + len(step.out)]
-        part[:] = from_engine(step.out, like=part)
-        done += len(part)
+    with _without_false_alarms(aligned):
+        for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)):
+            part = out[done : done + len(step.out)]
+            part[:] = from_engine(step.out, like=part)
+            done += len(part)
     return out
 
 
@@ -61,6 +67,22 @@ def cancel_as_given(
     near = np.pad(near, (0, canceller.latency_samples))
     far = np.pad(far, (0, len(near) * channels - len(far))).reshape(-1, channels)
     return from_engine(canceller.process(near, far)[canceller.latency_samples :], like=mic)
+
+
+@contextmanager
+def _without_false_alarms(aligned: AlignedPair) -> Iterator[None]:
+    """Keeps this thread's canceller from logging a problem that the alignment has explained."""
+    thread, logger = threading.get_ident(), logging.getLogger("echocanceller.problem")
+
+    def is_worth_logging(record: logging.LogRecord) -> bool:
+        problems = [arg for arg in record.args or () if isinstance(arg, Problem)]
+        return threading.get_ident() != thread or not any(is_explained(p.cause, aligned) for p in problems)
+
+    logger.addFilter(is_worth_logging)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_worth_logging)
 
 
 def _as_columns(name: str, samples: np.ndarray) -> np.ndarray:

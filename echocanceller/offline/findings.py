@@ -12,11 +12,20 @@ MIN_FAR_S = 0.2
 MIN_JUDGED_S = 2.0
 CLIPPED_SHARE = 1e-3
 
-# The canceller's own advice on these is for a program that is still running.
+# The canceller's own advice is for a program that is still running.
 _WORDING = {
     ProblemCause.MIC_SILENT: "The microphone is silent. Was it muted, or are the inputs swapped?",
     ProblemCause.NO_REFERENCE: "The reference is silent, so there is no echo to cancel",
     ProblemCause.MIC_CLIPS: "The microphone clips, which distorts the echo beyond what a filter can learn",
+    ProblemCause.REFERENCE_LATE: "The reference comes {delay_ms:.0f} ms after its echo. Lower --offset",
+    ProblemCause.DELAY_TOO_LONG: (
+        "The echo comes {delay_ms:.0f} ms after the reference, later than delay.max_ms. "
+        "Raise that setting, or --offset"
+    ),
+    ProblemCause.WRONG_RATE: (
+        "The reference's echo comes as if it were at {rate_hz} Hz. Without --offset and delay.fixed_ms, "
+        "replay corrects a wrong rate"
+    ),
 }
 _NO_ECHO = (
     "No echo of the reference is in the microphone, as with headphones. If there should be one, the files "
@@ -49,7 +58,7 @@ class Findings:
         self._stats, self._mic_peak = stats, max(self._mic_peak, mic_peak)
         if (problem := stats.problem) and not is_explained(problem.cause, self._aligned):
             earlier = self._seen.get(problem.cause)
-            problem = replace(problem, message=_WORDING.get(problem.cause, problem.message))
+            problem = self._for_files(problem)
             self._seen[problem.cause] = Spell(
                 problem, earlier.from_s if earlier else stats.time_s, stats.time_s
             )
@@ -88,6 +97,15 @@ class Findings:
         has_no_echo = timing.echo is None and stats.delay_ms is None and stats.time_s >= MIN_JUDGED_S
         return [_NO_ECHO] if has_no_echo and timing.sent_back_s is None and not self.spells else []
 
+    def _for_files(self, problem: Problem) -> Problem:
+        # The canceller sees the reference resampled to its own rate.
+        to_file_rate = self._aligned.reference.rate_hz / self._aligned.sample_rate
+        rate_hz = problem.rate_hz and round(problem.rate_hz * to_file_rate)
+        if wording := _WORDING.get(problem.cause):
+            message = wording.format(delay_ms=abs(problem.delay_ms or 0), rate_hz=rate_hz)
+            return replace(problem, message=message, rate_hz=rate_hz)
+        return problem
+
     def _causes_of_whole_run(self) -> list[ProblemCause]:
         """The canceller waits for more evidence than a short recording gives."""
         stats, causes = self._stats, []
@@ -101,7 +119,9 @@ class Findings:
 
 
 def is_explained(cause: ProblemCause, aligned: AlignedPair) -> bool:
-    """The canceller cannot know that the reference holds the user's own voice, or is being withheld."""
+    """What looks wrong to the canceller, but not to a search of the whole recording."""
     if cause is ProblemCause.REFERENCE_LATE:
         return aligned.timing.sent_back_s is not None
-    return cause is ProblemCause.NO_REFERENCE and aligned.ignores_reference
+    if cause is ProblemCause.NO_REFERENCE:  # It is withheld, or the far end only speaks later.
+        return aligned.ignores_reference or aligned.timing.echo is not None
+    return False

@@ -90,7 +90,7 @@ def _parse_channels(option: str, texts: Sequence[str] | None) -> tuple[int, ...]
 
 def _session(folder: Path, mic: Track, reference: Track) -> Pair:
     tracks = replace(mic, path=folder / "mic.wav"), replace(reference, path=folder / "reference.wav")
-    # Without the config the names may be anyone's, and nothing says that the two started together.
+    # Only the config shows that `live` recorded these files, and so that they started together.
     return Pair(folder.resolve().name, *tracks, session=folder if (folder / "config.yaml").exists() else None)
 
 

@@ -28,7 +28,7 @@ class Outputs:
         return [path for path in vars(self).values() if path]
 
     def for_pair(self, pair: Pair) -> "Outputs":
-        """Where a path is a folder, a file in it named after the pair."""
+        """Replaces each path that is a folder with a file in it, named after the pair."""
         suffix = pair.mic.path.suffix.lower()
         endings = {
             "output": "_out" + (suffix if suffix in LOSSLESS else ".wav"),

@@ -87,7 +87,7 @@ def replay(
 
     if report or plot:
         require_plotting("--report" if report else "--plot")
-    config_from_options(config, algorithm, assignments)  # A mistake here is not one for each pair.
+    config_from_options(config, algorithm, assignments)  # Report a bad config once, not for each pair.
     inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
     if realtime and inputs.is_folder:
         raise InputError("--realtime plays one pair, not a folder of them")

@@ -81,7 +81,10 @@ def find_sent_back(
         weighed.append((run, evidence, _is_sent_back(run, evidence, known)))
     weighed.sort(key=lambda item: -item[0].support)
     suspects = [(run, evidence) for run, evidence, is_sent_back in weighed if is_sent_back]
-    if echo := next((item for item in weighed if not item[2]), None):
+    echo = next((item for item in weighed if not item[2]), None)
+    if echo and suspects and _is_wandering_copy(mic, reference, chain, echo[1]):
+        suspects = [(run, evidence) for run, evidence, _ in weighed if run.lag < 0]
+    elif echo:
         # A short piece between two skips gives little evidence. It is echo too unless its path is unlike the
         # echo's, or the echo goes on beside it.
         suspects = [
@@ -91,6 +94,15 @@ def find_sent_back(
             or share_heard_during(echo[0], run, mic, reference) > 0.5
         ]
     return [SentBack(run.lag, _may_be_swapped(run.lag, evidence)) for run, evidence in suspects]
+
+
+def _is_wandering_copy(mic: Whitened, reference: Whitened, chain: list[Run], doubted: Evidence) -> bool:
+    """A network's delay varies, which splits a voice that is sent back into runs too short to judge alone."""
+    if doubted.ringing_db > _RINGING_DB + 2 * doubted.ringing_error_db:
+        return False
+    whole = Run([anchor for run in chain for anchor in run.anchors])
+    evidence = weigh(mic, reference, whole, (0, len(mic)))
+    return whole.lag < 0 and evidence.ringing_db < _RINGING_DB and _is_sent_back(whole, evidence, ())
 
 
 def _may_be_swapped(lag: float, evidence: Evidence) -> bool:
@@ -141,6 +153,9 @@ def weigh(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) -
         gains.append((mic.powers(start, WINDOW) + 1e-20) / (reference.powers(start - lag, WINDOW) + 1e-20))
     after, before = np.array(energies)[:, _ROOM:], np.array(energies)[:, _ROOM::-1]
     ringing_db = 10 * np.log10(after[:, _DIRECT:].sum(axis=1) / before[:, _DIRECT:].sum(axis=1))
+    # Medians, because a window in which the sound starts or stops is lopsided.
+    typical_db = float(np.median(ringing_db))
+    spread_db = 1.48 * np.median(np.abs(ringing_db - typical_db))
     peak = after[:, :_FILTER].sum() + before[:, 1:_FILTER].sum()
     gain = float(np.median(np.array(gains)[np.array(matches) >= np.quantile(matches, 0.85)]))
 
@@ -150,9 +165,9 @@ def weigh(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) -
     heard = sliding_window_view(np.pad(heard, 1), 3).max(axis=1)
     loud = played > 0.03 * np.quantile(played, 0.95)
     return Evidence(
-        ringing_db=float(ringing_db.mean()),
+        ringing_db=typical_db,
         # Windows overlap by half, and a few of them can agree by chance.
-        ringing_error_db=float(max(ringing_db.std(), 0.3) / np.sqrt(len(ringing_db) / 2)),
+        ringing_error_db=float(max(spread_db, 0.3) / np.sqrt(len(ringing_db) / 2)),
         reverberation=float((after[:, _FILTER:].sum() - before[:, _FILTER:].sum()) / peak),
         unheard_share=np.count_nonzero(loud & (heard < 0.03 * gain * played)) / max(int(loud.sum()), 1),
         gain_db=float(10 * np.log10(gain)),

@@ -1,5 +1,6 @@
 """Follows the echo's lag through a recording, window by window, and searches again wherever it is lost."""
 
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -30,6 +31,7 @@ _RIVAL_REACH = RATE // 20
 _LOOK_AHEAD_WINDOWS = 40
 _RECENT_WINDOWS, _RECENT_RUNS = 10, 3
 _LOOK_BACK_WINDOWS = 12
+_COMPLETED_RUNS = 6
 
 LagRange = tuple[int, int]
 
@@ -57,6 +59,10 @@ class Run:
         self.anchors.append(anchor)
         self.support += anchor.score - CHANCE_SCORE
 
+    def nearest(self, start: int) -> Anchor:
+        index = bisect(self.anchors, start, key=lambda anchor: anchor.start)
+        return min(self.anchors[max(index - 1, 0) : index + 1], key=lambda anchor: abs(anchor.start - start))
+
     @property
     def last(self) -> Anchor:
         return self.anchors[-1]
@@ -75,12 +81,25 @@ def track(mic: Signal, reference: Signal, excluded: Sequence[LagRange] = ()) -> 
     tracker = _Tracker(mic, reference, excluded)
     for start in range(0, max(len(mic) - STEP, 1), STEP):
         tracker.visit(start)
-    return tracker.runs
+    strongest = sorted(tracker.runs, key=lambda run: -run.support)[:_COMPLETED_RUNS]
+    completed = {run: _completed(run, strongest, mic, reference) for run in strongest}
+    return [completed.get(run, run) for run in tracker.runs]
+
+
+def _completed(run: Run, others: list[Run], mic: Signal, reference: Signal) -> Run:
+    """Adds the windows that another run took first. A passage that is played twice matches at both lags."""
+    anchors = {anchor.start: anchor for anchor in run.anchors}
+    for other in others:
+        if abs(other.lag - run.lag) > _NEAR_REACH and share_heard_during(run, other, mic, reference) > 0.25:
+            for start in {anchor.start for anchor in other.anchors} - anchors.keys():
+                if found := follow(run.nearest(start), mic.read(start, WINDOW), start, reference):
+                    anchors[start] = found
+    return Run(sorted(anchors.values()))
 
 
 def follow(known: Anchor, heard: np.ndarray, start: int, reference: Signal) -> Anchor | None:
     """The echo in the window `heard`, if it is at the lag that is known from another window."""
-    reach = round(SAME_LAG + _WORST_DRIFT * abs(start - known.start)) + _RIVAL_REACH
+    reach = round(SAME_LAG + min(_WORST_DRIFT * abs(start - known.start), _RIVAL_REACH)) + _RIVAL_REACH
     lowest = round(known.lag) - reach
     score = scores(heard, start, reference, lowest, lowest + 2 * reach)
     peak = _RIVAL_REACH + int(score[_RIVAL_REACH:-_RIVAL_REACH].argmax())
@@ -96,8 +115,7 @@ def share_heard_during(run: Run, other: Run, mic: Signal, reference: Signal) -> 
     inner = other.anchors[1:-1]
     seen = []
     for anchor in inner[:: len(inner) // 12 + 1]:
-        nearest = min(run.anchors, key=lambda known: abs(known.start - anchor.start))
-        found = follow(nearest, mic.read(anchor.start, WINDOW), anchor.start, reference)
+        found = follow(run.nearest(anchor.start), mic.read(anchor.start, WINDOW), anchor.start, reference)
         seen.append(found is not None and abs(found.lag - anchor.lag) > SAME_LAG)
     return sum(seen) / len(seen) if len(seen) > 2 else 0.0
 
