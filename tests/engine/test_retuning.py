@@ -10,7 +10,7 @@ from echocanceller.config.loading import presets
 from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.state import create_state, fill_handle
+from echocanceller.engine.state import create_state
 from echocanceller.live.bypass import Bypass
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
@@ -112,7 +112,7 @@ def test_no_setting_compiles_the_engine_again():
         assert numba.typeof(create_state(RATE, config, 1)) == DEFAULT_STATE_TYPE, config
         canceller.reconfigure(config)
         canceller.process(noise(RATE // 100), noise(RATE // 100))
-    assert len(fill_handle.signatures) == len(process_chunk.signatures) == 1
+    assert len(process_chunk.signatures) == 1
 
 
 def test_a_setting_of_another_type_would_be_noticed():
