@@ -69,6 +69,9 @@ def create(framing: Framing, max_ms: float) -> Evidence:
             peak_delay=0.0,
             peak_held_s=0.0,
             envelopes_match=False,
+            # For one frame: the delay at which a slower search, outside the engine, has seen the echo.
+            sighted=False,
+            sighted_delay=0.0,
             # How much reference has played with no sign of an echo, and at what level.
             unheard_s=0.0,
             unheard_power=0.0,
@@ -82,6 +85,10 @@ def create(framing: Framing, max_ms: float) -> Evidence:
             saved_fits=False,
         ),
     )
+
+
+def note_sighting(evidence: Evidence, delay: int) -> None:
+    evidence.now["sighted"], evidence.now["sighted_delay"] = True, delay
 
 
 @kernel
@@ -109,7 +116,7 @@ def _detect_echo(evidence: Evidence, far: FarEnd, framing: Framing, mic_power: f
     now, reference = evidence.now[0], far.now[0]
     # A tone gives no correlation peak, but a filter that removes it is evidence enough.
     cancels = now.saved_fits or now.error_power < 0.3 * now.mic_power
-    if now.peak_held_s >= FIRST_LOCK_S or now.envelopes_match or cancels:
+    if now.peak_held_s >= FIRST_LOCK_S or now.envelopes_match or now.sighted or cancels:
         now.found, now.unheard_s, now.unheard_power = True, 0.0, reference.peak
     elif not now.found and reference.level > _MUCH_LOUDER * now.unheard_power:
         # A faint sound's echo may have been under the noise, so a much louder one starts the search again.
@@ -156,6 +163,7 @@ def update(
 
 @kernel
 def handle(evidence: Evidence, event: Event) -> None:
+    evidence.now[0].sighted = False
     if event.kind == RESTORE:
         # The average still holds the replaced weights' error, which would call for another restore.
         evidence.now[0].current_error_power = 0.0

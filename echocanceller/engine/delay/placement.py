@@ -127,6 +127,8 @@ def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: 
         return _relearn(placement, framing, seen.peak_delay)
     if seen.envelopes_match:
         return _relearn(placement, framing, at.envelope_delay)
+    if seen.sighted:
+        return _relearn(placement, framing, seen.sighted_delay)
     return _no_event()
 
 
@@ -193,6 +195,17 @@ def _follow_envelopes(
 
 
 @kernel
+def _follow_sighting(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
+    """There is no peak and the filter fails, but the search for slips has seen the echo at another delay."""
+    now, seen = placement.now[0], evidence.now[0]
+    elsewhere = abs(seen.sighted_delay - at.read_delay - now.lead) > _ENVELOPE_SLACK_HOPS * framing.hop
+    if not (placement.searches and seen.sighted and elsewhere) or at.has_peak or at.converged:
+        return _no_event()
+    now.jumps += 1
+    return _relearn(placement, framing, seen.sighted_delay)
+
+
+@kernel
 def _back_up(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
     """Save the weights while the recent ERLE is at least 3 dB, and no worse than the long-term one."""
     now, seen = placement.now[0], evidence.now[0]
@@ -229,6 +242,8 @@ def decide(
         event = _follow_peak(placement, evidence, framing, at)
     if event.kind == UNCHANGED:
         event = _follow_envelopes(placement, evidence, framing, far.now[0].activity, at)
+    if event.kind == UNCHANGED:
+        event = _follow_sighting(placement, evidence, framing, at)
     if event.kind == UNCHANGED:
         event = _back_up(placement, evidence, framing, at)
     return event

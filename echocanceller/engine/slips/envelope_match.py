@@ -56,7 +56,10 @@ def search(
     starts = range(queue.start // rate - WINDOW_S, queue.end // rate + 1, WINDOW_S)
     for start in sorted(starts, key=lambda start: abs(start + WINDOW_S / 2 - expected.stop / rate)):
         yield
-        reference = yield from changes.get(start, 2 * WINDOW_S)
+        seconds = []
+        for second in range(start, start + 2 * WINDOW_S):
+            seconds.append((yield from changes.get(second)))
+        reference = np.concatenate(seconds)
         correlation = np.fft.irfft((np.fft.rfft(reference, axis=0) * spectra).sum(axis=1))[:_FRAMES]
         sums = np.cumsum(np.sum(reference**2, axis=1))
         energies = sums[_FRAMES:] - sums[:_FRAMES]

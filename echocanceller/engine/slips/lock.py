@@ -7,6 +7,8 @@ from echocanceller.engine.state import State
 
 # An error this far under the microphone (2 dB) is a filter that works, however poor the device.
 _WORKING_SHARE = 0.6
+# The engine lets go of an echo that its own searches cannot see, so the search has to renew it before then.
+_UNHEARD_S = 2.5
 _SHORTEST_DELAY_S = 0.002
 # How far from a fixed delay the filter's first taps and its tail still reach.
 _BEFORE_FIXED_S, _AFTER_FIXED_S = 0.012, 0.03
@@ -38,8 +40,9 @@ def read_lock(state: State) -> Lock:
     # In double talk the error is large, but the correlation's peak stays.
     has_peak = seen["peak_held_s"] > 0 and int(seen["peak_delay"]) in delays
     mic_power, error_power = state.evidence.recent_powers.sum(axis=0).tolist()
+    works = seen["error_power"] < _WORKING_SHARE * seen["mic_power"]
     return Lock(
-        bool(has_peak or seen["error_power"] < _WORKING_SHARE * seen["mic_power"]),
+        bool(has_peak or (works and seen["found"] and seen["unheard_s"] < _UNHEARD_S)),
         error_power / mic_power if mic_power and not seen["far_silent_s"] else 1,
         float(seen["far_silent_s"]),
         float(state.far.now[0]["delay"] + placed["lead"]) if placed["has_saved"] else None,

@@ -1,7 +1,7 @@
 """The band below 2 kHz, in which the search compares the signals a second at a time."""
 
 from collections.abc import Callable, Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import soxr
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.slips.reference_queue import ReferenceQueue
+from echocanceller.engine.slips.timeline import Timeline
 
 RATE = 4096
 HOP = 64
@@ -17,6 +18,7 @@ WINDOW = np.sin(np.pi * (np.arange(2 * HOP) + 0.5) / (2 * HOP)).astype(np.float3
 BINS = slice(5, 57)
 SILENT_POWER = 1e-9
 _LARGEST_SAMPLE = 65536.0
+_SAMPLES_A_STEP = 24000
 
 
 class Match(NamedTuple):
@@ -34,9 +36,28 @@ class Matches(NamedTuple):
 NO_MATCH = Match(0.0, 0)
 
 
-def decimate(samples: Floats, sample_rate: float) -> Floats:
-    usable = np.where(np.abs(samples) <= _LARGEST_SAMPLE, samples, np.float32(0))
-    return soxr.resample(usable, sample_rate, RATE, "LQ")
+def read_decimated(
+    source: Timeline | ReferenceQueue, start: int, count: int, sample_rate: float
+) -> Generator[None, None, Floats | None]:
+    """Mono, and a second long at most. None for digital silence. It yields between pieces of a long read."""
+    resampler, pieces = None, []
+    for first in range(0, count, _SAMPLES_A_STEP):
+        if resampler:
+            yield
+        samples = source.read(start + first, min(_SAMPLES_A_STEP, count - first))
+        if not resampler:
+            if not samples.any():
+                continue
+            resampler = soxr.ResampleStream(sample_rate, RATE, 1, quality="LQ")
+            pieces.append(np.zeros(round(first * RATE / sample_rate), np.float32))
+        samples[~(np.abs(samples) <= _LARGEST_SAMPLE)] = 0
+        if source.channels == 2:
+            # The weights are unequal, so that channels in opposite phase do not cancel.
+            samples = samples[::2] + samples[1::2] * np.float32(0.5)
+        pieces.append(resampler.resample_chunk(samples, last=first + _SAMPLES_A_STEP >= count))
+    if not pieces:
+        return None
+    return np.concatenate([*pieces, np.zeros(2, np.float32)])[: min(round(count * RATE / sample_rate), RATE)]
 
 
 def spectrogram(samples: Floats) -> NDArray[np.complexfloating]:
@@ -67,37 +88,46 @@ def improve(matches: Matches, scores: Floats, positions: range, expected: range)
 class Seconds:
     """A function of each second of a queue's reference, computed when first asked for."""
 
-    def __init__(self, queue: ReferenceQueue, function: Callable[[Floats], Floats]) -> None:
+    def __init__(self, queue: ReferenceQueue, function: Callable[[Floats], NDArray[Any]]) -> None:
         self._queue, self._function, self._clears = queue, function, queue.clears
-        self._silence = function(np.zeros(RATE, np.float32))
-        self._results: dict[int, Floats] = {}
+        self.silence = function(np.zeros(RATE, np.float32))
+        self._results: dict[int, NDArray[Any]] = {}
+        self._unfinished: set[int] = set()
 
     def forget(self) -> None:
         self._results.clear()
+        self._unfinished.clear()
 
     def forget_stale(self) -> None:
+        """Call before each search, which then sees one version of a second that is still arriving."""
         queue, first = self._queue, self._queue.start // self._queue.sample_rate
         self._results = {
             second: result
             for second, result in self._results.items()
-            if second >= first and self._clears == queue.clears
+            if second >= first and second not in self._unfinished and self._clears == queue.clears
         }
+        self._unfinished.clear()
         self._clears = queue.clears
 
-    def get(self, first: int, count: int) -> Generator[None, None, Floats]:
-        """Those seconds' results, joined. It yields after each that it had to compute."""
-        queue, rate, results = self._queue, self._queue.sample_rate, []
-        for second in range(first, first + count):
-            if (result := self._results.get(second)) is None:
-                is_final = (second + 1) * rate <= queue.end
-                samples, result = queue.read(second * rate, rate), self._silence
-                if queue.channels == 2:
-                    # The weights are unequal, so that channels in opposite phase do not cancel.
-                    samples = samples[::2] + samples[1::2] * np.float32(0.5)
-                if samples.any():
-                    result = self._function(decimate(samples, rate))
-                    yield
-                if is_final:
-                    self._results[second] = result
-            results.append(result)
-        return np.concatenate(results)
+    def get(self, second: int) -> Generator[None, None, NDArray[Any]]:
+        """`silence` itself if that second is silent. It yields after a result that it had to compute."""
+        queue, rate = self._queue, self._queue.sample_rate
+        if (result := self._results.get(second)) is not None:
+            return result
+        if not queue.start // rate <= second <= queue.end // rate:
+            return self.silence
+        if (second + 1) * rate > queue.end:
+            self._unfinished.add(second)
+        result = self._results[second] = yield from self.of(queue, second * rate, rate, rate)
+        return result
+
+    def of(
+        self, source: Timeline | ReferenceQueue, start: int, count: int, sample_rate: float
+    ) -> Generator[None, None, NDArray[Any]]:
+        """The same function of any stretch."""
+        samples = yield from read_decimated(source, start, count, sample_rate)
+        if samples is None:
+            return self.silence
+        result = self._function(samples)
+        yield
+        return result

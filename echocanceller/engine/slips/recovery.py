@@ -12,7 +12,7 @@ from echocanceller.engine.metering import problem as problems
 from echocanceller.engine.metering.problem import Problem, ProblemCause
 from echocanceller.engine.slips.lock import Lock
 from echocanceller.engine.slips.reference_queue import HISTORY_S, ReferenceQueue
-from echocanceller.engine.slips.search import Hypothesis, Search, Sighting
+from echocanceller.engine.slips.search import Hypothesis, Method, Search, Sighting
 
 logger = logging.getLogger("echocanceller.slips")
 
@@ -23,7 +23,9 @@ _PAUSE_S = 0.5
 # The engine's averages take over a second to let go of an echo. A filter that adds to the microphone shows
 # a slip at once, and no near voice can make it do so. The doubt lasts this long, or until it cancels again.
 _WORSE_SHARE, _CANCELLING_SHARE, _DOUBT_S, _CANCELLING_S = 1.3, 0.25, 2, 0.15
-_ENVELOPE_PERIOD_S = 1
+_SLOW_METHODS_PERIOD_S = 0.7
+# The engine is given this long to find a sharp echo by itself, since it then keeps the echo path.
+_OWN_SEARCH_S = 2
 # The delay that a move leaves, if the reference has come early enough.
 _LEAST_DELAY_S, _FIRST_DELAY_S = 0.04, 0.1
 # The suppressor copes with this much lateness. More is reported once it has lasted, since a hold-up passes.
@@ -40,6 +42,8 @@ class SlipRecovery:
         self.problem: Problem | None = None
         self.moves = 0
         self.is_in_step = False
+        self.sighted_delay: int | None = None
+        """Of an echo that the last step saw within the engine's reach, but that the engine does not hold."""
         self._next_step = round(_IDLE_STEP_S * self._rate)
         self._work: Generator[None, None, None] | None = None
         self._lock = Lock()
@@ -58,7 +62,7 @@ class SlipRecovery:
 
     def step(self, lock: Lock) -> None:
         """Call when `samples_to_step` has come down to 0."""
-        self._lock = lock
+        self._lock, self.sighted_delay = lock, None
         sound_waits = self.queue.sound_end > self.queue.position and not self.is_paired
         # While the engine reads silence it cannot tell that the player is ahead, and playing what waits.
         is_stalled = lock.far_silent_s > 0 and sound_waits
@@ -102,21 +106,21 @@ class SlipRecovery:
         self.problem, self._problem_s = problem, self._now_s
 
     def _keep_searching(self) -> Generator[None, None, None]:
-        started_s = envelopes_s = self._now_s
+        started_s = slow_methods_s = self._now_s
         while True:
             round_s, self.is_in_step = self._now_s, False
             is_explained = yield from self._test(Hypothesis(self.search.declared_rate_hz))
             if self._searched_s < _EAGER_S:
-                unusual, period_s = 3 * (round_s - started_s > 1.5), 0.25
+                unusual, period_s = 2 * (round_s - started_s > 1.5), 0.25
             elif self._searched_s < _ATTENTIVE_S:
                 unusual, period_s = 1, 1
             else:
                 unusual, period_s = (1, 5) if self.is_paired else (int(round_s) % 4 == 0, 1.2)
-            if not is_explained and round_s - envelopes_s > max(_ENVELOPE_PERIOD_S, 2 * period_s):
-                envelopes_s = round_s
-                is_explained = yield from self._test(
-                    Hypothesis(self.search.declared_rate_hz, by_envelope=True)
-                )
+            if not is_explained and round_s - slow_methods_s > max(_SLOW_METHODS_PERIOD_S, 4 * period_s - 1):
+                slow_methods_s = round_s
+                for method in (Method.REVERBERATION, Method.ENVELOPE):
+                    hypothesis = Hypothesis(self.search.declared_rate_hz, method=method)
+                    is_explained = is_explained or (yield from self._test(hypothesis))
             for hypothesis in self.search.unusual_hypotheses(0 if is_explained else unusual):
                 yield from self._test(hypothesis)
             while self._now_s - round_s < period_s:
@@ -134,7 +138,17 @@ class SlipRecovery:
             self._mend(sighting)
         elif not hypothesis.age_s:
             self._all_is_well()
+            least, greatest = self.queue.offsets_since(sighting.clock + sighting.length // 2)
+            if least == greatest:
+                self._tell_the_engine(sighting)
         return True
+
+    def _tell_the_engine(self, sighting: Sighting) -> None:
+        """Its own searches miss an echo that is all reverberation, and would then take it for a voice."""
+        method, delay = sighting.hypothesis.method, self.queue.position - self.queue.clock - sighting.offset
+        is_overdue = method == Method.WAVEFORM and self._searched_s > _OWN_SEARCH_S
+        if (method == Method.REVERBERATION or is_overdue) and delay in self._lock.delays:
+            self.sighted_delay = delay
 
     def _mend(self, sighting: Sighting) -> None:
         queue, source = self.queue, sighting.clock + sighting.offset
@@ -142,7 +156,7 @@ class SlipRecovery:
         if not self.is_paired:
             lateness = queue.lateness(source, source + sighting.length, sighting.offset)
         if lateness > _TOLERATED_LATENESS_S * self._rate:
-            self._note_lateness(lateness)
+            self._note_lateness(lateness, (sighting.clock + lateness) / self._rate)
             return
         delay = queue.position - queue.clock - sighting.offset
         if self.is_paired:
@@ -150,12 +164,14 @@ class SlipRecovery:
                 self._report(problems.delay_too_long(1000 * delay / self._rate, self._lock.longest_delay_ms))
         elif not sighting.hypothesis.age_s:
             self._move(sighting.offset, delay)
+            self._tell_the_engine(sighting)
 
-    def _note_lateness(self, lateness: int) -> None:
+    def _note_lateness(self, lateness: int, arrived_s: float) -> None:
+        """All that one hold-up kept back arrives at once, however long it was, and so does not last."""
         if self._late_since_s is None or self._now_s - self._late_seen_s > _LATE_AGAIN_S:
-            self._late_since_s = self._now_s
+            self._late_since_s = arrived_s
         self._late_seen_s = self._now_s
-        if self._now_s - self._late_since_s >= _LASTING_S:
+        if arrived_s - self._late_since_s >= _LASTING_S:
             self._report(problems.reference_late(1000 * lateness / self._rate))
 
     def _move(self, offset: int, delay: int) -> None:

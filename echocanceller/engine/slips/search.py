@@ -3,13 +3,15 @@
 import math
 from collections import deque
 from collections.abc import Generator, Iterator
+from enum import Enum, auto
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from echocanceller.engine.slips import envelope_match, waveform_match
-from echocanceller.engine.slips.low_band import RATE, Seconds, decimate
+from echocanceller.engine.slips import diffuse_match, envelope_match, waveform_match
+from echocanceller.engine.slips.low_band import Seconds
 from echocanceller.engine.slips.reference_queue import LOG_S, ReferenceQueue
 from echocanceller.engine.slips.timeline import Timeline
 
@@ -32,9 +34,21 @@ class _Standard(NamedTuple):
     same_offset_s: float
 
 
-_BY_WAVEFORM, _BY_ENVELOPE = _Standard(8.0, 4.3, 1, 0.004), _Standard(0.17, 0.085, 3, 0.04)
 _AT_ANOTHER_RATE = _Standard(8.0, 5.5, 1, math.inf)
 _CONFIRM_WITHIN_S = 8
+
+
+class Method(Enum):
+    WAVEFORM = auto()
+    REVERBERATION = auto()
+    ENVELOPE = auto()
+
+
+_STANDARDS = {
+    Method.WAVEFORM: _Standard(8.0, 4.3, 1, 0.004),
+    Method.REVERBERATION: _Standard(0.85, 0.55, 2, 0.1),
+    Method.ENVELOPE: _Standard(0.17, 0.085, 3, 0.04),
+}
 
 
 class Hypothesis(NamedTuple):
@@ -42,7 +56,7 @@ class Hypothesis(NamedTuple):
     """The reference's true sample rate."""
     age_s: float = 0
     """How long ago the stretch of microphone ends. Only an old one can match reference that came late."""
-    by_envelope: bool = False
+    method: Method = Method.WAVEFORM
 
 
 class Sighting(NamedTuple):
@@ -62,7 +76,7 @@ class Search:
         self.declared_rate_hz = declared_rate_hz
         self.mic = Timeline(queue.sample_rate, 1)
         self._queue, self._is_paired = queue, is_paired
-        self._whitened = Seconds(queue, waveform_match.whiten)
+        self._whitened = Seconds(queue, waveform_match.white_spectrum)
         self._changes = Seconds(queue, envelope_match.level_changes)
         self._sightings: deque[Sighting] = deque(maxlen=32)
         self._unusual = cycle([0, *(rate for rate in _COMMON_RATES_HZ if rate != declared_rate_hz)])
@@ -86,13 +100,13 @@ class Search:
                 yield Hypothesis(rate_hz, min(behind_s, LOG_S - 1))
 
     def is_believed(self, sighting: Sighting) -> bool:
-        rate, (rate_hz, _, by_envelope) = self.mic.sample_rate, sighting.hypothesis
-        standard = _BY_WAVEFORM if rate_hz == self.declared_rate_hz else _AT_ANOTHER_RATE
-        standard = _BY_ENVELOPE if by_envelope else standard
+        rate, (rate_hz, _, method) = self.mic.sample_rate, sighting.hypothesis
+        standard = _STANDARDS[method] if rate_hz == self.declared_rate_hz else _AT_ANOTHER_RATE
         if sighting.score < standard.faint:
             return False
         is_confirmed = any(
             earlier.hypothesis.rate_hz == rate_hz
+            and (earlier.hypothesis.method == Method.REVERBERATION) == (method == Method.REVERBERATION)
             and standard.apart_s <= abs(sighting.clock - earlier.clock) / rate <= _CONFIRM_WITHIN_S
             and abs(sighting.offset - earlier.offset) < standard.same_offset_s * rate
             for earlier in self._sightings
@@ -105,26 +119,32 @@ class Search:
         queue, rate = self._queue, self.mic.sample_rate
         # Played at this rate, the microphone would keep pace with the reference as it was declared.
         pace_hz = rate * self.declared_rate_hz / hypothesis.rate_hz
-        length = min(round(pace_hz), _LONGEST_WINDOW_S * rate)
-        if hypothesis.by_envelope:
-            length = envelope_match.WINDOW_S * rate
+        method, length = hypothesis.method, min(round(pace_hz), _LONGEST_WINDOW_S * rate)
+        if method != Method.WAVEFORM:
+            length = (envelope_match if method == Method.ENVELOPE else diffuse_match).WINDOW_S * rate
         clock = self.mic.end - round(hypothesis.age_s * rate) - length
         least, greatest = queue.offsets_since(clock)
-        slack = round(_ENVELOPE_SLACK_S * rate) * hypothesis.by_envelope
+        slack = round(_ENVELOPE_SLACK_S * rate) * (method == Method.ENVELOPE)
         expected = range(clock + least - delays.stop - slack, clock + greatest - delays.start + slack)
         self._whitened.forget_stale()
         self._changes.forget_stale()
-        if hypothesis.by_envelope:
-            changes = []
-            for start in range(clock, clock + length, rate):
-                changes.append(envelope_match.level_changes(decimate(self.mic.read(start, rate), rate)))
-                yield
-            matches = yield from envelope_match.search(queue, self._changes, np.vstack(changes), expected)
+        if method == Method.WAVEFORM:
+            spectrum = yield from self._whitened.of(self.mic, clock, length, pace_hz)
+            matches = yield from waveform_match.search(queue, self._whitened, spectrum, expected)
+        elif method == Method.REVERBERATION:
+            spectra = yield from self._each_second(self._whitened, clock, length)
+            matches = yield from diffuse_match.search(queue, self._whitened, spectra, expected)
         else:
-            window = decimate(self.mic.read(clock, length), pace_hz)[:RATE]
-            yield
-            matches = yield from waveform_match.search(queue, self._whitened, window, expected)
+            changes = yield from self._each_second(self._changes, clock, length)
+            matches = yield from envelope_match.search(queue, self._changes, changes, expected)
         is_expected = matches.expected.score >= _EXPECTED_SHARE * matches.best.score
         is_declared = hypothesis.rate_hz == self.declared_rate_hz
         score, position = matches.expected if is_expected and is_declared else matches.best
         return Sighting(hypothesis, score, clock, length, position - clock, is_expected)
+
+    def _each_second(self, seconds: Seconds, clock: int, length: int) -> Generator[None, None, NDArray[Any]]:
+        """What `seconds` holds of the reference, for a stretch of the microphone."""
+        rate, results = self.mic.sample_rate, []
+        for start in range(clock, clock + length, rate):
+            results.append((yield from seconds.of(self.mic, start, rate, rate)))
+        return np.vstack(results)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.delay.evidence import note_sighting
 from echocanceller.engine.delay.placement import note_splice
 from echocanceller.engine.metering.problem import MIC_SILENT, Problem
 from echocanceller.engine.pipeline import process_chunk
@@ -63,6 +64,8 @@ class Watch:
             recovery.step(lock)
             if recovery.moves > moves:
                 note_splice(state.placement)
+            if recovery.sighted_delay is not None:
+                note_sighting(state.evidence, recovery.sighted_delay)
         if queue.clock == self._next_check:
             self._next_check += self._check_period
             recent = self._mic.read(queue.clock - self._check_period, self._check_period)

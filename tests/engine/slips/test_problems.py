@@ -9,7 +9,7 @@ import soxr
 
 from echocanceller import EchoCanceller, ProblemCause, load_config
 from tests.engine.calls import RATE, echo, noise, only, span, speech
-from tests.engine.slips.plumbing import Call, blocks, clumped
+from tests.engine.slips.plumbing import Call, blocks, clumped, held_up
 
 
 def paired(mic, reference, canceller=None):
@@ -45,6 +45,14 @@ def test_clumps_that_always_come_after_they_were_played():
     far = speech("far", 10)
     call = Call(blocks("play", far, clumped(0, 10, 0.5)), blocks("hear", echo(far, delay_ms=60)))
     assert the_only(call.problems, ProblemCause.REFERENCE_LATE, 6).delay_ms == pytest.approx(-420, abs=40)
+
+
+@pytest.mark.parametrize("held_s", [3, 9])
+def test_one_hold_up_is_not_a_late_reference(held_s):
+    far = speech("far", held_s + 8)
+    call = Call(blocks("play", far, held_up(3, 3 + held_s)), blocks("hear", echo(far)))
+    assert ProblemCause.REFERENCE_LATE not in call.problems
+    assert call.removed_db(held_s + 6) > 35
 
 
 @pytest.mark.parametrize("true_hz", [8000, 22050, 24000, 44100, 48000])

@@ -5,7 +5,7 @@ import pytest
 import soxr
 
 from echocanceller import EchoCanceller, load_config
-from echocanceller.engine.slips import envelope_match, waveform_match
+from echocanceller.engine.slips import diffuse_match, envelope_match, waveform_match
 from tests.engine.calls import RATE, echo, noise, only, ratio_db, span, speech
 from tests.engine.slips.plumbing import Call, blocks, clumped, held_up, lost
 
@@ -183,7 +183,7 @@ def test_nothing_is_searched_while_the_echo_is_removed(monkeypatch):
     mic = heard(far)
     canceller.queue_reference(far)
     canceller.process(span(mic, 0, 3))
-    for matcher in (waveform_match, envelope_match):
+    for matcher in (waveform_match, diffuse_match, envelope_match):
         monkeypatch.setattr(matcher, "search", lambda *_: pytest.fail("searched"))
     canceller.process(span(mic, 3))
 
