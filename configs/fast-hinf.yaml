@@ -5,6 +5,7 @@ filter:
   # The cost grows in proportion to the tail.
   tail_ms: 128
   fast_hinf:
-    # The filter remembers gamma squared samples. Less follows movement sooner but restarts more often;
-    # more cancels a still room more deeply. null chooses a value that suits the tail.
+    # The filter remembers gamma squared samples. null chooses 20 times its taps: gamma 202 for this tail.
+    # Less follows movement sooner, but under 5 times it keeps restarting on speech, and you get a warning.
+    # At the paper's gamma of 2 it remembers four samples, and removes nothing.
     gamma: null

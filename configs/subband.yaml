@@ -1,12 +1,16 @@
-# The default. An H-infinity filter in each frequency band, which keeps learning while both ends talk.
+# The default. A Kalman filter in each frequency band, which keeps learning while both ends talk.
 
 filter:
   algorithm: subband
   # Longer suits reverberant rooms, learns more slowly and costs more.
   tail_ms: 192
   subband:
-    # nlms costs less, learns more slowly, and has to pause while both ends talk.
+    # nlms is for comparison. It learns more slowly, pauses while both ends talk, and costs more,
+    # since the default filters still run under it.
     rule: hinf
+    # null is the Kalman limit of the H-infinity recursion. A number makes it an H-infinity filter:
+    # less follows movement sooner, cancels less deeply, and keeps less of the voice.
+    gamma: null
     # More follows movement sooner; less cancels a still room more deeply.
     tracking: 3e-4
 
