@@ -17,6 +17,7 @@ from echocanceller.cli.pipe import pipe
 from echocanceller.cli.predict import predict
 from echocanceller.cli.replay.command import replay
 from echocanceller.cli.warm_up import warm_up
+from echocanceller.ui.terminal.console import accept_any_text
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -49,4 +50,5 @@ def overview(
 
 
 def main() -> None:
+    accept_any_text()
     app(prog_name="echocanceller")

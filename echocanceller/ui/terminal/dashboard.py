@@ -1,6 +1,7 @@
 """The running display of a canceller: a full screen on a terminal, plain lines anywhere else."""
 
 import math
+import sys
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from echocanceller.engine.metering.problem import ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.ui.terminal.alerts import States, warnings
 from echocanceller.ui.terminal.alternate_screen import Terminal
+from echocanceller.ui.terminal.console import open_console
 from echocanceller.ui.terminal.screen import draw
 from echocanceller.ui.terminal.view import HISTORY_STEP_S, Trend, View, plain_line
 
@@ -34,7 +36,7 @@ class Dashboard:
         self.overlay: Sequence[tuple[str, str]] = ()
         self.view: View | None = None
         """What the last `update` had to show."""
-        self._console = console or Console(stderr=True)
+        self._console = console or open_console(sys.stderr)
         self._terminal: Terminal | None = None
         self._states = States()
         self._history: deque[tuple[float | None, float | None]] = deque(maxlen=_HISTORY_STEPS)
@@ -46,8 +48,10 @@ class Dashboard:
         self._said_cause: ProblemCause | None = None
 
     def __enter__(self) -> Self:
-        if self._console.is_terminal and not self._console.is_dumb_terminal:
-            self._terminal = Terminal(self._console)
+        console = self._console
+        can_draw = not (console.is_dumb_terminal or console.legacy_windows or console.options.ascii_only)
+        if console.is_terminal and can_draw:
+            self._terminal = Terminal(console)
         else:
             self._print(f"{self.title}: {self.subtitle}" if self.subtitle else self.title)
         return self

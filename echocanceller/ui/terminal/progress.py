@@ -1,11 +1,12 @@
 """A progress bar on standard error. Off a terminal it shows nothing."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from echocanceller.ui.terminal.console import open_console
 from echocanceller.ui.terminal.messages import plain
 
 MAX_LABEL = 40
@@ -14,7 +15,7 @@ MAX_LABEL = 40
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Gives a function that takes the share done, from any thread."""
-    console = Console(stderr=True)
+    console = open_console(sys.stderr)
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),

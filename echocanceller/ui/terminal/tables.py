@@ -1,12 +1,13 @@
 """A table on standard output: names on the left, figures on the right."""
 
+import sys
 from collections.abc import Sequence
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from echocanceller.ui.terminal.console import open_console
 from echocanceller.ui.terminal.messages import plain
 
 
@@ -17,7 +18,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
         table.add_row(*(Text(plain(cell)) for cell in row))
-    console = Console()
+    console = open_console(sys.stdout)
     if not console.is_terminal:
         console.width = 1000  # A row stays on one line for grep.
     console.print(table)
