@@ -12,7 +12,7 @@ def devices(
     as_json: Annotated[bool, typer.Option("--json", help="Print them as one JSON object.")] = False,
 ) -> None:
     """List the microphones and speakers."""
-    from echocanceller.devices.listing import NO_DEVICE_ADVICE, list_devices
+    from echocanceller.devices.listing import NO_DEVICE_ADVICE, distinct, list_devices
     from echocanceller.devices.portaudio import alsa_silenced
     from echocanceller.ui.terminal.summary import print_json
 
@@ -29,12 +29,16 @@ def devices(
             {way: [{f: getattr(d, f) for f in fields} for d in group] for way, group in groups.items()}
         )
         return
-    width = max(len(plain(device.name)) for device in found)
+    width = max(len(plain(device.name)) for device in distinct(found))
     for way, group in groups.items():
         print(way.capitalize() + ("" if group else ": none"))
-        for device in group:
+        for device in distinct(group):
             print(
                 f"{'*' if device.is_default else ' '}{device.number:3}  {plain(device.name):{width}}  "
                 f"{device.channels:2} ch  {device.sample_rate:6} Hz  {device.api}{'  muted' * device.muted}"
             )
     print("* is the default. Name a device by its number, or by words from its name.")
+    if other_apis := sorted({device.api for device in found if device.stands_for}):
+        print(
+            f"To reach one through {' or '.join(other_apis)}, add that to the words. --json lists them all."
+        )

@@ -1,57 +1,23 @@
 """The machine's audio devices, and finding one by what the user typed."""
 
-import os
+import contextlib
 import re
 import sys
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import replace
 
+from echocanceller.devices import windows
+from echocanceller.devices.device import Device, Direction
 from echocanceller.devices.portaudio import sounddevice
-from echocanceller.devices.pulse import pactl
+from echocanceller.devices.pulse.listing import SERVER_API, SERVER_KINDS, server_devices
 from echocanceller.errors import InputError, RunError
 
-Direction = Literal["input", "output"]
-
 NO_DEVICE_ADVICE = "Plug one in, or start the sound server. `echocanceller demo` needs no sound card."
-SERVER_API = "PulseAudio"
-SERVER_KINDS: dict[Direction, pactl.Kind] = {"input": "source", "output": "sink"}
+NO_SERVER_ADVICE = (
+    "It takes `pactl` and ALSA's plugin for the server: pulseaudio-utils and libasound2-plugins on Debian or "
+    "Ubuntu, pulseaudio-utils and alsa-plugins-pulseaudio on Fedora."
+)
 _SERVER_GATEWAY = "pulse"  # The ALSA device through which PortAudio reaches the sound server.
-_SERVER_ALIASES = ("default", "pulse", "pipewire")
-
-
-@dataclass(frozen=True)
-class Device:
-    """One direction of a device: a sound card that records and plays is two of these."""
-
-    number: int
-    name: str
-    direction: Direction
-    api: str
-    channels: int
-    sample_rate: int
-    is_default: bool
-    portaudio_index: int
-    server_name: str = ""
-    """The sound server's own name for it, if it is reached through one."""
-    carries: str = ""
-    """The server's name for this one's master: the sink of a monitor, or the source that is remapped."""
-    muted: bool = False
-    port: str = ""
-    """The active port and the form factor, as the server reports them."""
-
-    @property
-    def headphones(self) -> bool:
-        return bool(
-            re.search("head(phone|set)|airpods|ear(bud|phone)", f"{self.name} {self.port}".casefold())
-        )
-
-    @property
-    def identity(self) -> tuple[str, str, str]:
-        """What stays the same when it is unplugged and plugged in again."""
-        return self.direction, self.api, self.server_name or self.name
-
-    def __str__(self) -> str:
-        return f'"{self.name}"'
+_SERVER_ALIASES = ("default", "pulse", "pipewire", "default sink", "default source")
 
 
 def list_devices() -> list[Device]:
@@ -59,7 +25,10 @@ def list_devices() -> list[Device]:
     library = sounddevice()
     apis, known = library.query_hostapis(), library.query_devices()
     gateway = next((index for index, info in enumerate(known) if info["name"] == _SERVER_GATEWAY), None)
-    on_server = [] if gateway is None or sys.platform != "linux" else _server_devices(gateway, len(known))
+    on_server = []
+    if gateway is not None and sys.platform == "linux":
+        with contextlib.suppress(RunError):
+            on_server = server_devices(gateway, len(known))
     direct = [
         Device(
             number=index,
@@ -75,38 +44,19 @@ def list_devices() -> list[Device]:
         for direction in SERVER_KINDS
         if info[f"max_{direction}_channels"] and not (on_server and info["name"] in _SERVER_ALIASES)
     ]
-    return direct + on_server
+    if any(device.api == windows.WASAPI for device in direct):
+        api_defaults = {api[f"default_{direction}_device"] for api in apis for direction in SERVER_KINDS}
+        return windows.link_aliases(direct, api_defaults)
+    # A newer PortAudio lists the server's devices itself. Its streams carry no tag, so one that the server
+    # moved into a loop could not be found and put back.
+    return [_with_its_sinks(device, on_server) for device in direct if device.api != SERVER_API] + on_server
 
 
-def _server_devices(gateway: int, first_number: int) -> list[Device]:
-    try:
-        defaults = pactl.defaults()
-        listed = [(way, entry) for way, kind in SERVER_KINDS.items() for entry in pactl.entries(f"{kind}s")]
-    except RunError:
-        return []
-    devices: list[Device] = []
-    for direction, entry in listed:
-        kind = SERVER_KINDS[direction]
-        sample_spec = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
-        monitored = entry.get("Monitor of Sink", "n/a")
-        devices.append(
-            Device(
-                number=first_number + len(devices),
-                name=entry.get("Description") or entry["Name"],
-                direction=direction,
-                api=SERVER_API,
-                channels=int(sample_spec[1]) if sample_spec else 2,
-                sample_rate=int(sample_spec[2]) if sample_spec else 48000,
-                is_default=entry["Name"] == (os.environ.get(f"PULSE_{kind.upper()}") or defaults[kind]),
-                portaudio_index=gateway,
-                server_name=entry["Name"],
-                carries=entry.get("device.master_device", "") if monitored == "n/a" else monitored,
-                muted=entry.get("Mute") == "yes"
-                or set(re.findall(r"(\d+)%", entry.get("Volume", ""))) == {"0"},
-                port=f"{entry.get('Active Port', '')} {entry.get('device.form_factor', '')}",
-            )
-        )
-    return devices
+def _with_its_sinks(device: Device, on_server: list[Device]) -> Device:
+    """An ALSA device such as "hw:0,0" is the hardware behind some of the server's sinks or sources."""
+    address = re.search(r"\((hw:\d+,\d+)\)$", device.name)
+    alike = (other for other in on_server if other.direction == device.direction)
+    return replace(device, stands_for=tuple(d for d in alike if address and d.alsa_address == address[1]))
 
 
 def find_device(
@@ -124,7 +74,7 @@ def find_device(
     if default and wanted is None:
         return default
     if not text:
-        raise InputError(f"Name the {direction} device to use:\n{_listing(usable)}")
+        raise InputError(f"Name the {direction} device to use:\n{_listing(distinct(usable))}")
     matches = [d for d in usable if text in (str(d.number), d.name.casefold(), d.server_name.casefold())]
     if default and not matches and text in _SERVER_ALIASES:
         return default
@@ -133,8 +83,11 @@ def find_device(
             d for d in usable if all(word in f"{d.name} {d.api}".casefold() for word in text.split())
         ]
     if not matches:
-        raise InputError(f"No {direction} device matches {wanted!r}. Choose one of:\n{_listing(usable)}")
+        raise InputError(
+            f"No {direction} device matches {wanted!r}. Choose one of:\n{_listing(distinct(usable))}"
+        )
     # The same hardware is listed once for each API that reaches it.
+    matches = [device for device in matches if not device.stands_for] or matches
     matches = [device for device in matches if default and device.api == default.api] or matches
     if not monitors_too:
         # A USB headset's microphone and the monitor of its output share their name.
@@ -145,6 +98,11 @@ def find_device(
             + _listing(matches)
         )
     return matches[0]
+
+
+def distinct(devices: list[Device]) -> list[Device]:
+    """Without the entries that are another way to reach one of the rest."""
+    return [device for device in devices if not device.stands_for]
 
 
 def _listing(devices: list[Device]) -> str:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from echocanceller.devices.listing import SERVER_API, Device, Direction, find_device, list_devices
+from echocanceller.devices.device import Device, Direction
+from echocanceller.devices.listing import NO_SERVER_ADVICE, find_device, list_devices
 from echocanceller.devices.pulse import virtual
 from echocanceller.devices.routing import DEFAULT_BUFFER_MS, Route
 from echocanceller.errors import RunError
@@ -42,11 +43,8 @@ def plan_route(request: DeviceRequest) -> Route:
 
 def add_virtual_devices(real: Route, virtual_devices: virtual.VirtualDevices) -> Route:
     """Plan `real` first: creating the virtual devices can change the server's default devices."""
-    if not any(device.api == SERVER_API for device in list_devices()):
-        raise RunError(
-            "PortAudio cannot reach the sound server. Install ALSA's plugin for it: libasound2-plugins on "
-            "Debian or Ubuntu, alsa-plugins-pulseaudio on Fedora."
-        )
+    if not any(device.server_name for device in list_devices()):
+        raise RunError(f"PortAudio cannot reach the sound server. {NO_SERVER_ADVICE}")
     virtual_devices.create()
     devices = list_devices()
     reference = find_device(devices, "input", f"{virtual.SPEAKER}.monitor")

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from echocanceller.devices.device import Device
+from echocanceller.devices.windows import WASAPI
 from echocanceller.errors import RunError
 
 library_lock = threading.RLock()
@@ -23,7 +25,30 @@ def sounddevice() -> Any:
             "on Debian or Ubuntu, `sudo dnf install portaudio` on Fedora. "
             "`demo` and `replay` work without it."
         ) from error
+    except Exception as error:
+        # The import starts PortAudio. When that fails, the error's class cannot be imported either.
+        if type(error).__name__ != "PortAudioError":
+            raise
+        raise _start_failure(error) from error
+    with library_lock:
+        if not sounddevice._initialized:  # A restart has failed, in `rescan`.
+            try:
+                sounddevice._initialize()
+            except sounddevice.PortAudioError as error:
+                raise _start_failure(error) from error
     return sounddevice
+
+
+def _start_failure(error: Exception) -> RunError:
+    """A PortAudio that was built for PulseAudio does not start at all without a server."""
+    advice = " Start the sound server, PulseAudio or PipeWire." if sys.platform == "linux" else ""
+    return RunError(f"PortAudio would not start ({error}).{advice} `demo` and `replay` work without it.")
+
+
+def stream_settings(device: Device) -> Any:
+    """The `extra_settings` to open a device with."""
+    # Shared with other programs, WASAPI takes only its mixer's own rate and channels unless told to convert.
+    return sounddevice().WasapiSettings(auto_convert=True) if device.api == WASAPI else None
 
 
 def prepare_thread() -> None:
@@ -38,7 +63,7 @@ def rescan() -> None:
     with library_lock:
         if not open_streams:
             library._terminate()
-            library._initialize()
+            sounddevice()
 
 
 @contextlib.contextmanager

@@ -2,14 +2,20 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
-from echocanceller.devices.listing import Device
+from echocanceller.devices import windows
+from echocanceller.devices.device import Device
 from echocanceller.errors import InputError, RunError
 
 # Virtual cables. Their two ends have the same name, apart from the words "input" and "output".
 _CABLES = re.compile(r"blackhole|soundflower|loopback|\bcable\b", re.IGNORECASE)
 _CABLE_END = re.compile(r"\b(in|out)(put)?\b|\(.*", re.IGNORECASE)
+# Each VB-Audio cable is a device of its own, whatever its ends are called.
+_VB_CABLE = re.compile(r"\(VB-Audio[^)]*Cable[^)]*\)", re.IGNORECASE)
+# A sound card's input that records what the card plays.
+_CARD_MIX = re.compile(r"stereo ?mix|what u hear|wave out mix", re.IGNORECASE)
 
 DEFAULT_BUFFER_MS = 40.0
 
@@ -49,6 +55,12 @@ class Route:
                 raise InputError(
                     f"{self.mic} has no channel {channel}: it has {self.mic.channels}, counted from 1."
                 )
+        # An alias is checked as each device that it may stand for.
+        roles = self.devices
+        for meant in product(*(device.stands_for or (device,) for device in roles.values())):
+            replace(self, **dict(zip(roles, meant, strict=True)))._check_loops(devices)  # type: ignore[arg-type]
+
+    def _check_loops(self, devices: list[Device]) -> None:
         if self.reference and self.reference.identity == self.mic.identity:
             raise InputError(
                 f"{self.mic} cannot be both microphone and reference: the voice would be cancelled too. The "
@@ -70,33 +82,39 @@ class Route:
                     f"That would howl: the voice sent to {send} comes back on {source}. {advice}"
                 )
         # When another program plays the far end, the speakers are most likely the default output.
-        is_speaker = _same_output(send, self.speaker, devices) if self.speaker else send.is_default
-        named_speaker = "speaker" in f"{send.name} {send.port}".casefold() and not _CABLES.search(send.name)
-        if (is_speaker or named_speaker) and not send.headphones:
-            raise InputError(f"That would howl: {send} is a speaker, which the microphone hears. {advice}")
+        in_use = [self.speaker] if self.speaker else [device for device in devices if device.is_default]
+        speakers = {output.identity for device in in_use for output in _final_outputs(device, devices)}
+        for output in _final_outputs(send, devices):
+            named_speaker = "speaker" in f"{output.name} {output.port} {output.form_factor}".casefold()
+            is_speaker = output.identity in speakers or (named_speaker and not _CABLES.search(output.name))
+            if is_speaker and not output.headphones:
+                subject = f"{send} is" if output == send else f"{send} plays on {output},"
+                raise InputError(
+                    f"That would howl: {subject} a speaker, which the microphone hears. {advice}"
+                )
 
 
-def _origins(device: Device, devices: list[Device]) -> set[str]:
-    """The server's names for a device, its master, that one's master and so on."""
-    behind = {other.server_name: other.carries for other in devices}
-    names: set[str] = set()
-    name = device.server_name
-    while name and name not in names:
-        names.add(name)
-        name = behind.get(name, "")
-    return names
+def _downstream(device: Device, devices: list[Device]) -> list[Device]:
+    """A device, and all that the sound server passes its sound on to."""
+    reached = [device]
+    for each in reached:
+        reached += [d for d in devices if d.server_name in each.flows_into and d not in reached]
+    return reached
 
 
-def _same_output(one: Device, other: Device, devices: list[Device]) -> bool:
-    if one.server_name and other.server_name:
-        return bool(_origins(one, devices) & _origins(other, devices))
-    # Windows lists a device under several APIs, one of which cuts names to 31 characters.
-    return one.name[:31] == other.name[:31]
+def _final_outputs(device: Device, devices: list[Device]) -> list[Device]:
+    """Where what is played on an output comes out: on itself, unless it is a filter in front of others."""
+    outputs = [d for d in _downstream(device, devices) if d.direction == device.direction == "output"]
+    return [d for d in outputs if not any(other.server_name in d.flows_into for other in outputs)]
 
 
 def _feeds(output: Device, source: Device, devices: list[Device]) -> bool:
     """Whether what is played on `output` loops back digitally to `source`, as far as names can tell."""
     if output.server_name or source.server_name:
-        return bool(_origins(output, devices) & _origins(source, devices))
+        return source.identity in (device.identity for device in _downstream(output, devices))
+    if _CARD_MIX.search(source.name):
+        return windows.maker(source) == windows.maker(output)
+    if (cable := _VB_CABLE.search(output.name)) and cable[0] in source.name:
+        return True
     ends = [_CABLE_END.sub("", device.name).casefold().split() for device in (output, source)]
     return bool(_CABLES.search(output.name)) and ends[0] == ends[1]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from echocanceller.config.settings import Config
-from echocanceller.devices.listing import Device
+from echocanceller.devices.device import Device
 from echocanceller.doctor.analysis import Measurement
 
 _HEADPHONE_ECHO_DB = -45

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 from echocanceller.devices.listing import SERVER_KINDS, Device
-from echocanceller.devices.portaudio import library_lock, open_streams, sounddevice
+from echocanceller.devices.portaudio import library_lock, open_streams, sounddevice, stream_settings
 from echocanceller.errors import RunError
 from echocanceller.streams.buffers import Capture
 
@@ -85,6 +85,7 @@ class Stream(Generic[Buffer]):
                         dtype="float32",
                         latency=buffer_ms / 1000,
                         callback=self._callback,
+                        extra_settings=stream_settings(device),
                     )
             except library.PortAudioError as error:
                 if _INVALID_SAMPLE_RATE not in error.args:

@@ -45,6 +45,7 @@ def library(monkeypatch):
 
     fake = SimpleNamespace(
         devices=DEVICES,
+        _initialized=1,
         rates=[48000],
         streams=[],
         default=SimpleNamespace(device={"input": 0, "output": 1}),
@@ -84,6 +85,16 @@ def test_missing_portaudio_says_how_to_install_it(monkeypatch, tmp_path):
     monkeypatch.delitem(sys.modules, "sounddevice", raising=False)
     for command in ("live", "devices", "doctor"):
         assert "apt install libportaudio2" in refusal(command, status=1)
+
+
+def test_portaudio_that_does_not_start_is_no_traceback(monkeypatch, tmp_path):
+    (tmp_path / "sounddevice.py").write_text(
+        "class PortAudioError(Exception): ...\nraise PortAudioError('no')"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "sounddevice", raising=False)
+    for command in ("live", "devices", "doctor"):
+        assert "PortAudio would not start" in refusal(command, status=1)
 
 
 def test_no_device_points_to_the_demo(library):

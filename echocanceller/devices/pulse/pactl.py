@@ -11,7 +11,7 @@ Kind = Literal["sink", "source"]
 Entry = dict[str, str]
 """One object's fields and properties, with its number under "index"."""
 
-_TIMEOUT_S = 3
+TIMEOUT_S = 3
 
 
 def english_environment() -> dict[str, str]:
@@ -27,7 +27,7 @@ def pactl(*arguments: str) -> str:
             capture_output=True,
             encoding="utf-8",
             errors="replace",
-            timeout=_TIMEOUT_S,
+            timeout=TIMEOUT_S,
             env=english_environment(),
             start_new_session=True,  # Ctrl-C must not cut short the removal of a device.
         )

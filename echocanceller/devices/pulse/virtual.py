@@ -4,11 +4,12 @@ import contextlib
 import os
 import re
 import tempfile
+import time
 import zlib
 from pathlib import Path
 from typing import IO, Self
 
-from echocanceller.devices.pulse import pactl
+from echocanceller.devices.pulse import defaults, pactl
 from echocanceller.errors import InputError, RunError
 
 PREFIX = "echocanceller_"
@@ -19,6 +20,11 @@ FEED = f"{PREFIX}feed"
 
 DEVICE_NAMES: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
 
+# PipeWire makes the device of highest priority the default, unless the user chose one. Hardware has up to
+# about 2000. Becoming the default this way leaves no trace in the user's stored choices.
+_TOP_PRIORITY = "priority.session=9000"
+_SETTLE_S = 0.5
+
 
 class VirtualDevices:
     """Entering claims the devices for this process, and removes any that a killed run left.
@@ -28,6 +34,7 @@ class VirtualDevices:
 
     def __init__(self, make_default: bool) -> None:
         self._make_default = make_default
+        self._choices: dict[pactl.Kind, str] = {}
 
     def __enter__(self) -> Self:
         try:
@@ -58,8 +65,19 @@ class VirtualDevices:
             return
         _remove()
         before = pactl.defaults()
-        notes = " ".join(f"echocanceller.former_{kind}={name}" for kind, name in before.items() if name)
-        _add_sink(SPEAKER, "Echo Canceller", channels=2, properties=notes)
+        for kind, name in defaults.choices().items():
+            # A server that was restarted may remember our device as the user's choice.
+            if not name.startswith(PREFIX):
+                self._choices[kind] = name
+            self._choices.setdefault(kind, defaults.NO_CHOICE)
+        notes = " ".join(
+            f"echocanceller.{note}_{kind}={name}"
+            for note, names in (("former", before), ("chosen", self._choices))
+            for kind, name in names.items()
+            if name
+        )
+        priority = _TOP_PRIORITY if self._make_default else ""
+        _add_sink(SPEAKER, "Echo Canceller", channels=2, properties=f"{notes} {priority}")
         _add_sink(FEED, "Echo Canceller (internal)", channels=1)
         pactl.pactl(
             "load-module",
@@ -68,13 +86,23 @@ class VirtualDevices:
             f"master={FEED}.monitor",
             "channels=1",
             "channel_map=mono",
-            "source_properties=\"device.description='Echo Canceller'\"",
+            f"source_properties=\"device.description='Echo Canceller' {priority}\"",
         )
+        if self._make_default:
+            _await_defaults([kind for kind, name in self._choices.items() if name == defaults.NO_CHOICE])
         # A server may also make a new device the default by itself, which the user did not ask for.
         for kind, now in pactl.defaults().items():
             wanted = DEVICE_NAMES[kind] if self._make_default else before[kind]
             if wanted and now != wanted:
                 pactl.pactl(f"set-default-{kind}", wanted)
+
+
+def _await_defaults(kinds: list[pactl.Kind]) -> None:
+    """PipeWire's session manager takes a moment to act on a new device's priority."""
+    deadline_s = time.monotonic() + _SETTLE_S
+    for kind in kinds:
+        while pactl.defaults()[kind] != DEVICE_NAMES[kind] and time.monotonic() < deadline_s:
+            time.sleep(0.02)
 
 
 def _add_sink(name: str, description: str, channels: int, properties: str = "") -> None:
@@ -98,11 +126,14 @@ def _remove() -> None:
     ours = [line for line in lines if re.match(rf"\d+\t.*\b(sink|source)_name={PREFIX}", line)]
     if not ours:
         return
-    former = dict(re.findall(r'echocanceller\.former_(\w+)=([^\s"]+)', " ".join(ours)))
-    for kind, now in pactl.defaults().items():
-        if now.startswith(PREFIX) and kind in former:
+    notes = dict(re.findall(r'echocanceller\.(\w+)=([^\s"]+)', " ".join(ours)))
+    for kind, now in defaults.choices().items():
+        former = notes.get(f"former_{kind}")
+        chosen = notes.get(f"chosen_{kind}", former)
+        # `create` sets the default to our device, or back to the former one. Any other is the user's doing.
+        if chosen and now != chosen and (now.startswith(PREFIX) or now == former):
             with contextlib.suppress(RunError):  # It may have been unplugged since.
-                pactl.pactl(f"set-default-{kind}", former[kind])
+                defaults.choose(kind, chosen)
     for line in sorted(ours, key=lambda line: "module-remap-source" not in line):
         pactl.pactl("unload-module", line.split("\t")[0])
 

@@ -1,0 +1,82 @@
+"""The sound server's devices, and how it has wired them to each other."""
+
+import os
+import re
+from collections import defaultdict
+
+from echocanceller.devices.device import Device, Direction
+from echocanceller.devices.pulse import pactl
+
+SERVER_API = "PulseAudio"
+SERVER_KINDS: dict[Direction, pactl.Kind] = {"input": "source", "output": "sink"}
+_STREAM_KINDS: dict[pactl.Kind, str] = {"sink": "sink-inputs", "source": "source-outputs"}
+_LINK_GROUP = "node.link-group"
+
+Entries = dict[pactl.Kind, list[pactl.Entry]]
+
+
+def server_devices(gateway: int, first_number: int) -> list[Device]:
+    """PortAudio reaches them all through its device number `gateway`."""
+    defaults = pactl.defaults()
+    entries = {kind: pactl.entries(f"{kind}s") for kind in SERVER_KINDS.values()}
+    flows = _flows(entries, {kind: pactl.entries(streams) for kind, streams in _STREAM_KINDS.items()})
+    devices: list[Device] = []
+    for direction, kind in SERVER_KINDS.items():
+        for entry in entries[kind]:
+            sample_spec = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
+            volumes = set(re.findall(r"(\d+)%", entry.get("Volume", "")))
+            on_card = entry.keys() >= {"alsa.card", "alsa.device"} and not entry["Name"].endswith(".monitor")
+            devices.append(
+                Device(
+                    number=first_number + len(devices),
+                    name=entry.get("Description") or entry["Name"],
+                    direction=direction,
+                    api=SERVER_API,
+                    channels=int(sample_spec[1]) if sample_spec else 2,
+                    sample_rate=int(sample_spec[2]) if sample_spec else 48000,
+                    is_default=entry["Name"] == (os.environ.get(f"PULSE_{kind.upper()}") or defaults[kind]),
+                    portaudio_index=gateway,
+                    server_name=entry["Name"],
+                    flows_into=tuple(sorted(flows[entry["Name"]])),
+                    muted=entry.get("Mute") == "yes" or volumes == {"0"},
+                    port=entry.get("Active Port", ""),
+                    form_factor=entry.get("device.form_factor", ""),
+                    alsa_address=f"hw:{entry['alsa.card']},{entry['alsa.device']}" if on_card else "",
+                )
+            )
+    return devices
+
+
+def _flows(devices: Entries, streams: Entries) -> dict[str, set[str]]:
+    """For each device's name, the devices that get its sound next.
+
+    A remap, a filter, a combined sink or a loopback is a group of virtual devices and of the streams that
+    join them to other devices. PipeWire has no other record of a device's master.
+    """
+    flows: dict[str, set[str]] = defaultdict(set)
+    members: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for kind, entries in devices.items():
+        for entry in entries:
+            if (sink := entry.get("Monitor of Sink", "n/a")) != "n/a":
+                flows[sink].add(entry["Name"])
+            elif group := entry.get(_LINK_GROUP) or entry.get("Owner Module"):
+                members[group][kind].add(entry["Name"])
+        names = {entry["index"]: entry["Name"] for entry in entries}
+        for stream in streams[kind]:
+            # A program's streams all belong to the module that it connected through, and so are no group.
+            module = stream.get("Owner Module") if stream.get("Client") == "n/a" else None
+            group, target = stream.get(_LINK_GROUP) or module, names.get(stream.get(kind.capitalize(), ""))
+            if group and target:
+                members[group]["plays on" if kind == "sink" else "records"].add(target)
+    members.pop("n/a", None)
+    for group, its in members.items():
+        links = [(its["sink"], its["plays on"]), (its["records"], its["source"])]
+        if not its["sink"] and not its["source"]:
+            links.append((its["records"], its["plays on"]))
+        # A virtual cable. A module's number is no such sign: a sound card has a sink and a source too.
+        if not its["records"] and not its["plays on"] and not group.isdecimal():
+            links.append((its["sink"], its["source"]))
+        for origins, targets in links:
+            for origin in origins:
+                flows[origin] |= targets
+    return flows

@@ -1,0 +1,55 @@
+"""A private PipeWire server that touches no hardware."""
+
+import json
+import re
+import subprocess
+
+from tests.live.sound_server import SoundServer, wait_for
+
+# For WirePlumber 0.4, and for 0.5.
+NO_HARDWARE = {
+    "main.lua.d/89-test.lua": "alsa_monitor.enabled = false v4l2_monitor.enabled = false "
+    "libcamera_monitor.enabled = false default_access.properties['enable-flatpak-portal'] = false",
+    "bluetooth.lua.d/90-enable-all.lua": "",
+    "wireplumber.conf.d/test.conf": "wireplumber.profiles = { main = { hardware.audio = disabled "
+    "hardware.bluetooth = disabled hardware.video-capture = disabled } }",
+}
+
+
+class PipeWire(SoundServer):
+    """The same devices, ranked as hardware is, and no default chosen."""
+
+    def start(self):
+        folder = str(self.folder)
+        self.env = {name: value for name, value in self.env.items() if not name.startswith("PIPEWIRE_")}
+        self.env |= dict.fromkeys(
+            ("HOME", "XDG_CONFIG_HOME", "XDG_STATE_HOME", "PIPEWIRE_RUNTIME_DIR"), folder
+        )
+        self.env |= {f"DBUS_{bus}_BUS_ADDRESS": f"unix:path={folder}/no-bus" for bus in ("SESSION", "SYSTEM")}
+        self.env["PULSE_SERVER"] = f"unix:{folder}/pulse/native"
+        for name, text in NO_HARDWARE.items():
+            path = self.folder / "wireplumber" / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text)
+        self.process = self.spawn(["pipewire"], stderr=subprocess.DEVNULL)
+        wait_for((self.folder / "pipewire-0").exists, "PipeWire")
+        for program in ("wireplumber", "pipewire-pulse"):
+            self.spawn([program], stderr=subprocess.DEVNULL)
+        wait_for(self._answers, "PipeWire's PulseAudio server")
+        self.add_sink("air", "Air", channels=1)
+        self.add_ranked_sink("speaker", "Desk Speakers", 1000)
+        described = "source_properties=\"device.description='Desk Microphone' priority.session=2000\""
+        self.pactl("load-module", "module-remap-source", "source_name=mic", "master=air.monitor", described)
+        wait_for(lambda: self.metadata().get("default.audio.source") == "mic", "WirePlumber")
+
+    def add_ranked_sink(self, name, description, priority):
+        described = f"sink_properties=\"device.description='{description}' priority.session={priority}\""
+        self._modules[name] = self.pactl("load-module", "module-null-sink", f"sink_name={name}", described)
+
+    def metadata(self):
+        printed = subprocess.run(["pw-metadata"], env=self.env, capture_output=True, text=True).stdout
+        pairs = re.findall(r"key:'(default\S+)' value:'(.*?)'", printed)
+        return {key: json.loads(value)["name"] for key, value in pairs}
+
+    def choices(self):
+        return {key.rpartition(".")[2]: name for key, name in self.metadata().items() if "configured" in key}
