@@ -6,81 +6,26 @@ It needs what the live tests need. The exit status is 1 if a target is missed.
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections import deque
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-ROOT = Path(__file__).resolve().parents[1]
-sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "live")]
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from echocanceller import EchoCanceller  # noqa: E402
-from echocanceller.simulation.speech import load_speech  # noqa: E402
-from echocanceller.streams.resampling_reader import compile_reader  # noqa: E402
-from tests.listening import find_voice  # noqa: E402
-from tests.live.live_process import LiveProcess  # noqa: E402
-from tests.live.sound_server import SoundServer  # noqa: E402
+from benchmarks.live_probes import NICE, Ear, FreezeWatch, cpu_s, delay_ms
+from echocanceller import warm_up
+from echocanceller.simulation.speech import load_speech
+from tests.live.live_process import LiveProcess
+from tests.live.sound_server import SoundServer
 
 RATE = 16000
 ROWS = 10
 SETTLING_S = 20
-MOST_CPU_PERCENT, MOST_MEMORY_MB, MOST_CREEP_MS = 10, 300, 10
-# A machine that freezes for this long takes the sound server with it, whatever `live` does.
-FREEZE_S = 0.02
-
-
-class FreezeWatch:
-    """Notes when a core ran nothing of ours, as when the host of a virtual machine takes it away."""
-
-    def __init__(self) -> None:
-        self.freezes: list[tuple[float, float]] = []
-        for core in os.sched_getaffinity(0):
-            threading.Thread(target=self._watch, args=(core,), daemon=True).start()
-
-    def _watch(self, core: int) -> None:
-        os.sched_setaffinity(0, {core})
-        try:
-            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-        except PermissionError:
-            return  # Without it, waiting for a busy core would pass for a freeze.
-        while True:
-            before_s = time.monotonic()
-            time.sleep(0.005)
-            if (late_s := time.monotonic() - before_s - 0.005) > FREEZE_S:
-                self.freezes.append((time.monotonic(), late_s))
-
-    def longest_s(self, since_s: float) -> float:
-        return max((late_s for at_s, late_s in self.freezes if at_s > since_s), default=0)
-
-
-class Ear:
-    """The last seconds of a source, and when they arrived."""
-
-    def __init__(self, server: SoundServer, source: str) -> None:
-        self._blocks: deque[tuple[float, bytes]] = deque(maxlen=300)
-        self._recorder = server.listen(source, subprocess.PIPE)
-        threading.Thread(target=self._listen, daemon=True).start()
-
-    def _listen(self) -> None:
-        while data := self._recorder.stdout.read(4 * RATE // 50):
-            self._blocks.append((time.monotonic(), data))
-
-    def when_heard_s(self, voice: np.ndarray) -> float:
-        times_s, blocks = zip(*self._blocks.copy(), strict=True)
-        start_s = min(time_s - (number + 1) / 50 for number, time_s in enumerate(times_s))
-        return start_s + find_voice(np.frombuffer(b"".join(blocks), np.float32), voice, RATE)[0]
-
-
-def cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+MOST_CPU_PERCENT, MOST_MEMORY_MB, MOST_CREEP_MS = 9, 300, 10
 
 
 def memory_mb(pid: int, field: str) -> float:
@@ -96,12 +41,12 @@ def endure(server: SoundServer, minutes: float, system: bool, options: list[str]
     )
     soundfile.write(near_path, near, RATE)
     server.start_room()
-    server.spawn([sys.executable, "-c", "while True: pass"], favoured=False)
-    live = LiveProcess(server, *["--system"] * system, *options, size=(100, 30), favoured=False)
+    server.spawn([*NICE, sys.executable, "-c", "while True: pass"])
+    live = LiveProcess(server, *["--system"] * system, *options, size=(100, 30), under=NICE)
     if system:
         soundfile.write(far_path, load_speech("far", RATE, 60 * minutes + 2 * SETTLING_S), RATE)
         server.play("echocanceller_speaker", far_path)
-        raw, clean = Ear(server, "mic"), Ear(server, "echocanceller_microphone")
+        raw, clean = Ear(server, "mic", 6), Ear(server, "echocanceller_microphone", 6)
     machine, pid = FreezeWatch(), live.process.pid
     counts = {"ours": 0, "frozen": 0}
 
@@ -129,9 +74,7 @@ def endure(server: SoundServer, minutes: float, system: bool, options: list[str]
         server.play("air", near_path)
         watch_until(end_s)
         # With --system it is measured from outside, from the real microphone to the virtual one.
-        latencies_ms.append(
-            1000 * (clean.when_heard_s(near) - raw.when_heard_s(near)) if system else latency_ms
-        )
+        latencies_ms.append(delay_ms(raw, clean, end_s - 5) if system else latency_ms)
         cpu_percent = 100 * (cpu_s(pid) - from_cpu_s) / (time.monotonic() - from_s)
         print(
             f"{minutes * row / rows:6.1f} {cpu_percent:6.1f} "
@@ -166,8 +109,7 @@ def main() -> None:
     if not arguments.minutes >= 0.5:
         parser.error("--minutes must be at least 0.5")
     # Compiling happens once on a machine, and is no part of what is measured.
-    EchoCanceller(RATE)
-    compile_reader()
+    warm_up()
     with tempfile.TemporaryDirectory() as folder:
         server = SoundServer(folder)
         try:

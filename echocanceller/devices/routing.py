@@ -17,7 +17,7 @@ _VB_CABLE = re.compile(r"\(VB-Audio[^)]*Cable[^)]*\)", re.IGNORECASE)
 # A sound card's input that records what the card plays.
 _CARD_MIX = re.compile(r"stereo ?mix|what u hear|wave out mix", re.IGNORECASE)
 
-DEFAULT_BUFFER_MS = 40.0
+DEFAULT_BUFFER_MS = 15.0
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import logging
 import os
 import queue
 import threading
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, overload
 
@@ -62,6 +63,7 @@ class EchoCanceller:
     share no state.
     """
 
+    _lock: AbstractContextManager[Any]
     _state: State
     _handle: Handle
     _config: Config
@@ -245,5 +247,7 @@ class EchoCanceller:
             state = carry_over(self._state, state) if keep_learning else state
             for stage, address in addresses.items():
                 state.on_demand[stage] = address
-            handle = handle_for(state)
-            self._state, self._handle, self._config = state, handle, config
+            self._switch_to(state, handle_for(state), config)
+
+    def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
+        self._state, self._handle, self._config = state, handle, config

@@ -1,4 +1,4 @@
-"""Cleaned blocks on their way from the engine's thread to a reader, blocking or asyncio."""
+"""Cleaned blocks on their way from the runner's thread to a reader, blocking or asyncio."""
 
 import asyncio
 import contextlib

@@ -14,8 +14,8 @@ from echocanceller.files.wav_writer import WavWriter
 from echocanceller.streams.ring import Samples
 
 _FILES = ("mic.wav", "reference.wav", "out.wav", "config.yaml")
-_MAX_WAITING_BLOCKS = 6000  # A minute.
-_TAIL_PATIENCE_S = 0.3
+_MAX_WAITING_S = 60
+_TAIL_PATIENCE_S = 0.4
 
 Inputs = tuple[Samples, Samples]
 
@@ -31,7 +31,7 @@ def check_folder(folder: Path) -> None:
 
 
 class Recorder:
-    """The engine's thread adds blocks and never waits; a thread of the recorder's own writes them."""
+    """The runner's thread adds blocks and never waits; a thread of the recorder's own writes them."""
 
     def __init__(self, folder: Path, sample_rate: int, reference_channels: int, config: Config) -> None:
         self.folder = folder
@@ -46,7 +46,8 @@ class Recorder:
         self._mic = WavWriter(folder / "mic.wav", sample_rate)
         self._reference = WavWriter(folder / "reference.wav", sample_rate, reference_channels)
         self._out = WavWriter(folder / "out.wav", sample_rate)
-        self._frames_seen = 0
+        self._frames_added = self._frames_seen = 0
+        self._max_waiting_frames = _MAX_WAITING_S * sample_rate
         self._closing = False
         self._blocks: queue.SimpleQueue[tuple[Inputs | None, Samples, int] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="echocanceller-disk", daemon=True)
@@ -54,9 +55,10 @@ class Recorder:
 
     def add(self, inputs: Inputs | None, clean: Samples, latency_samples: int) -> None:
         """`inputs` is microphone and reference, or None for the output that follows the last of them."""
-        if self._blocks.qsize() > _MAX_WAITING_BLOCKS:
+        if self._frames_added - self._frames_seen > self._max_waiting_frames:
             self.problem = self.problem or f"{self.folder}: the disk has fallen a minute behind"
         if not self.problem:
+            self._frames_added += len(clean)
             self._blocks.put((None if self._closing else inputs, clean, latency_samples))
 
     def close(self) -> None:

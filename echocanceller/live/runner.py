@@ -1,8 +1,6 @@
-"""Runs a canceller on live devices, on a thread of its own."""
+"""Runs a canceller on live devices, and does in Python all that the audio need not wait for."""
 
-import contextlib
 import math
-import queue
 import threading
 import time
 from collections.abc import Callable
@@ -11,22 +9,25 @@ from typing import Self
 import numpy as np
 
 from echocanceller.devices.routing import Route
-from echocanceller.engine.canceller import EchoCanceller
-from echocanceller.live.bypass import Bypass
+from echocanceller.live.guard_control import GuardControl
+from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.recorder import Recorder
-from echocanceller.streams.connection import Connection
+from echocanceller.streams.connection import Connection, compile_streams
 from echocanceller.streams.link import Link
 from echocanceller.streams.play_queue import PlayQueue
-from echocanceller.streams.resampling_reader import compile_reader
+from echocanceller.streams.pump.tap import Tap
 from echocanceller.streams.ring import Samples
 
 _ONE_DROPOUT_S = 1.0  # Mishaps this close together have one cause.
-_RESET_BYPASS_S = 0.1
-_IDLE_WAKING_S = 0.05
+_RESET_BYPASS_S = 0.05
+_TICK_S = 0.1
 
 
 class Runner:
-    """Callbacks fill and empty rings; this thread does the arithmetic; `link` and `recorder` do what blocks.
+    """The driver's threads move the audio and run the engine; `link` and `recorder` do what blocks.
+
+    The runner's own thread steers the streams and passes the results on. It may be a second late without
+    harm to what the devices play or are sent, except that the play queue runs dry after 0.4 s.
 
     Enter `link`, then the runner. Any thread may read the attributes, set `bypassed` and `recorder`,
     and use `to_play`.
@@ -35,38 +36,41 @@ class Runner:
     def __init__(
         self,
         route: Route,
-        canceller: EchoCanceller,
-        reference_channels: int,
+        canceller: PumpedCanceller,
         *,
         deliver: Callable[[Samples], None] | None = None,
         on_end: Callable[[], None] | None = None,
         prepare: Callable[[], None] | None = None,
+        may_rest: bool = False,
     ) -> None:
-        """The engine's thread calls `deliver` with whole blocks of the voice, and at last `on_end`."""
-        compile_reader()
+        """The runner's thread calls `deliver` with the voice as soon as there is some, and at last `on_end`.
+
+        With `may_rest`, the audio stops while no program uses the virtual devices and nothing is recorded.
+        """
+        compile_streams(route)
         self.canceller = canceller
-        self.reference_channels = reference_channels
-        self.to_play = PlayQueue(reference_channels)
-        self.link = Link(route, self._connect, prepare)
+        self.to_play = PlayQueue(canceller.reference_channels)
+        self.link = Link(route, canceller.pump, prepare, lambda: may_rest and not self.recorder)
         self.bypassed = False
         self.recorder: Recorder | None = None
         self.error: Exception | None = None
-        """What ended the engine's thread."""
+        """What ended the runner's thread."""
         self.dropouts = 0
         self.audio_s = 0.0
-        self.cpu_s = 0.0
         self.latency_s = 0.0
         """From the microphone to where the voice goes, as far as the drivers tell."""
         self._deliver, self._on_end = deliver, on_end
-        self._bypass = Bypass(canceller.sample_rate)
+        self._tap, self._guard = Tap(canceller.pump), GuardControl(canceller.pump.guard)
         self._reset_wanted = False
-        self._reset_at_s = self._mishap_at_s = -math.inf
+        self._reset_at_s = self._mishap_at_s = self._steered_at_s = -math.inf
         self._mishaps: tuple[Connection | None, int] = (None, 0)
+        self._first_cpu_s = 0.0
         self._stopping = False
-        self._wakings: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._run, name="echocanceller-engine", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="echocanceller-control", daemon=True)
 
     def __enter__(self) -> Self:
+        self._first_cpu_s = time.process_time()
+        self.canceller.attach()
         self._thread.start()
         return self
 
@@ -74,66 +78,82 @@ class Runner:
         self._stopping = True
         self._thread.join()
 
+    @property
+    def resting(self) -> bool:
+        connection = self.link.connection
+        return bool(connection and connection.driver.resting)
+
+    @property
+    def cpu_s(self) -> float:
+        """The whole process's, since the runner started."""
+        return time.process_time() - self._first_cpu_s
+
     def reset(self) -> None:
         """Forget the room. The raw microphone covers the gap that this leaves in the output."""
         self._reset_wanted = True
 
-    def _connect(self, route: Route) -> Connection:
-        return Connection(route, self.canceller.sample_rate, self.reference_channels, self._wake)
-
-    def _wake(self) -> None:
-        if self._wakings.empty():
-            self._wakings.put(None)  # Unlike an Event, this takes no lock that a callback could wait for.
-
     def _run(self) -> None:
         try:
             while not self._stopping:
-                with contextlib.suppress(queue.Empty):
-                    self._wakings.get(timeout=_IDLE_WAKING_S)
                 if self.link.error:
                     raise self.link.error
+                self._pass_results_on()
+                self._switch_bypass()
                 if connection := self.link.connection:
-                    self._serve(connection)
+                    self._steer(connection)
+                if self._deliver:
+                    self.canceller.doorbell.acquire(_TICK_S)
+                else:
+                    time.sleep(_TICK_S)
             self._flush()
         except Exception as error:
             self.error = error
         finally:
+            self.canceller.detach()
             if self._on_end:
                 self._on_end()
 
-    def _serve(self, connection: Connection) -> None:
-        now_s = time.perf_counter()
-        connection.pump(now_s, self.to_play)
-        if pair := connection.read():
-            connection.send(now_s, self._process(*pair))
-            latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
-            self.latency_s += (latency_s - self.latency_s) * (0.02 if self.latency_s else 1)
-            self.cpu_s = time.thread_time()
-        mishaps = (connection, connection.mishaps)
+    def _pass_results_on(self) -> None:
+        while stretch := self._tap.read():
+            if self._deliver:
+                self._deliver(stretch.voice)
+            if recorder := self.recorder:
+                recorder.add((stretch.mic, stretch.reference), stretch.clean, stretch.latency_samples)
+            self.canceller.observe(stretch)
+            self.audio_s += len(stretch.mic) / self.canceller.sample_rate
+
+    def _switch_bypass(self) -> None:
+        bypass = self.canceller.pump.bypass.now
+        if self._reset_wanted and (bypass["share"][0] == 1 or self.resting):
+            self.canceller.reset()
+            self._reset_wanted, self._reset_at_s = False, self.audio_s
+        resetting = self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
+        bypass["wanted"] = self.bypassed or resetting
+
+    def _steer(self, connection: Connection) -> None:
+        connection.feed(self.to_play)
+        now_s = time.monotonic()
+        if now_s - self._steered_at_s < _TICK_S:
+            return
+        self._steered_at_s = now_s
+        connection.steer()
+        if self.resting:
+            return
+        self._guard.update(self.canceller.echo_lock, connection.is_aligned)
+        latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
+        self.latency_s += (latency_s - self.latency_s) * (0.1 if self.latency_s else 1)
+        mishaps = (connection, connection.mishaps + self._tap.overruns)
         if mishaps != self._mishaps and self._mishaps[0] and now_s - self._mishap_at_s > _ONE_DROPOUT_S:
             self.dropouts += 1
             self._mishap_at_s = now_s
         self._mishaps = mishaps
 
-    def _process(self, mic: Samples, reference: Samples) -> Samples:
-        canceller = self.canceller
-        if self._reset_wanted and self._bypass.share == 1:
-            canceller.reset()
-            self._reset_wanted, self._reset_at_s = False, self.audio_s
-        clean = canceller.process(mic, reference)
-        latency_samples = canceller.latency_samples
-        if recorder := self.recorder:
-            recorder.add((mic, reference), clean, latency_samples)
-        resetting = self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
-        voice = self._bypass.mix(mic, clean, latency_samples, self.bypassed or resetting)
-        self.audio_s += len(mic) / canceller.sample_rate
-        if self._deliver:
-            self._deliver(voice)
-        return voice
-
     def _flush(self) -> None:
         """Push the last of the output through with silence, as `replay` does."""
+        canceller = self.canceller
+        canceller.detach()
+        self._pass_results_on()
         if recorder := self.recorder:
-            frames = self.canceller.latency_samples
-            silence = np.zeros((frames, self.reference_channels), np.float32)
-            recorder.add(None, self.canceller.process(np.zeros(frames, np.float32), silence), frames)
+            frames = canceller.latency_samples
+            silence = np.zeros((frames, canceller.reference_channels), np.float32)
+            recorder.add(None, canceller.process(np.zeros(frames, np.float32), silence), frames)

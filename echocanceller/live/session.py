@@ -5,14 +5,16 @@ import contextlib
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from echocanceller.devices.planning import DeviceRequest, plan_route
-from echocanceller.engine.canceller import ConfigSource, EchoCanceller
+from echocanceller.engine.canceller import ConfigSource
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import Pcm, as_array
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.inbox import Inbox
+from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.runner import Runner
 from echocanceller.rates import SOURCE_RATES
 from echocanceller.streams.play_queue import playable
@@ -48,9 +50,10 @@ class LiveSession:
         self.sample_rate = sample_rate
         self._channels = channels = 2 if stereo else 1
         route = plan_route(DeviceRequest(input_device, output_device, tuple(mic_channels), buffer_ms))
-        canceller = EchoCanceller(sample_rate, config, reference_channels=channels)
+        canceller = PumpedCanceller(sample_rate, config, channels)
         self._inbox = Inbox(_UNREAD_BLOCKS)
-        self._runner = Runner(route, canceller, channels, deliver=self._deliver, on_end=self._end)
+        self._unfinished_block = np.zeros(0, np.float32)
+        self._runner = Runner(route, canceller, deliver=self._deliver, on_end=self._end)
         self._opened: contextlib.ExitStack | None = None
         self._used = self._error_raised = False
 
@@ -154,7 +157,10 @@ class LiveSession:
         return self._runner.link.problem
 
     def _deliver(self, voice: Samples) -> None:
-        for block in voice.reshape(-1, round(self.sample_rate * BLOCK_S)):
+        voice, frames = np.concatenate([self._unfinished_block, voice]), round(self.sample_rate * BLOCK_S)
+        whole = len(voice) // frames * frames
+        self._unfinished_block = voice[whole:]
+        for block in voice[:whole].reshape(-1, frames):
             self._inbox.put(block)
 
     def _end(self) -> None:

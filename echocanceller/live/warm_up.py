@@ -4,7 +4,7 @@ from pathlib import Path
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
 from echocanceller.engine.compiled.cache import share_cache
-from echocanceller.streams.resampling_reader import compile_reader
+from echocanceller.streams.connection import compile_streams
 
 
 def warm_up(*configs: ConfigSource) -> Path | None:
@@ -16,5 +16,5 @@ def warm_up(*configs: ConfigSource) -> Path | None:
     """
     for config in [as_config(source) for source in configs or (None, "voice-agent")]:
         EchoCanceller(16000, config, reference_rate=24000)
-    compile_reader()
+    compile_streams()
     return share_cache()

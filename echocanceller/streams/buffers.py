@@ -1,69 +1,99 @@
-"""What the audio callbacks do: move one block between the device and a ring, and note the time."""
+"""The rings of an input and of an output, and how a block moves between them and the device."""
 
-import numpy as np
+from typing import NamedTuple
 
-from echocanceller.streams.clock import DeviceClock
-from echocanceller.streams.ring import Ring
+from echocanceller.engine.compiled.kernel import Scalars, clear, kernel, scalars
+from echocanceller.streams.clock import DeviceClock, create_clock, note_break, tick
+from echocanceller.streams.ring import Ring, Samples, append, create_ring, fade, fetch, frames_written
 
 RING_S = 4.0
+_PENDING_S = 2.0
+NO_LOW_WATER = 1 << 40
 
 
-class Capture:
+class Capture(NamedTuple):
     """An input's recorded samples, and its clock."""
 
-    def __init__(self, sample_rate: int, channels: int) -> None:
-        self.ring = Ring(sample_rate, channels, RING_S)
-        self.clock = DeviceClock()
-
-    def move(self, block: memoryview, now_s: float, glitch: bool) -> None:
-        self.ring.write_bytes(block)
-        self.clock.tick(now_s, self.ring.written / self.ring.sample_rate, glitch)
+    ring: Ring
+    clock: DeviceClock
 
 
-class Playback(Capture):
-    """An output's samples: `pending` is yet to be played, and `ring` was played, zeros and all."""
+class Playback(NamedTuple):
+    """An output's samples: `pending` is yet to go to the device, and `ring` has gone, silences and all."""
 
-    def __init__(self, sample_rate: int, channels: int) -> None:
-        super().__init__(sample_rate, channels)
-        self.pending = Ring(sample_rate, channels, RING_S)
-        self.prefill_frames = 0
-        """After an underrun, it plays silence until this much is pending."""
-        self.underruns = 0
-        self.low_water_frames = self.pending.capacity
-        """The fewest frames left pending after any block. Its reader resets it."""
-        self.block_frames = 0
-        self._taken = 0
-        self._skip_to = 0
-        self._empty = True
-        self._silence = memoryview(bytes(self.pending.frame_bytes * sample_rate))
+    ring: Ring
+    clock: DeviceClock
+    pending: Ring
+    now: Scalars
+    """In frames: `held` waits in a sound server's queue. `prefill` must gather before playing starts, or goes
+    on after an underrun. `low_water` is the least that was left after the device took some, until its reader
+    resets it."""
 
     @property
     def pending_frames(self) -> int:
-        return self.pending.written - max(self._taken, self._skip_to)
+        return self.pending.written - int(max(self.now["taken"][0], self.now["skip_to"][0]))
 
-    def discard(self, keep_frames: int = 0) -> None:
-        """Fade out over the next block, then go on with only the newest `keep_frames` of what is pending."""
-        self._skip_to = self.pending.written - keep_frames
+    @property
+    def queued_frames(self) -> int:
+        return self.pending_frames + int(self.now["held"][0])
 
-    def move(self, block: memoryview, now_s: float, glitch: bool) -> None:
-        frame_bytes, skip_to = self.pending.frame_bytes, self._skip_to
-        wanted = self.block_frames = len(block) // frame_bytes
-        if self._empty:
-            self._taken = max(self._taken, skip_to)
-        skipping = skip_to > self._taken
-        level = self.pending.written - self._taken
-        frames = 0 if self._empty and level < self.prefill_frames else min(wanted, level)
-        if skipping:
-            frames = min(frames, skip_to - self._taken)
-        filled = frames * frame_bytes
-        self.pending.read_bytes(self._taken, block[:filled])
-        block[filled:] = self._silence[: len(block) - filled]
-        if skipping:
-            samples = np.frombuffer(block[:filled], np.float32).reshape(frames, self.pending.channels)
-            samples *= np.linspace(1, 0, frames, dtype=np.float32)[:, None]
-        elif frames < wanted and not self._empty:
-            self.underruns += 1
-        self._taken = skip_to if skipping else self._taken + frames
-        self._empty = frames < wanted
-        self.low_water_frames = min(self.low_water_frames, self.pending.written - self._taken)
-        super().move(block, now_s, glitch)
+    def discard(self) -> None:
+        """Fade out over the next block, and drop the rest of what is pending."""
+        self.now["skip_to"] = self.pending.written
+
+
+def create_capture(sample_rate: int, channels: int) -> Capture:
+    return Capture(create_ring(sample_rate, channels, RING_S), create_clock())
+
+
+def create_playback(sample_rate: int, channels: int) -> Playback:
+    now = scalars(taken=0, skip_to=0, held=0, prefill=0, low_water=NO_LOW_WATER, underruns=0, empty=True)
+    return Playback(
+        *create_capture(sample_rate, channels), create_ring(sample_rate, channels, _PENDING_S), now
+    )
+
+
+@kernel
+def record(capture: Capture, block: Samples, now_s: float, glitch: bool) -> None:
+    if glitch:
+        note_break(capture.clock, glitch)
+    append(capture.ring, block)
+    tick(capture.clock, now_s, capture.ring.now[0].written / capture.ring.sample_rate)
+
+
+@kernel
+def pending_frames(output: Playback) -> int:
+    return frames_written(output.pending) - output.now[0].taken
+
+
+@kernel
+def take(output: Playback, block: Samples, frames: int) -> None:
+    """Fill the block with that many pending frames, and then silence."""
+    now = output.now[0]
+    skip_to = now.skip_to
+    skipping = skip_to > now.taken
+    sound = block[: min(frames, skip_to - now.taken) if skipping else frames]
+    fetch(output.pending, now.taken, sound)
+    clear(block[len(sound) :])
+    if skipping:
+        fade(sound, 1.0, 0.0)
+    now.taken = skip_to if skipping else now.taken + frames
+    append(output.ring, block)
+
+
+@kernel
+def play(output: Playback, block: Samples, now_s: float, glitch: bool) -> None:
+    """For a device that must be given a whole block when it asks."""
+    now = output.now[0]
+    if glitch:
+        note_break(output.clock, glitch)
+    tick(output.clock, now_s, output.ring.now[0].written / output.ring.sample_rate)
+    if now.empty:
+        now.taken = max(now.taken, now.skip_to)
+    level = pending_frames(output)
+    frames = 0 if now.empty and level < now.prefill else min(len(block), level)
+    now.underruns += frames < len(block) and not now.empty
+    now.empty = frames < len(block)
+    take(output, block, frames)
+    if frames:
+        now.low_water = min(now.low_water, level - frames)

@@ -1,33 +1,92 @@
 """Estimates the offset between a device's sample clock and the system clock."""
 
-from collections import deque
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from echocanceller.engine.compiled.kernel import Doubles, Scalars, entry_point, kernel, scalars
+from echocanceller.streams.native.calls import fence
 
 _WINDOW_S = 0.4
 _SHORTEST_WINDOW_S = 0.15
+_TICKS = 128
+# A call this much later than any recent one is a stall, in which a server may drop samples unreported.
+_STALL_S = 0.04
 
 
-class DeviceClock:
-    """The audio callback calls `tick`; another thread reads the offset.
+class DeviceClock(NamedTuple):
+    """The audio thread calls `tick`; any thread reads the offset.
 
     A callback can come late but never early. So the minimum of (time of call − audio moved so far) over a
     short window is free of scheduling jitter: it ramps with the device's drift, and steps when the device
     loses samples. PortAudio's own timestamps are zero or estimated on several host APIs.
     """
 
-    def __init__(self) -> None:
-        self.glitches = 0
-        """Overruns and underruns that the device has reported."""
-        self._ticks: deque[tuple[float, float]] = deque(maxlen=48)
+    ticks: Doubles
+    """A ring of rows: the time of a call, and the offset that it gave."""
+    now: Scalars
+    """`first` is the first tick since the last break."""
 
-    def tick(self, now_s: float, moved_s: float, glitch: bool) -> None:
-        if glitch:
-            self._ticks.clear()
-            self.glitches += 1
-        self._ticks.append((now_s, now_s - moved_s))
+    @property
+    def breaks(self) -> int:
+        """How often the stream has lost its place in time: at each glitch or stall, and at each rest."""
+        return int(self.now["breaks"][0])
+
+    @property
+    def glitches(self) -> int:
+        """Overruns and underruns that the device has reported."""
+        return int(self.now["glitches"][0])
+
+    @property
+    def calls(self) -> int:
+        return int(self.now["count"][0])
 
     def offset_s(self, now_s: float) -> float | None:
         """The system time of frame 0, or None unless the device has been running steadily."""
-        recent = [tick for tick in self._ticks.copy() if tick[0] > now_s - _WINDOW_S]
-        if not recent or recent[-1][0] - recent[0][0] < _SHORTEST_WINDOW_S:
-            return None
-        return min(offset_s for _, offset_s in recent)
+        offset_s = _steady_offset_s(self.ticks, self.now, now_s)
+        return offset_s if offset_s < math.inf else None
+
+
+def create_clock() -> DeviceClock:
+    return DeviceClock(np.zeros((_TICKS, 2)), scalars(count=0, first=0, breaks=0, glitches=0))
+
+
+@kernel
+def tick(clock: DeviceClock, now_s: float, moved_s: float) -> None:
+    count, first = clock.now[0].count, clock.now[0].first
+    if count - first >= _TICKS // 4 and now_s - moved_s > clock.ticks[(count - 1) % _TICKS, 1] + _STALL_S:
+        latest_s = -math.inf
+        for number in range(max(first, count - _TICKS), count):
+            latest_s = max(latest_s, clock.ticks[number % _TICKS, 1])
+        if now_s - moved_s > latest_s + _STALL_S:
+            note_break(clock, False)
+    clock.ticks[count % _TICKS, 0], clock.ticks[count % _TICKS, 1] = now_s, now_s - moved_s
+    fence()
+    clock.now[0].count = count + 1
+
+
+@kernel
+def note_break(clock: DeviceClock, is_glitch: bool) -> None:
+    now = clock.now[0]
+    now.first = now.count
+    fence()
+    now.breaks += 1
+    now.glitches += is_glitch
+
+
+@kernel
+def least_offset_s(ticks: Doubles, now: Scalars, since_s: float, shortest_window_s: float) -> float:
+    """Infinity if the ticks since then, and since the last break, span too short a time."""
+    count, least_s, span_s = now[0].count, math.inf, 0.0
+    fence()
+    for number in range(max(now[0].first, count - _TICKS + 2), count):
+        if ticks[number % _TICKS, 0] > since_s:
+            least_s = min(least_s, ticks[number % _TICKS, 1])
+            span_s = max(span_s, ticks[(count - 1) % _TICKS, 0] - ticks[number % _TICKS, 0])
+    return least_s if span_s >= shortest_window_s else math.inf
+
+
+@entry_point
+def _steady_offset_s(ticks: Doubles, now: Scalars, now_s: float) -> float:
+    return least_offset_s(ticks, now, now_s - _WINDOW_S, _SHORTEST_WINDOW_S)

@@ -1,7 +1,6 @@
 """Keeps a route connected: notices a device that has gone or stalled, and opens it again when it is back."""
 
 import threading
-import time
 from collections.abc import Callable
 from typing import Self
 
@@ -10,7 +9,11 @@ from echocanceller.devices.listing import list_devices
 from echocanceller.devices.routing import Route
 from echocanceller.errors import RunError
 from echocanceller.streams.connection import Connection
+from echocanceller.streams.native.priority import raise_priority
+from echocanceller.streams.pump.pump import Pump
 from echocanceller.streams.server_watch import ClientStreams, ServerWatch
+from echocanceller.streams.stream import Stream
+from echocanceller.streams.sync.sizing import DeviceBuffer
 
 # Waits are counted in checks, not seconds, so that suspending the process does not look like a stall.
 _CHECK_INTERVAL_S = 0.1
@@ -25,16 +28,21 @@ class Link:
     """Opens, watches and closes devices on a thread of its own, since any of that can block."""
 
     def __init__(
-        self, route: Route, connect: Callable[[Route], Connection], prepare: Callable[[], None] | None = None
+        self,
+        route: Route,
+        pump: Pump,
+        prepare: Callable[[], None] | None = None,
+        may_rest: Callable[[], bool] = lambda: False,
     ) -> None:
-        """`prepare` runs before each attempt to reconnect."""
+        """`prepare` runs before each attempt to reconnect. While `may_rest`, unused virtual devices rest."""
         self.connection: Connection | None = None
         """None while `problem` says why not."""
         self.problem: str | None = None
         self.reconnections = 0
         self.error: Exception | None = None
         """The exception that ended the link's thread."""
-        self._route, self._connect, self._prepare = route, connect, prepare
+        self._route, self._pump, self._prepare, self._may_rest = route, pump, prepare, may_rest
+        self._device_buffer = DeviceBuffer(route.buffer_ms / 1000)
         self._client_streams: ClientStreams = {}
         self._first_attempt_done = threading.Event()
         self._closing = threading.Event()
@@ -68,7 +76,7 @@ class Link:
             portaudio.prepare_thread()
             while not self._closing.is_set():
                 try:
-                    self._run_connection(self._connect(self._find_route()))
+                    self._run_connection(Connection(self._find_route(), self._pump, self._device_buffer))
                 except RunError as trouble:
                     if not self._first_attempt_done.is_set():
                         raise
@@ -103,20 +111,34 @@ class Link:
             connection.close()
 
     def _watch(self, connection: Connection, watch: ServerWatch) -> None:
-        streams = connection.streams
-        moved, idle_checks = [0] * len(streams), [0] * len(streams)
-        while not self._closing.wait(_CHECK_INTERVAL_S):
-            for index, stream in enumerate(streams):
-                if stream.error:
-                    raise stream.error
-                written = stream.buffer.ring.written
-                idle_checks[index] = idle_checks[index] + 1 if written == moved[index] else 0
-                moved[index] = written
-                if idle_checks[index] >= (_STALL_CHECKS if self.connection else _START_CHECKS):
+        """Returns when it is time to close, or to open the same devices again with larger buffers."""
+        calls, idle_checks = dict.fromkeys(connection.streams, 0), dict.fromkeys(connection.streams, 0)
+        started: set[Stream] = set()
+        raised: set[int] = set()
+        while not self._closing.wait(_CHECK_INTERVAL_S) and not connection.grow_device_buffers():
+            if connection.driver.error:
+                raise connection.driver.error
+            for thread in set(connection.driver.threads) - raised:
+                raise_priority(thread)
+                raised.add(thread)
+            running = connection.running_streams
+            started.intersection_update(running)
+            for stream in connection.streams:
+                before, calls[stream] = calls[stream], stream.buffer.clock.calls
+                if calls[stream] != before and self.connection:
+                    started.add(stream)
+                is_idle = calls[stream] == before and stream in running
+                idle_checks[stream] = idle_checks[stream] + 1 if is_idle else 0
+                # The voice's output has nothing to play until the microphone has been paired.
+                may_wait = stream.device is connection.route.send and not self.connection
+                if idle_checks[stream] >= (
+                    _STALL_CHECKS if stream in started else _START_CHECKS * (1 + may_wait)
+                ):
                     raise RunError(f"{stream.device} is not responding.")
-            now_s = time.perf_counter()
-            if not self.connection and all(s.buffer.clock.offset_s(now_s) is not None for s in streams):
-                self.reconnections += self._first_attempt_done.is_set()
+            if not self.connection and connection.is_steady:
+                self.reconnections += self.problem is not None
                 self.connection, self.problem = connection, None
+                idle_checks = dict.fromkeys(connection.streams, 0)
                 self._first_attempt_done.set()
             watch.check()
+            connection.rest(self._may_rest() and bool(self.connection) and not watch.is_listened_to)

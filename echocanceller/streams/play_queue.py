@@ -8,11 +8,11 @@ import numpy as np
 
 from echocanceller.errors import InputError
 from echocanceller.streams.buffers import Playback
-from echocanceller.streams.resampling_reader import ResamplingReader
-from echocanceller.streams.ring import Ring, Samples, fit_channels
+from echocanceller.streams.resampling_reader import ResamplingReader, create_reader
+from echocanceller.streams.ring import Samples, create_ring, fit_channels
 
 CAPACITY_S = 60.0
-_AHEAD_S = 0.25  # Resampled in advance, so that playback survives a stall of the engine's thread.
+_AHEAD_S = 0.4  # Resampled in advance, so that playback survives a stall of the thread that pumps.
 _PIECE_S = 0.05
 _LOW_WATER_S = 0.03
 
@@ -28,7 +28,7 @@ def playable(audio: np.ndarray) -> Samples:
 
 
 class PlayQueue:
-    """Any thread may put and clear; the engine's thread pumps."""
+    """Any thread may put and clear; one pumps."""
 
     def __init__(self, channels: int) -> None:
         self._channels = channels
@@ -91,8 +91,8 @@ class PlayQueue:
         self._chunks_s = self._chunks_s - len(piece) / sample_rate if self._chunks else 0.0
         if self._reader is None or self._reader.ring.sample_rate != sample_rate:
             self._drain(output)
-            self._reader = ResamplingReader(
-                Ring(sample_rate, self._channels, 4 * _PIECE_S), output.pending.sample_rate
+            self._reader = create_reader(
+                create_ring(sample_rate, self._channels, 4 * _PIECE_S), output.pending.sample_rate
             )
         self._reader.ring.write(fit_channels(piece, self._channels))
         output.pending.write(self._reader.read(self._reader.available()))

@@ -1,51 +1,70 @@
-"""Carries a stream from one clock to an output on another, at a steady latency."""
+"""Carries a stream from one clock to an output on another."""
 
-from echocanceller.streams.buffers import Playback
-from echocanceller.streams.resampling_reader import ResamplingReader
-from echocanceller.streams.ring import Ring
+from typing import NamedTuple
 
-_CHECK_INTERVAL_S = 0.5
-_SETTLING_S = 10.0  # The time constant with which the fill level is corrected.
-_MAX_TRIM = 2e-3  # 3.5 cents of pitch, which nobody hears.
-_EXCESS_S = 0.04  # More than this, left over from a stall, is cut out: trimming it away would take too long.
-_STALE_S = 0.5
-_INITIAL_JITTER_S = 0.02  # Extra prefill, until the low-water mark has been measured.
+from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, zeros
+from echocanceller.streams.buffers import Playback, pending_frames
+from echocanceller.streams.resampling_reader import (
+    ResamplingReader,
+    available,
+    backlog_frames,
+    create_reader,
+    read,
+)
+from echocanceller.streams.ring import Ring, Samples, append, fade
+
+_PIECE_S = 0.02
+_FADE_S = 0.003
 
 
-class Relay:
-    """Resamples a little faster or slower, to hold the output buffer's low-water mark at `slack_s`."""
+class Relay(NamedTuple):
+    """The thread that writes the source calls `carry`. A `LevelControl` steers it from another."""
 
-    def __init__(self, source: Ring, output: Playback, slack_s: float) -> None:
-        self._rate = output.pending.sample_rate
-        self._reader = ResamplingReader(source, self._rate)
-        self._reader.position = float(source.written)
-        self._output = output
-        self._slack_s = slack_s
-        self._checked_s: float | None = None
-        output.prefill_frames = round((slack_s + _INITIAL_JITTER_S) * self._rate)
+    reader: ResamplingReader
+    output: Playback
+    piece: Samples
+    now: Scalars
+    """In the output's frames: no more than `ceiling` may wait to be played, and `cut_wanted` less `cut` is
+    yet to be left out."""
 
-    @property
-    def latency_s(self) -> float:
-        return self._output.pending_frames / self._rate
 
-    def pump(self, now_s: float) -> None:
-        output = self._output
-        if self._reader.backlog_s > _STALE_S:
-            self._reader.skip(self._reader.backlog_s)
-        output.pending.write(self._reader.read(self._reader.available()))
-        if self.latency_s > self._slack_s + _STALE_S:
-            output.discard(keep_frames=output.prefill_frames)
-        if self._checked_s is None or now_s - self._checked_s >= _CHECK_INTERVAL_S:
-            self._checked_s = now_s
-            self._control_fill_level()
+def create_relay(source: Ring, output: Playback) -> Relay:
+    rate = output.pending.sample_rate
+    reader = create_reader(source, rate)
+    reader.now["position"] = source.written
+    now = scalars(ceiling=rate, cut_wanted=0, cut=0, is_faded=False)
+    return Relay(reader, output, zeros(round(_PIECE_S * rate), source.channels), now)
 
-    def _control_fill_level(self) -> None:
-        output = self._output
-        low_water_frames, output.low_water_frames = output.low_water_frames, output.pending.capacity
-        excess_s = min(low_water_frames, output.pending_frames) / self._rate - self._slack_s
-        if excess_s > _EXCESS_S:
-            # `discard` plays one more block as it fades out, so cut that much more.
-            cut_frames = round(excess_s * self._rate) + output.block_frames
-            output.discard(keep_frames=max(output.pending_frames - cut_frames, 0))
-        else:
-            self._reader.trim = min(max(excess_s / _SETTLING_S, -_MAX_TRIM), _MAX_TRIM)
+
+@kernel
+def skip_to_newest(relay: Relay) -> None:
+    relay.reader.now[0].position += int(backlog_frames(relay.reader))
+
+
+@kernel
+def carry(relay: Relay) -> None:
+    """Pass on all that the source has. What a stall has piled up is cut out, between two fades."""
+    now, reader, output = relay.now[0], relay.reader, relay.output
+    ready, fade_frames = available(reader, False), round(_FADE_S * output.pending.sample_rate)
+    if not ready:
+        return
+    queued = pending_frames(output) + output.now[0].held
+    cut, now.cut = now.cut_wanted - now.cut, now.cut_wanted
+    if queued + ready > now.ceiling:
+        cut = queued + ready - output.now[0].prefill
+    if cut > 0:
+        if not now.is_faded:
+            piece = relay.piece[: min(ready, fade_frames)]
+            read(reader, piece)
+            fade(piece, 1.0, 0.0)
+            append(output.pending, piece)
+        reader.now[0].position += round(cut * reader.nominal_step)
+        now.is_faded, ready = True, available(reader, False)
+    while ready:
+        piece = relay.piece[:ready]
+        read(reader, piece)
+        if now.is_faded:
+            fade(piece[:fade_frames], 0.0, 1.0)
+            now.is_faded = False
+        append(output.pending, piece)
+        ready -= len(piece)

@@ -6,103 +6,138 @@ input. Keeping two clocks aligned needs that position exactly.
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import entry_point
+from echocanceller.engine.compiled.kernel import Floats, Scalars, entry_point, kernel, scalars, zeros
+from echocanceller.engine.compiled.lanes import LANES, load, padded, splat, total
 from echocanceller.engine.dsp.interpolation import kaiser_sinc_table
-from echocanceller.streams.ring import Ring, Samples
+from echocanceller.streams.ring import Ring, Samples, create_ring, fetch, frames_written
 
 _ZERO_CROSSINGS = 32
 _PHASES = 256
 _KAISER_BETA = 9.0
 _BANDWIDTH = 0.92  # Of the lower Nyquist frequency: the transition band ends where aliasing would begin.
+_PIECE_FRAMES = 512
 
 
-class ResamplingReader:
+class ResamplingReader(NamedTuple):
     """A reader of a ring. Frames that the ring does not hold, yet or any more, read as silence.
 
     At equal rates, a whole position and no trim, it returns the ring's samples exactly.
     """
 
-    def __init__(self, ring: Ring, sample_rate: int) -> None:
-        self.ring = ring
-        self.position = 0.0
-        """The frame of the ring on which the next output falls."""
-        self.trim = 0.0
-        """How much faster than nominal to read: 1e-6 is one ppm."""
-        self._nominal_step = ring.sample_rate / sample_rate
-        self._weights = _weights(ring.sample_rate, sample_rate)
+    ring: Ring
+    nominal_step: float
+    weights: Floats
+    inputs: Samples
+    one_channel: Floats
+    now: Scalars
+    """The next output falls on the ring's frame `position` + `shift`. The thread that reads moves `position`.
+    One other may set `shift`, and `trim`, which is how much faster than nominal to read: 1e-6 is one ppm."""
 
     @property
     def backlog_s(self) -> float:
-        return (self.ring.written - self.position) / self.ring.sample_rate
+        position, shift, _ = self.now.item()
+        return (self.ring.written - position - shift) / self.ring.sample_rate
 
     def available(self, *, to_the_end: bool = False) -> int:
-        """Frames ready to read. The filter's look-ahead holds back the last few, unless `to_the_end`."""
-        look_ahead = 0 if to_the_end or self._is_exact() else self._weights.shape[1] // 2
-        return max(math.ceil((self.ring.written - look_ahead - self.position) / self._step()), 0)
+        return _available(self, to_the_end)
 
     def read(self, frames: int) -> Samples:
         out = np.empty((frames, self.ring.channels), np.float32)
-        weights = _IDENTITY if self._is_exact() else self._weights
-        step = self._step()
-        unwrapped = np.empty(int(frames * step) + weights.shape[1] + 2, np.float32)
-        _interpolate(self.ring.samples, self.ring.written, self.position, step, weights, unwrapped, out)
-        self.position += frames * step
+        _read(self, out)
         return out
 
-    def skip(self, seconds: float) -> None:
-        self.position += round(seconds * self.ring.sample_rate)
 
-    def _step(self) -> float:
-        return self._nominal_step * (1 + self.trim)
-
-    def _is_exact(self) -> bool:
-        return self._step() == 1 and self.position.is_integer()
+def create_reader(ring: Ring, sample_rate: int) -> ResamplingReader:
+    weights, step = _weights(ring.sample_rate, sample_rate), ring.sample_rate / sample_rate
+    span = math.ceil(1.01 * _PIECE_FRAMES * step) + weights.shape[1] + 2
+    now = scalars(position=0.0, shift=0.0, trim=0.0)
+    return ResamplingReader(ring, step, weights, zeros(span, ring.channels), zeros(span), now)
 
 
 def compile_reader() -> None:
-    """Compile or load the kernel now, so that no audio waits for it."""
-    ResamplingReader(Ring(8000, 1, 0.01), 8000).read(1)
-
-
-_IDENTITY = np.array([[1, 0], [0, 1]], np.float32)
+    """Compile or load the kernels now, so that no audio waits for them."""
+    reader = create_reader(create_ring(8000, 1, 0.01), 8000)
+    reader.ring.write(zeros(1))
+    reader.read(reader.available())
 
 
 @lru_cache(maxsize=16)
-def _weights(rate_in: int, rate_out: int) -> Samples:
+def _weights(rate_in: int, rate_out: int) -> Floats:
     """A Kaiser-windowed sinc, as a polyphase table: a row for each fractional delay from 0 to 1."""
     cutoff = 1.0 if rate_in == rate_out else _BANDWIDTH * min(rate_out / rate_in, 1)
-    half = math.ceil(_ZERO_CROSSINGS / cutoff)
-    return kaiser_sinc_table(half, _PHASES, cutoff, _KAISER_BETA).astype(np.float32)
+    taps = padded(2 * math.ceil(_ZERO_CROSSINGS / cutoff))
+    weights = zeros(_PHASES + 1, taps)
+    weights[:] = kaiser_sinc_table(taps // 2, _PHASES, cutoff, _KAISER_BETA)
+    return weights
+
+
+@kernel
+def step_of(reader: ResamplingReader) -> float:
+    return reader.nominal_step * (1 + reader.now[0].trim)
+
+
+@kernel
+def backlog_frames(reader: ResamplingReader) -> float:
+    """In the ring's frames. Negative while the reader is ahead of the writer."""
+    return frames_written(reader.ring) - reader.now[0].position - reader.now[0].shift
+
+
+@kernel
+def _is_exact(step: float, position: float) -> bool:
+    return step == 1 and position == math.floor(position)
+
+
+@kernel
+def available(reader: ResamplingReader, to_the_end: bool) -> int:
+    """Frames ready to read. The filter's look-ahead holds back the last few, unless `to_the_end`."""
+    step, backlog = step_of(reader), backlog_frames(reader)
+    look_ahead = 0 if to_the_end or _is_exact(step, backlog) else reader.weights.shape[1] // 2
+    return max(math.ceil((backlog - look_ahead) / step), 0)
+
+
+@kernel
+def read(reader: ResamplingReader, out: Samples) -> None:
+    """`out` has the ring's channels."""
+    now, step = reader.now[0], step_of(reader)
+    position = now.position + now.shift
+    if _is_exact(step, position):
+        fetch(reader.ring, int(position), out)
+    else:
+        for done in range(0, len(out), _PIECE_FRAMES):
+            _interpolate(reader, position + done * step, step, out[done : done + _PIECE_FRAMES])
+    now.position += len(out) * step
+
+
+@kernel
+def _interpolate(reader: ResamplingReader, position: float, step: float, out: Samples) -> None:
+    weights, taps, whole = reader.weights, reader.weights.shape[1], math.floor(position)
+    inputs, one_channel = reader.inputs[: int(len(out) * step) + taps + 2], reader.one_channel
+    fetch(reader.ring, whole + 1 - taps // 2, inputs)
+    for channel in range(out.shape[1]):
+        for k in range(len(inputs)):
+            one_channel[k] = inputs[k, channel]
+        # out[n] = Σ x[k] h(k − t), t = position + n · step, with h interpolated between two phases
+        for n in range(len(out)):
+            t = position - whole + n * step
+            phase = (t - int(t)) * _PHASES
+            row, between, sums = int(phase), np.float32(phase - int(phase)), splat(0)
+            for k in range(0, taps, LANES):
+                below = load(weights, (row, k))
+                sums += load(one_channel, int(t) + k) * (
+                    below + (load(weights, (row + 1, k)) - below) * between
+                )
+            out[n, channel] = total(sums)
 
 
 @entry_point
-def _interpolate(
-    ring: Samples,
-    written: int,
-    position: float,
-    step: float,
-    weights: Samples,
-    unwrapped: Samples,
-    out: Samples,
-) -> None:
-    capacity, taps = len(ring), weights.shape[1]
-    oldest = max(written - capacity, 0)
-    # One channel's input is copied out of the ring, so that the inner loop is a plain dot product.
-    first = math.floor(position) + 1 - taps // 2
-    for channel in range(ring.shape[1]):
-        for k in range(len(unwrapped)):
-            frame = first + k
-            unwrapped[k] = ring[frame % capacity, channel] if oldest <= frame < written else 0
-        # out[n] = Σ x[k] h(k − t), t = position + n · step, with h interpolated between two phases
-        for n in range(len(out)):
-            t = position - math.floor(position) + n * step
-            phase = (t - int(t)) * (len(weights) - 1)
-            inputs, below, above = unwrapped[int(t) :], weights[int(phase)], weights[int(phase) + 1]
-            low = high = np.float32(0)
-            for k in range(taps):
-                low += inputs[k] * below[k]
-                high += inputs[k] * above[k]
-            out[n, channel] = low + (high - low) * (phase - int(phase))
+def _available(reader: ResamplingReader, to_the_end: bool) -> int:
+    return available(reader, to_the_end)
+
+
+@entry_point
+def _read(reader: ResamplingReader, out: Samples) -> None:
+    read(reader, out)

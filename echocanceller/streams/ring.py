@@ -1,45 +1,51 @@
 """A preallocated ring buffer that is addressed by absolute frame number."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+
+from echocanceller.engine.compiled.kernel import Scalars, entry_point, kernel, scalars
+from echocanceller.streams.native.calls import fence
 
 Samples = NDArray[np.float32]
 
 
-class Ring:
+class Ring(NamedTuple):
     """The last few seconds of a stream. One thread writes; any may read.
 
     The writer never waits, and readers keep their own position, so one that falls behind can tell exactly
-    what it missed. Bytes move by memoryview: NumPy would give up the GIL in the middle of a callback.
+    what it missed.
     """
 
-    def __init__(self, sample_rate: int, channels: int, seconds: float) -> None:
-        self.sample_rate = sample_rate
-        self.channels = channels
-        self.capacity = round(seconds * sample_rate)
-        self.samples: Samples = np.zeros((self.capacity, channels), np.float32)
-        self.frame_bytes = channels * self.samples.itemsize
-        self.written = 0
+    samples: Samples
+    sample_rate: int
+    now: Scalars
+
+    @property
+    def channels(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def written(self) -> int:
         """Frames written so far. It is advanced only after they can be read."""
-        self._bytes = self.samples.data.cast("B")
-
-    def write_bytes(self, data: memoryview) -> None:
-        start = self.written % self.capacity * self.frame_bytes
-        first = min(len(data), len(self._bytes) - start)
-        self._bytes[start : start + first] = data[:first]
-        self._bytes[: len(data) - first] = data[first:]
-        self.written += len(data) // self.frame_bytes
-
-    def read_bytes(self, frame: int, into: memoryview) -> None:
-        start = frame % self.capacity * self.frame_bytes
-        first = min(len(into), len(self._bytes) - start)
-        into[:first] = self._bytes[start : start + first]
-        into[first:] = self._bytes[: len(into) - first]
+        return int(self.now["written"][0])
 
     def write(self, block: Samples) -> None:
-        """Append a block of at most the ring's length, fitted to its channels."""
-        if len(block):
-            self.write_bytes(np.ascontiguousarray(fit_channels(block, self.channels)).data.cast("B"))
+        """Append a block, fitted to the ring's channels."""
+        _write(self, np.require(fit_channels(block, self.channels), np.float32, "CW"))
+
+    def read(self, start: int, stop: int) -> Samples:
+        """A copy of frames that the ring holds."""
+        first = start % len(self.samples)
+        head = self.samples[first : first + stop - start]
+        return np.concatenate([head, self.samples[: stop - start - len(head)]])
+
+
+def create_ring(sample_rate: int, channels: int, seconds: float) -> Ring:
+    # Unlike zeros(), this touches every page, so that no audio thread waits for one.
+    samples = np.full((round(seconds * sample_rate), channels), 0, np.float32)
+    return Ring(samples, sample_rate, scalars(written=0))
 
 
 def fit_channels(block: Samples, channels: int) -> Samples:
@@ -51,3 +57,78 @@ def fit_channels(block: Samples, channels: int) -> Samples:
     if block.shape[1] > 1:
         block = block.mean(axis=1, keepdims=True)
     return block if channels == 1 else block.repeat(channels, axis=1)
+
+
+@kernel
+def frames_written(ring: Ring) -> int:
+    """For a reader on another thread than the writer's."""
+    written = ring.now[0].written
+    fence()
+    return written
+
+
+@kernel
+def copy_frames(source: Samples, target: Samples) -> None:
+    """All of `source` to the start of `target`, with its channels fitted as `fit_channels` does."""
+    if source.shape[1] == target.shape[1]:
+        old, new = source.flat, target.flat
+        for i in range(source.size):
+            new[i] = old[i]
+        return
+    for frame in range(len(source)):
+        total = np.float32(0)
+        for channel in range(source.shape[1]):
+            total += source[frame, channel]
+        for channel in range(target.shape[1]):
+            target[frame, channel] = total / np.float32(source.shape[1])
+
+
+@kernel
+def append(ring: Ring, block: Samples) -> None:
+    written, done = ring.now[0].written, 0
+    while done < len(block):
+        first = (written + done) % len(ring.samples)
+        count = min(len(block) - done, len(ring.samples) - first)
+        copy_frames(block[done : done + count], ring.samples[first:])
+        done += count
+    fence()
+    ring.now[0].written = written + done
+
+
+@kernel
+def append_silence(ring: Ring, frames: int) -> None:
+    written = ring.now[0].written
+    for frame in range(written, written + min(frames, len(ring.samples))):
+        for channel in range(ring.samples.shape[1]):
+            ring.samples[frame % len(ring.samples), channel] = 0
+    fence()
+    ring.now[0].written = written + frames
+
+
+@kernel
+def fetch(ring: Ring, start: int, out: Samples) -> None:
+    """Copy the frames from `start` on. Those that the ring does not hold, yet or any more, are silence."""
+    written, capacity = frames_written(ring), len(ring.samples)
+    done, stop = min(max(max(written - capacity, 0) - start, 0), len(out)), min(written - start, len(out))
+    if done or stop < len(out):
+        flat = out.flat
+        for i in range(out.size):
+            flat[i] = 0
+    while done < stop:
+        first = (start + done) % capacity
+        count = min(stop - done, capacity - first)
+        copy_frames(ring.samples[first : first + count], out[done:])
+        done += count
+
+
+@kernel
+def fade(block: Samples, first_gain: float, last_gain: float) -> None:
+    slope = (last_gain - first_gain) / max(len(block) - 1, 1)
+    for frame in range(len(block)):
+        for channel in range(block.shape[1]):
+            block[frame, channel] *= first_gain + slope * frame
+
+
+@entry_point
+def _write(ring: Ring, block: Samples) -> None:
+    append(ring, block)

@@ -4,9 +4,8 @@ import contextlib
 import subprocess
 import threading
 from collections.abc import Sequence
-from typing import Any
 
-from echocanceller.devices.listing import SERVER_KINDS
+from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.devices.pulse import pactl, virtual
 from echocanceller.errors import RunError
 from echocanceller.streams.stream import TAG_PROPERTY, Stream
@@ -20,10 +19,12 @@ ClientStreams = dict[pactl.Kind, set[tuple[str, str | None]]]
 class ServerWatch:
     """Listens to the server's events, so that it queries the server only after a change."""
 
-    def __init__(self, streams: Sequence[Stream[Any]], client_streams: ClientStreams) -> None:
+    def __init__(self, streams: Sequence[Stream], client_streams: ClientStreams) -> None:
         """It keeps `client_streams` up to date, for the watch that follows a reconnection."""
         self._client_streams, self._first_check = client_streams, True
         self._streams = [stream for stream in streams if stream.device.server_name]
+        self.is_listened_to = True
+        """Whether another program records the cleaned voice from our virtual devices."""
         self._changed = threading.Event()
         self._listener: subprocess.Popen[bytes] | None = None
         if self._streams:
@@ -66,6 +67,11 @@ class ServerWatch:
             client_streams[kind] = self._reclaim_client_streams(
                 kind, entries, numbers.get(virtual.DEVICE_NAMES[kind])
             )
+            if kind == "source":
+                # The virtual microphone is itself one listener of the feed.
+                feed = numbers.get(f"{virtual.FEED}.monitor")
+                feed_listeners = sum(entry.get("Source") == feed for entry in entries)
+                self.is_listened_to = bool(client_streams[kind]) or feed_listeners > 1
         self._client_streams.update(client_streams)
         self._first_check = False
 

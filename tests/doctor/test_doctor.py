@@ -7,7 +7,7 @@ import pytest
 import soxr
 
 from echocanceller import load_config
-from echocanceller.devices.listing import Device
+from echocanceller.devices.device import Device
 from echocanceller.doctor.advice import diagnose, matching_settings
 from echocanceller.doctor.analysis import analyse
 from echocanceller.doctor.sweep import LEVEL_DBFS, probe

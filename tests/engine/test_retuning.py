@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pytest
+from echocanceller.live.bypass import Bypass
 from scipy import signal
 
 from echocanceller import Config, EchoCanceller, InputError, load_config
@@ -11,7 +12,6 @@ from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import create_state
-from echocanceller.live.bypass import Bypass
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 from tests.engine.calls import noise

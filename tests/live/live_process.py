@@ -20,7 +20,7 @@ COMMAND = [sys.executable, "-m", "echocanceller"]
 
 
 class LiveProcess:
-    def __init__(self, server, *arguments, size=(120, 30), **options):
+    def __init__(self, server, *arguments, size=(120, 30), under=(), **options):
         self._keyboard, self.terminal = pty.openpty()
         fcntl.ioctl(self.terminal, termios.TIOCSWINSZ, struct.pack("4H", size[1], size[0], 0, 0))
         self.first_modes = termios.tcgetattr(self.terminal)
@@ -31,7 +31,7 @@ class LiveProcess:
             name: text for name, text in server.env.items() if name not in ("COLUMNS", "LINES")
         }
         self.process = server.spawn(
-            [*COMMAND, "live", "--json", *arguments],
+            [*under, *COMMAND, "live", "--json", *arguments],
             env=sized_by_terminal | {"TERM": "xterm-256color", "PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"},
             stdin=self.terminal,
             stderr=self.terminal,

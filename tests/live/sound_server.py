@@ -39,6 +39,7 @@ class SoundServer:
     def start(self):
         protocol = f"module-native-protocol-unix socket={self.folder}/socket auth-anonymous=1"
         options = ["-n", "--daemonize=no", "--exit-idle-time=-1", "--use-pid-file=no", "--disable-shm"]
+        options += ["--realtime=no", "--high-priority=no"]
         home = {"HOME": str(self.folder), "XDG_CONFIG_HOME": str(self.folder)}
         command = ["pulseaudio", *options, "-L", protocol]
         self.process = self.spawn(command, env=self.env | home, stderr=subprocess.DEVNULL)
@@ -55,11 +56,11 @@ class SoundServer:
     def _answers(self):
         return subprocess.run(["pactl", "info"], env=self.env, capture_output=True).returncode == 0
 
-    def spawn(self, command, favoured=True, **options):
-        """A child that ends with the server. Where allowed, a favoured one runs ahead of other work."""
+    def spawn(self, command, **options):
+        """A child that ends with the server."""
         options = {"env": self.env, "stdin": subprocess.DEVNULL} | options
-        priority = ["nice", "-n", "-15"] if favoured and os.geteuid() == 0 else []
-        child = subprocess.Popen([*priority, *map(str, command)], start_new_session=True, **options)
+        # In a session of its own, Linux would give it a fair share of the CPU whatever its niceness.
+        child = subprocess.Popen(list(map(str, command)), process_group=0, **options)
         self._children.append(child)
         return child
 
@@ -118,9 +119,15 @@ class SoundServer:
         self.end(ear)
         return room
 
-    def listen(self, source, into, rate=16000):
+    def listen(self, source, into, rate=16000, latency_ms=40):
         """Records a source as raw mono float32."""
-        form = ["--raw", "--format=float32le", f"--rate={rate}", "--channels=1", "--latency-msec=40"]
+        form = [
+            "--raw",
+            "--format=float32le",
+            f"--rate={rate}",
+            "--channels=1",
+            f"--latency-msec={latency_ms}",
+        ]
         return self.spawn(["parec", f"--device={source}", *form], stdout=into)
 
     def play(self, sink, path):

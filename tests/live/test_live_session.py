@@ -10,10 +10,11 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from echocanceller import EchoCanceller, InputError, LiveSession, RunError
+from echocanceller import InputError, LiveSession, RunError
 from echocanceller.devices import portaudio
+from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.simulation.speech import load_speech
-from echocanceller.streams import buffers
+from echocanceller.streams.server_watch import ServerWatch
 from tests.listening import level_db
 from tests.live.live_process import ROOT
 from tests.live.sound_server import wait_for
@@ -74,8 +75,8 @@ def test_reads_with_asyncio_and_reports_a_lost_device(server, new_session):
     assert (len(block), problem) == (160, None)
 
 
-@pytest.mark.parametrize("where", [(EchoCanceller, "process"), (buffers.Capture, "move")])
-def test_an_error_on_an_audio_thread_reaches_the_caller(new_session, monkeypatch, where):
+@pytest.mark.parametrize("where", [(PumpedCanceller, "observe"), (ServerWatch, "check")])
+def test_an_error_on_another_thread_reaches_the_caller(new_session, monkeypatch, where):
     with new_session() as session:
         monkeypatch.setattr(*where, lambda *_: 1 / 0)
         with pytest.raises(RunError) as raised:

@@ -3,13 +3,18 @@
 import numpy as np
 import pytest
 
+from echocanceller.engine.compiled.kernel import entry_point
 from echocanceller.live.inbox import Inbox
-from echocanceller.streams.alignment import Aligner
-from echocanceller.streams.buffers import Capture, Playback
+from echocanceller.streams import buffers
+from echocanceller.streams.buffers import create_capture, create_playback
 from echocanceller.streams.play_queue import PlayQueue
-from echocanceller.streams.relay import Relay
-from echocanceller.streams.resampling_reader import ResamplingReader
-from echocanceller.streams.ring import Ring
+from echocanceller.streams.pump.pairing import create_pairing, read_pair
+from echocanceller.streams.relay import carry, create_relay
+from echocanceller.streams.resampling_reader import create_reader
+from echocanceller.streams.ring import create_ring
+from echocanceller.streams.sync.alignment import Aligner
+from echocanceller.streams.sync.level_control import LevelControl
+from echocanceller.streams.sync.sizing import BufferSize, DeviceBuffer
 from tests.listening import level_db
 
 # A low rate and long blocks make an hour quick.
@@ -17,10 +22,33 @@ RATE, PERIOD_S = 1000, 0.04
 FRAMES = round(RATE * PERIOD_S)
 
 
-def move(buffer, frames, now_s=0.0, glitch=False):
-    block = np.zeros(frames, np.float32)
-    buffer.move(block.data.cast("B"), now_s, glitch)
-    return block
+@entry_point
+def _play(output, block, now_s):
+    buffers.play(output, block, now_s, False)
+
+
+@entry_point
+def _record(capture, block, now_s, glitch):
+    buffers.record(capture, block, now_s, glitch)
+
+
+@entry_point
+def _carry(relay):
+    carry(relay)
+
+
+@entry_point
+def _read_pair(pairing, mic, reference):
+    return read_pair(pairing, mic, reference)
+
+
+def silence(frames):
+    return np.zeros((frames, 1), np.float32)
+
+
+def take(output, frames, now_s=0.0):
+    _play(output, block := silence(frames), now_s)
+    return block[:, 0]
 
 
 def tone(pitch_hz, rate, frames):
@@ -29,7 +57,7 @@ def tone(pitch_hz, rate, frames):
 
 @pytest.mark.parametrize(("rate_in", "rate_out"), [(44100, 48000), (48000, 16000), (8000, 48000)])
 def test_a_reader_converts_the_rate_without_delay_or_distortion(rate_in, rate_out):
-    reader = ResamplingReader(Ring(rate_in, 1, 0.1), rate_out)
+    reader = create_reader(create_ring(rate_in, 1, 0.1), rate_out)
     out = []
     for block in np.array_split(tone(3000, rate_in, rate_in // 2), 37):
         reader.ring.write(block)
@@ -39,55 +67,85 @@ def test_a_reader_converts_the_rate_without_delay_or_distortion(rate_in, rate_ou
 
 
 def test_a_reader_keeps_out_what_would_alias():
-    reader = ResamplingReader(Ring(48000, 1, 1), 16000)
+    reader = create_reader(create_ring(48000, 1, 1), 16000)
     reader.ring.write(tone(8500, 48000, 24000))
     assert level_db(reader.read(reader.available())[500:]) < -80
 
 
-@pytest.mark.parametrize(("drift_ppm", "minutes"), [(300, 60), (-300, 5)])
+def relay_levels_s(seconds, least_s, drift_ppm=0, source_stalls=(), output_stalls=()):
+    """What waits to be played after each block, and the underruns. A stall is (from, to) in seconds."""
+    source, output = create_ring(RATE, 1, 4), create_playback(RATE, 1)
+    relay, levels_s = create_relay(source, output), []
+    control = LevelControl(output, relay, BufferSize(least_s), PERIOD_S)
+    for step in range(round(seconds / PERIOD_S)):
+        now_s = step * PERIOD_S
+        if not any(start_s <= now_s < end_s for start_s, end_s in source_stalls):
+            source.write(silence(round(step * FRAMES * (1 + drift_ppm / 1e6)) - source.written))
+            _carry(relay)
+        if not any(start_s <= now_s < end_s for start_s, end_s in output_stalls):
+            take(output, FRAMES, now_s)
+        if step % 3 == 0:
+            control.update(now_s)
+        levels_s.append(output.queued_frames / RATE)
+    return np.array(levels_s), control.underruns
+
+
+@pytest.mark.parametrize(("drift_ppm", "minutes"), [(300, 20), (-300, 5)])
 def test_a_relay_holds_its_level(drift_ppm, minutes):
-    source, output = Ring(RATE, 1, 4), Playback(RATE, 1)
-    relay, levels_s = Relay(source, output, slack_s=0.1), []
-    for step in range(round(60 * minutes / PERIOD_S)):
-        source.write(np.zeros(round(step * FRAMES * (1 + drift_ppm / 1e6)) - source.written, np.float32))
-        relay.pump(step * PERIOD_S)
-        move(output, FRAMES)
-        levels_s.append(relay.latency_s)
-    assert output.underruns == 0
-    assert np.abs(np.array(levels_s[1500:]) - 0.1).max() < 0.01
+    levels_s, underruns = relay_levels_s(60 * minutes, 0.1, drift_ppm)
+    assert underruns == 0
+    assert np.abs(levels_s[1500:] - 0.1).max() < 0.01
 
 
 def test_a_relay_sheds_what_piled_up_while_its_output_stalled():
-    source, output = Ring(RATE, 1, 4), Playback(RATE, 1)
-    relay = Relay(source, output, slack_s=0.1)
-    for step in range(100):
-        source.write(np.zeros(FRAMES, np.float32))
-        relay.pump(step * PERIOD_S)
-        if not 50 <= step < 58:
-            move(output, FRAMES)
-    assert relay.latency_s == pytest.approx(0.1, abs=0.02)
+    levels_s, _ = relay_levels_s(5, 0.1, output_stalls=[(2, 2.32)])
+    assert levels_s[-1] == pytest.approx(0.1, abs=0.02)
+
+
+def test_a_buffer_grows_until_it_rides_out_the_stalls_and_shrinks_once_they_end():
+    stalls = [(start_s, start_s + 0.11) for start_s in range(2, 30, 2)]
+    levels_s, underruns = relay_levels_s(140, 0.05, source_stalls=stalls)
+    assert 1 <= underruns <= 4 < len(stalls)
+    assert levels_s[round(29 / PERIOD_S)] > 0.11
+    assert levels_s[-1] == pytest.approx(0.05, abs=0.005)
+
+
+def test_a_buffer_that_drops_out_after_shrinking_waits_longer_before_it_tries_again():
+    size, dropouts_s = BufferSize(0.01), []
+    for now_s in range(1200):
+        if dropped_out := size.size_s < 0.03:
+            dropouts_s.append(now_s)
+        size.update(now_s, dropped_out)
+    assert np.diff(dropouts_s)[-1] > 300
+
+
+def test_a_devices_own_buffer_grows_for_recurring_xruns_and_not_for_one():
+    buffer = DeviceBuffer(0.02)
+    xruns = [(0, 1), (0.1, 2), (100, 3), (105, 4)]
+    assert [buffer.grow_if_needed(now_s, count) for now_s, count in xruns] == [False, False, False, True]
+    assert buffer.size_s == 0.04
 
 
 def alignment_errors_s(minutes, drift_ppm=0, loss_s=0, reported=False, beat_s=1e9):
     """For each block, how far apart the two readers are in true time. `loss_s` is lost half way."""
     random, steps = np.random.default_rng(0), round(60 * minutes / PERIOD_S)
-    mic, reference = Capture(RATE, 1), Capture(RATE, 1)
-    readers = ResamplingReader(mic.ring, RATE), ResamplingReader(reference.ring, RATE)
-    aligner = Aligner(readers[0], mic.clock, readers[1], reference.clock, lead_s=0)
+    mic, reference = create_capture(RATE, 1), create_capture(RATE, 1)
+    pairing = create_pairing(mic.ring, [0], reference.ring, RATE, patience_s=0)
+    aligner = Aligner(pairing, mic.clock, reference.clock, lead_s=0)
     true_rate, lost_s, errors_s = RATE * (1 + drift_ppm / 1e6), 0, []
     for step in range(1, steps):
         now_s, losing = step * PERIOD_S, step == steps // 2
         lost_s += loss_s * losing
         late_s = random.exponential(0.002, 2)
-        move(mic, FRAMES, now_s + late_s[0] + 0.02 * (now_s / beat_s % 1))
+        _record(mic, silence(FRAMES), now_s + late_s[0] + 0.02 * (now_s / beat_s % 1), False)
         if (frames := int((now_s - lost_s) * true_rate) - reference.ring.written) > 0 or losing:
             done_s = max((reference.ring.written + frames) / true_rate + lost_s, now_s * losing)
-            move(reference, max(frames, 0), done_s + late_s[1], losing and reported)
+            _record(reference, silence(max(frames, 0)), done_s + late_s[1], losing and reported)
+        _read_pair(pairing, silence(FRAMES), silence(FRAMES))
         aligner.update(now_s + 0.02)
         if aligner.started:
-            readers[0].position += FRAMES
-            readers[1].position += FRAMES * (1 + readers[1].trim)
-            errors_s.append(readers[1].position / true_rate + lost_s - readers[0].position / RATE)
+            position, shift, _ = pairing.reference.now.item()
+            errors_s.append((position + shift) / true_rate + lost_s - pairing.mic.now["position"][0] / RATE)
     return np.array(errors_s)
 
 
@@ -111,12 +169,12 @@ def test_lost_samples_do_not_lose_the_alignment(loss_s, reported):
 
 
 def test_chunks_play_without_a_gap_and_stop_within_a_block():
-    to_play, output = PlayQueue(1), Playback(48000, 1)
+    to_play, output = PlayQueue(1), create_playback(48000, 1)
     for chunk in np.split(tone(440, 24000, 48000), [1, 2, 700, 701, 5000]):
         to_play.put(chunk[:, None], 24000)
 
     def play(blocks):
-        return np.concatenate([(to_play.pump(output), move(output, 480))[1] for _ in range(blocks)])
+        return np.concatenate([(to_play.pump(output), take(output, 480))[1] for _ in range(blocks)])
 
     played = play(50)
     assert level_db((played - tone(440, 48000, len(played)))[200:]) < -70

@@ -23,7 +23,9 @@ MicChannelOption = Annotated[
 ]
 BufferOption = Annotated[
     float | None,
-    typer.Option("--buffer-ms", metavar="MS", help="More stops dropouts; less cuts latency. Default: 40."),
+    typer.Option(
+        "--buffer-ms", metavar="MS", help="The least buffer. It grows after a dropout. Default: 15."
+    ),
 ]
 
 

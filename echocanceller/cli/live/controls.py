@@ -106,7 +106,9 @@ class Controls:
 
     def start_recording(self, folder: Path) -> None:
         runner, canceller = self._runner, self._runner.canceller
-        runner.recorder = Recorder(folder, canceller.sample_rate, runner.reference_channels, canceller.config)
+        runner.recorder = Recorder(
+            folder, canceller.sample_rate, canceller.reference_channels, canceller.config
+        )
         self.recordings.append(runner.recorder)
         self.tell(f"Recording to {folder}")
 

@@ -16,6 +16,9 @@ from echocanceller.ui.terminal.keyboard import keyboard
 _TICK_S = 0.1
 _LAST_ECHO_S = 0.5
 _HINT_S = 20.0
+_LOAD_AFTER_S = 0.5
+_RESTING_TICK_S = 0.5
+_RESTING = "Resting, with the microphone off, until a program plays or records."
 
 
 @contextlib.contextmanager
@@ -45,7 +48,7 @@ def attend(
 ) -> None:
     started_s = time.monotonic()
     end_s = None if duration_s is None else started_s + duration_s
-    usage: deque[tuple[float, float]] = deque([(0.0, 0.0)], maxlen=20)
+    usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
     reconnections = 0
     with keyboard() as read_keys, Dashboard(_title(runner), subtitle) as dashboard:
         if read_keys:
@@ -61,15 +64,19 @@ def attend(
             if reconnections != runner.link.reconnections:
                 reconnections = runner.link.reconnections
                 controls.tell("Reconnected.")
-            usage.append((runner.cpu_s, runner.audio_s))
-            cpu_s, audio_s = (new - old for new, old in zip(usage[-1], usage[0], strict=True))
+            usage.append((runner.cpu_s, time.monotonic()))
+            cpu_s, elapsed_s = (new - old for new, old in zip(usage[-1], usage[0], strict=True))
             caption = controls.notice or (hint if time.monotonic() - started_s < _HINT_S else "")
-            _show(dashboard, runner, controls, cpu_s / audio_s if audio_s else None, caption)
+            caption = caption or (_RESTING if runner.resting else "")
+            _show(
+                dashboard, runner, controls, cpu_s / elapsed_s if elapsed_s > _LOAD_AFTER_S else None, caption
+            )
+            tick_s = _RESTING_TICK_S if runner.resting else _TICK_S
             if read_keys:
-                for key in read_keys(_TICK_S):
+                for key in read_keys(tick_s):
                     controls.press(key)
             else:
-                time.sleep(_TICK_S)
+                time.sleep(tick_s)
 
 
 def _title(runner: Runner) -> str:
@@ -81,7 +88,7 @@ def _title(runner: Runner) -> str:
 
 def _show(dashboard: Dashboard, runner: Runner, controls: Controls, load: float | None, caption: str) -> None:
     lost = runner.link.problem
-    badges = {"NO DEVICE": lost, "BYPASS": runner.bypassed, "REC": runner.recorder}
+    badges = {"NO DEVICE": lost, "RESTING": runner.resting, "BYPASS": runner.bypassed, "REC": runner.recorder}
     dashboard.title = _title(runner)
     dashboard.overlay = HELP if controls.help_shown else ()
     dashboard.update(

@@ -15,17 +15,16 @@ from echocanceller.devices.planning import DeviceRequest, add_virtual_devices, p
 from echocanceller.devices.portaudio import alsa_silenced
 from echocanceller.devices.pulse.virtual import VirtualDevices
 from echocanceller.devices.routing import Route
-from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
+from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.recorder import check_folder
 from echocanceller.live.runner import Runner
+from echocanceller.streams.connection import compile_streams
 from echocanceller.ui.terminal.messages import plain, say
 from echocanceller.ui.terminal.summary import print_summary
-
-_GIL_SWITCH_S = 0.001  # The longest that drawing may keep a callback waiting; Python's default is 5 ms.
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,6 @@ def run(request: Request) -> None:
     if request.record:
         check_folder(request.record)
     watch = ConfigWatch(request.config_file) if request.config_file else None
-    sys.setswitchinterval(_GIL_SWITCH_S)
     failure = None
     with contextlib.ExitStack() as stack:
         stack.enter_context(alsa_silenced())
@@ -58,15 +56,18 @@ def run(request: Request) -> None:
         channels = far_end.channels if far_end else min(route.reference.channels, 2) if route.reference else 2
         announce_compiling()
         sample_rate = request.sample_rate or session_rate(route.mic)
-        canceller = EchoCanceller(sample_rate, request.config, reference_channels=channels)
+        canceller = PumpedCanceller(sample_rate, request.config, channels)
         # A key or a saved config can switch any stage on, and compiling it then would stall the audio.
         compile_all()
+        compile_streams(route)
 
         stopped = stack.enter_context(stop_signals())
         if virtual:
             stack.callback(virtual.remove)  # While signals are still held off.
             route = add_virtual_devices(route, virtual)
-        runner = Runner(route, canceller, channels, prepare=virtual.create if virtual else None)
+        runner = Runner(
+            route, canceller, prepare=virtual.create if virtual else None, may_rest=request.system
+        )
         controls = Controls(runner, watch, request.record)
         stack.callback(controls.stop_recording)
         stack.enter_context(runner.link)

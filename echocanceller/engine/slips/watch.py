@@ -38,7 +38,10 @@ class Watch:
         self._input_problem: Problem | None = None
         self._to_next_stop = min(self.recovery.samples_to_step, self._next_check)
 
-    def run(self, state: State, address: int, mic: Floats, reference: Floats | None, out: Floats) -> None:
+    def run(
+        self, state: State, address: int, mic: Floats, reference: Floats | None, out: Floats | None
+    ) -> None:
+        """Without `out`, the engine has had these signals already."""
         channels, start = self._queue.channels, 0
         while start < len(mic):
             stop = min(start + self._to_next_stop, len(mic))
@@ -50,7 +53,8 @@ class Watch:
                 piece = self._take(stop - start)
                 self._backlog.observe()
             heard = mic[start:stop]
-            process_chunk(address, heard, piece, out[start:stop])
+            if out is not None:
+                process_chunk(address, heard, piece, out[start:stop])
             self._mic.append(heard)
             self._to_next_stop -= stop - start
             if not self._to_next_stop:

@@ -4,15 +4,15 @@ from collections import deque
 from statistics import median
 
 from echocanceller.streams.clock import DeviceClock
-from echocanceller.streams.resampling_reader import ResamplingReader
-from echocanceller.streams.skew import WANDER_S, SkewEstimator
+from echocanceller.streams.pump.pairing import Pairing
+from echocanceller.streams.sync.skew import WANDER_S, SkewEstimator
 
-_CHECK_INTERVAL_S = 0.05
+_CHECK_INTERVAL_S = 0.08
 # After a device reports an xrun, a step in the offset of this size counts as lost samples.
 _GLITCH_STEP_S = 0.002
 _MAX_OFFSET_ERROR_S = 0.08
 # Without such a report, a step must last for this many checks.
-_UNREPORTED_STEP_CHECKS = 5
+_UNREPORTED_STEP_CHECKS = 3
 # An offset error beyond the dead band is trimmed away with this time constant.
 _DEAD_BAND_S = 0.01
 _CORRECTION_TIME_S = 600
@@ -29,46 +29,53 @@ class Aligner:
     """
 
     def __init__(
-        self,
-        mic: ResamplingReader,
-        mic_clock: DeviceClock,
-        reference: ResamplingReader,
-        reference_clock: DeviceClock,
-        lead_s: float,
+        self, pairing: Pairing, mic_clock: DeviceClock, reference_clock: DeviceClock, lead_s: float
     ) -> None:
         """`lead_s` pairs each microphone sample with reference from that much later."""
-        self._mic, self._reference = mic, reference
+        self._pairing = pairing
         self._clocks = (mic_clock, reference_clock)
         self._lead_s = lead_s
         self.started = False
-        self.unreported_losses = 0
+        self.losses = 0
+        """Steps that it has corrected, apart from those that were expected."""
+        self._expects_step = False
         self._checked_s = 0.0
-        self._glitches = 0
+        self._breaks = 0
         self._outlier_checks = 0
         self._errors_s: deque[float] = deque(maxlen=round(1 / _CHECK_INTERVAL_S))
         self._skew = SkewEstimator()
         self._jumped_s = 0.0
+
+    @property
+    def is_settled(self) -> bool:
+        return self.started and not self._outlier_checks and self._breaks == self._count_breaks()
+
+    def expect_step(self) -> None:
+        """The streams are paused, and will start again at another offset."""
+        self._expects_step = True
+
+    def _count_breaks(self) -> int:
+        return sum(clock.breaks for clock in self._clocks)
 
     def update(self, now_s: float) -> None:
         """Call it often. The readers are not aligned until `started`."""
         if now_s - self._checked_s < _CHECK_INTERVAL_S:
             return
         elapsed_s, self._checked_s = min(now_s - self._checked_s, 1), now_s
-        glitches = sum(clock.glitches for clock in self._clocks)
+        breaks = self._count_breaks()
         mic_offset_s, reference_offset_s = (clock.offset_s(now_s) for clock in self._clocks)
         if mic_offset_s is None or reference_offset_s is None:
             return
-        if not self.started:
-            self._mic.skip(self._mic.backlog_s)
         offset_s = mic_offset_s - reference_offset_s + self._lead_s
-        error_s = _position_s(self._mic) + offset_s - _position_s(self._reference)
-        glitched, self._glitches = glitches != self._glitches, glitches
+        error_s = self._pairing.gap_s + offset_s
+        glitched, self._breaks = breaks != self._breaks, breaks
         if not self.started:
-            self._reference.skip(error_s)
+            self._pairing.move_reference(error_s)
             self.started = True
         elif not self._correct_step(error_s, glitched):
             self._skew.add(now_s, mic_offset_s, reference_offset_s + self._jumped_s)
             self._track_drift(elapsed_s, error_s)
+        self._expects_step = False
 
     def _correct_step(self, error_s: float, glitched: bool) -> bool:
         """If samples were lost, jump back to the earlier offset. True while a step is seen or suspected."""
@@ -81,11 +88,11 @@ class Aligner:
             if abs(usual_s) > _MAX_OFFSET_ERROR_S / 2:
                 usual_s = 0.0
                 self._errors_s.clear()
-            self._reference.skip(error_s - usual_s)
+            self._pairing.move_reference(error_s - usual_s)
             self._jumped_s += error_s - usual_s
             self._skew.restart_window()
             self._outlier_checks = 0
-            self.unreported_losses += not glitched
+            self.losses += not self._expects_step
             return True
         if not self._outlier_checks:
             self._errors_s.append(error_s)
@@ -97,8 +104,5 @@ class Aligner:
         excess_s = error_s - min(max(error_s, -_DEAD_BAND_S), _DEAD_BAND_S)
         wanted = min(max(drift + excess_s / _CORRECTION_TIME_S, -_MAX_TRIM), _MAX_TRIM)
         most = _TRIM_SLEW_PER_S * elapsed_s
-        self._reference.trim += min(max(wanted - self._reference.trim, -most), most)
-
-
-def _position_s(reader: ResamplingReader) -> float:
-    return reader.position / reader.ring.sample_rate
+        reference = self._pairing.reference.now
+        reference["trim"] += min(max(wanted - reference["trim"][0], -most), most)

@@ -1,0 +1,56 @@
+"""A canceller that the audio thread runs, with no Python between the devices and the engine."""
+
+import numpy as np
+
+from echocanceller.config.settings import Config
+from echocanceller.engine.canceller import ConfigSource, EchoCanceller
+from echocanceller.engine.compiled.handle import Handle
+from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.slips.lock import Lock as EchoLock
+from echocanceller.engine.slips.lock import read_lock
+from echocanceller.engine.state import State
+from echocanceller.streams.native.calls import kernel_address
+from echocanceller.streams.native.locks import Lock
+from echocanceller.streams.pump.pump import create_pump
+from echocanceller.streams.pump.tap import Stretch
+
+
+class PumpedCanceller(EchoCanceller):
+    """`pump` runs the engine between `attach` and `detach`. One thread then calls `observe` and `reset`."""
+
+    def __init__(self, sample_rate: int, config: ConfigSource, reference_channels: int) -> None:
+        self._is_attached = False
+        super().__init__(sample_rate, config, reference_channels=reference_channels)
+        self.reference_channels = reference_channels
+        self._lock = lock = Lock()
+        self.doorbell = Lock()
+        """Released whenever the pump has new frames."""
+        self.pump = create_pump(self.sample_rate, reference_channels, lock.address, self.doorbell.address)
+        nothing = np.zeros(0, np.float32)
+        self.pump.now["process"] = kernel_address(process_chunk, 0, nothing, nothing, nothing)
+
+    def attach(self) -> None:
+        with self._lock:
+            self._is_attached = True
+            self._switch_to(self._state, self._handle, self._config)
+
+    def detach(self) -> None:
+        with self._lock:
+            self._is_attached, self.pump.now["engine"] = False, 0
+
+    def observe(self, stretch: Stretch) -> None:
+        """Look for problems in what the engine has been given, as `process` does between its pieces."""
+        watch = self._pair_watch
+        watch.run(self._state, self._handle.address, stretch.mic, stretch.reference.ravel(), None)
+        self._problem = watch.problem
+        if self._problem:
+            self._log_once(self._problem)
+
+    @property
+    def echo_lock(self) -> EchoLock:
+        return read_lock(self._state)
+
+    def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
+        super()._switch_to(state, handle, config)
+        if self._is_attached:
+            self.pump.now["engine"], self.pump.now["latency_samples"] = handle.address, self.latency_samples

@@ -1,0 +1,1 @@
+"""Streams through PortAudio: on Windows, on macOS, and on ALSA devices."""

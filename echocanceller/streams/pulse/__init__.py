@@ -1,0 +1,1 @@
+"""Streams on PulseAudio or PipeWire, through libpulse."""
