@@ -2,8 +2,8 @@
 
 python benchmarks/slips_recorded.py --rooms FOLDER --speech FOLDER --pairs FOLDER
 
-Each call is run with and without its slip. It has recovered if, from 3 s after the slip, it removes no more than
-10 dB less echo than the call without, or at least 30 dB.
+Each call is run with and without its slip. It has recovered if, from 3 s after the slip, it removes no
+more than 10 dB less echo than the call without, or at least 30 dB.
 """
 
 import argparse
@@ -48,7 +48,9 @@ def run(mic: np.ndarray, reference: np.ndarray, queued: bool = True) -> Outcome:
     return Outcome(ratio_db(mic[rated], np.concatenate(out)[rated]), moves, causes)
 
 
-def slipped(mic: np.ndarray, far: np.ndarray, other: np.ndarray, slip_s: float) -> tuple[np.ndarray, np.ndarray]:
+def slipped(
+    mic: np.ndarray, far: np.ndarray, other: np.ndarray, slip_s: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Microphone is lost while `other` plays (a positive slip), or `other` is played and never queued."""
     at, gap = max(len(mic) - (SETTLE_S + RATED_S) * RATE, 0), round(abs(slip_s) * RATE)
     if slip_s > 0:
@@ -86,7 +88,9 @@ def report_slips(title: str, calls: list[tuple[str, np.ndarray, np.ndarray]], sl
             recovered += is_back
             silent += after.removed_db < NOTHING_DB and not after.causes
             if not is_back:
-                print(f"  {name}, {slip_s:+.2f} s: {after}, and {steady.removed_db:.0f} dB without", flush=True)
+                print(
+                    f"  {name}, {slip_s:+.2f} s: {after}, and {steady.removed_db:.0f} dB without", flush=True
+                )
     print(f"{title}: {recovered} of {slips_each * len(calls)} recovered; {silent} removed nothing, unsaid")
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from echocanceller import __version__
-from echocanceller.cli import config
+from echocanceller.cli import config, service
 from echocanceller.cli.common.options import OneConfigCommand, with_exit_status
 from echocanceller.cli.compare import compare
 from echocanceller.cli.demo import demo
@@ -32,6 +32,7 @@ COMMANDS: list[Callable[..., None]] = [demo, live, replay, pipe, compare, predic
 for command in COMMANDS:
     app.command(cls=OneConfigCommand)(with_exit_status(command))
 app.add_typer(config.app, name="config")
+app.add_typer(service.app, name="service")
 
 
 def _print_version(wanted: bool) -> None:

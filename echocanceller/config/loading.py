@@ -14,6 +14,12 @@ from echocanceller.config.yaml_file import read_yaml
 from echocanceller.errors import InputError
 
 
+def config_file(source: str | None) -> Path | None:
+    """The user's own file that a command's --config names, if it is one that can be read again."""
+    file = Path(source).expanduser() if source and source not in presets() else None
+    return file if file and file.is_file() else None
+
+
 def load_config(
     source: str | os.PathLike[str] | Config | None = None, overrides: Mapping[str, object] | None = None
 ) -> Config:

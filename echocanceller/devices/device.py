@@ -34,6 +34,8 @@ class Device:
     """The hardware behind a server's device, as in "hw:0,0"."""
     stands_for: tuple["Device", ...] = ()
     """If this is another way to reach a listed device, that device: several where names cannot tell which."""
+    loopback_of: "Device | None" = None
+    """The output that it records, if it is a WASAPI loopback."""
 
     @property
     def headphones(self) -> bool:

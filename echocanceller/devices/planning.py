@@ -6,7 +6,8 @@ from echocanceller.devices.device import Device, Direction
 from echocanceller.devices.listing import NO_SERVER_ADVICE, find_device, list_devices
 from echocanceller.devices.pulse import virtual
 from echocanceller.devices.routing import DEFAULT_BUFFER_MS, Route
-from echocanceller.errors import RunError
+from echocanceller.devices.system_sound import SYSTEM, system_reference
+from echocanceller.errors import InputError, RunError
 from echocanceller.rates import ENGINE_RATES
 
 Name = str | int | None
@@ -31,10 +32,14 @@ def plan_route(request: DeviceRequest) -> Route:
         return None if name is None else find_device(devices, direction, name, monitors_too=True)
 
     mic = find_device(devices, "input", request.mic)
-    reference = named("input", request.reference)
-    speaker = (
-        named("output", request.speaker) if reference else find_device(devices, "output", request.speaker)
-    )
+    reference: Device | None
+    if str(request.reference).strip().casefold() == SYSTEM:
+        # Other programs play on these speakers, so we do not.
+        speaker, reference = None, system_reference(find_device(devices, "output", request.speaker), devices)
+    elif request.reference is None:
+        speaker, reference = find_device(devices, "output", request.speaker), None
+    else:
+        speaker, reference = named("output", request.speaker), named("input", request.reference)
     buffer_ms = DEFAULT_BUFFER_MS if request.buffer_ms is None else request.buffer_ms
     route = Route(mic, speaker, reference, named("output", request.send), request.mic_channels, buffer_ms)
     route.check(devices)
@@ -52,6 +57,14 @@ def add_virtual_devices(real: Route, virtual_devices: virtual.VirtualDevices) ->
     route = replace(real, reference=reference, send=send)
     route.check(devices)
     return route
+
+
+def lasting_name(direction: Direction, name: str) -> str:
+    """A name that means the same device after a restart, as its number may not."""
+    device = find_device(list_devices(), direction, name)
+    if device.server_name.startswith(virtual.PREFIX):
+        raise InputError(f"{device} is the canceller's own. Name a real device.")
+    return device.server_name or device.name
 
 
 def session_rate(mic: Device) -> int:

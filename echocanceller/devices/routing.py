@@ -7,6 +7,7 @@ from typing import Self
 
 from echocanceller.devices import windows
 from echocanceller.devices.device import Device
+from echocanceller.devices.system_sound import loopbacks
 from echocanceller.errors import InputError, RunError
 
 # Virtual cables. Their two ends have the same name, apart from the words "input" and "output".
@@ -40,7 +41,7 @@ class Route:
 
     def found_again(self, devices: list[Device]) -> Self:
         """The same route in a new list of devices, where their numbers may have changed."""
-        present = {device.identity: device for device in devices}
+        present = {device.identity: device for device in (*devices, *loopbacks(devices))}
         for device in self.devices.values():
             if device.identity not in present:
                 raise RunError(f"{device} is unplugged.")
@@ -110,6 +111,8 @@ def _final_outputs(device: Device, devices: list[Device]) -> list[Device]:
 
 def _feeds(output: Device, source: Device, devices: list[Device]) -> bool:
     """Whether what is played on `output` loops back digitally to `source`, as far as names can tell."""
+    if source.loopback_of:
+        return source.loopback_of.identity == output.identity
     if output.server_name or source.server_name:
         return source.identity in (device.identity for device in _downstream(output, devices))
     if _CARD_MIX.search(source.name):

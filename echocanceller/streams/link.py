@@ -39,6 +39,8 @@ class Link:
         """None while `problem` says why not."""
         self.problem: str | None = None
         self.reconnections = 0
+        self.is_listened_to = True
+        """Whether another program records from the virtual microphone."""
         self.error: Exception | None = None
         """The exception that ended the link's thread."""
         self._route, self._pump, self._prepare, self._may_rest = route, pump, prepare, may_rest
@@ -141,4 +143,5 @@ class Link:
                 idle_checks = dict.fromkeys(connection.streams, 0)
                 self._first_attempt_done.set()
             watch.check()
-            connection.rest(self._may_rest() and bool(self.connection) and not watch.is_listened_to)
+            self.is_listened_to = watch.is_listened_to
+            connection.rest(self._may_rest() and bool(self.connection) and not self.is_listened_to)

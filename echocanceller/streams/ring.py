@@ -33,7 +33,7 @@ class Ring(NamedTuple):
 
     def write(self, block: Samples) -> None:
         """Append a block, fitted to the ring's channels."""
-        _write(self, np.require(fit_channels(block, self.channels), np.float32, "CW"))
+        _write(self, np.require(fit_channels(block, self.channels), np.float32, ["C", "W"]))
 
     def read(self, start: int, stop: int) -> Samples:
         """A copy of frames that the ring holds."""

@@ -5,8 +5,8 @@ import subprocess
 import threading
 from collections.abc import Sequence
 
-from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.devices.pulse import pactl, virtual
+from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.errors import RunError
 from echocanceller.streams.stream import TAG_PROPERTY, Stream
 

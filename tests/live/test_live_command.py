@@ -6,6 +6,7 @@ import termios
 import time
 
 import numpy as np
+import pytest
 import soundfile
 
 from echocanceller import load_config
@@ -131,10 +132,11 @@ def test_survives_devices_that_are_unplugged_or_stall(server, live, tmp_path):
     assert -45 < level_db(mic[-3 * 48000 :]) < -15
 
 
-def test_takes_the_far_end_from_an_input_and_sends_the_voice_on_at_other_rates(server, live, ear, speech):
+@pytest.mark.parametrize("source", ["monitor desk", "system"])
+def test_takes_the_far_end_from_an_input_and_sends_the_voice_on(server, live, ear, speech, source):
     server.add_sink("cable", "Cable", rate=44100)
     server.start_room()
-    session = live("--reference-device", "monitor desk", "--send-to", "Cable", "--rate", "16000")
+    session = live("--reference-device", source, "--send-to", "Cable", "--rate", "16000")
     raw, sent = ear("mic"), ear("cable.monitor")
     server.play("speaker", speech / "far.wav")
 

@@ -1,7 +1,10 @@
 """LiveSession on a real sound server."""
 
 import asyncio
+import ctypes
+import os
 import queue
+import resource
 import select
 import subprocess
 import sys
@@ -54,6 +57,31 @@ def test_plays_chunks_cancels_their_echo_and_stops_at_once(server, new_session, 
         wait_for(lambda: not speakers()[-4000:].any(), "silence", 8)
     with pytest.raises(RunError, match="not open"):
         session.read()
+
+
+def test_the_audio_does_not_wait_for_the_gil(new_session, ear):
+    speakers = ear("speaker.monitor")
+    with new_session() as session:
+        session.play(np.full(20 * 48000, 0.1, np.float32), 48000)
+        wait_for(lambda: speakers()[-16000:].min(initial=1) > 0.05 and speakers().any(), "a steady sound")
+
+        def has_no_gap():
+            start = len(speakers())
+            ctypes.PyDLL(None).usleep(300_000)  # Twice the buffer, and with the GIL held.
+            wait_for(lambda: len(speakers()) > start + 16000, "another second")
+            return speakers()[start:].min() > 0.05
+
+        # A busy machine may put a dropout into one attempt.
+        assert any(has_no_gap() for _ in range(3))
+
+
+def test_at_most_one_thread_is_real_time_and_only_under_a_limit(new_session):
+    with new_session() as session:
+        session.read()
+        policies = [os.sched_getscheduler(int(task)) for task in os.listdir("/proc/self/task")]
+    assert sum(policy & ~os.SCHED_RESET_ON_FORK != os.SCHED_OTHER for policy in policies) <= 1
+    assert os.sched_getscheduler(0) == os.SCHED_OTHER
+    assert 0 <= resource.getrlimit(resource.RLIMIT_RTTIME)[1] <= 200_000
 
 
 def test_reads_with_asyncio_and_reports_a_lost_device(server, new_session):

@@ -1,6 +1,8 @@
 """`live --system`, used by other programs."""
 
+import signal
 import subprocess
+import time
 
 import numpy as np
 import soundfile
@@ -39,6 +41,23 @@ def test_another_program_gets_the_voice_without_the_echo(server, live, ear, spee
     session.quit()
     assert server.names() == names
     assert server.defaults() == ("speaker", "mic")
+
+
+def test_a_dropout_lets_no_echo_through(server, live, ear, speech):
+    server.start_room()
+    session = live("--system")
+    raw, clean = ear("mic"), ear(MICROPHONE)
+    server.play(SPEAKER, speech / "far.wav")
+    session.wait_until(lambda: (session.figure("filter alone") or 0) >= 20, "the filter to learn")
+    start, dropouts = len(clean()), session.figure("Dropouts")
+    for stall_s in (0.25, 0.7):
+        session.process.send_signal(signal.SIGSTOP)
+        time.sleep(stall_s)
+        session.process.send_signal(signal.SIGCONT)
+        time.sleep(2.5)
+    assert session.figure("Dropouts") > dropouts
+    loudest_db = max(level_db(piece) for piece in np.array_split(clean()[start:], 50))
+    assert loudest_db < level_db(raw()[start:]) - 25
 
 
 def test_stereo_stays_stereo(server, live, tmp_path):

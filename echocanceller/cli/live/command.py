@@ -43,7 +43,7 @@ def live(
         typer.Option(
             metavar="D",
             help="Take the far end from this input: a monitor or a virtual cable. With --output-device it is "
-            "also played there.",
+            "also played there. `system` takes what the computer plays on the speakers.",
         ),
     ] = None,
     send_to: Annotated[
@@ -83,15 +83,14 @@ def live(
     settings = config_from_options(config, algorithm, assignments)
 
     from echocanceller.cli.live.run import Request, run
-    from echocanceller.config.loading import presets
+    from echocanceller.config.loading import config_file
     from echocanceller.devices.planning import DeviceRequest
 
     channels = parse_channels(mic_channel)
-    config_file = Path(config).expanduser() if config and config not in presets() else None
     request = Request(
         devices=DeviceRequest(input_device, output_device, channels, buffer_ms, reference_device, send_to),
         config=settings,
-        config_file=config_file if config_file and config_file.is_file() else None,
+        config_file=config_file(config),
         play=play,
         system=system,
         make_default=make_default,

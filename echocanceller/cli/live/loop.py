@@ -10,6 +10,7 @@ from echocanceller.cli.live.controls import FOOTER, HELP, Controls
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
 from echocanceller.live.runner import Runner
+from echocanceller.service.status import Reporter
 from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.keyboard import keyboard
 
@@ -45,12 +46,14 @@ def attend(
     hint: str,
     duration_s: float | None,
     stopped: Callable[[], bool],
+    reporter: Reporter | None,
 ) -> None:
     started_s = time.monotonic()
     end_s = None if duration_s is None else started_s + duration_s
     usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
     reconnections = 0
     with keyboard() as read_keys, Dashboard(_title(runner), subtitle) as dashboard:
+        dashboard.logs_figures = not reporter  # A line each second would flood the journal.
         if read_keys:
             dashboard.footer = FOOTER
         while not (stopped() or controls.quit or (end_s is not None and time.monotonic() >= end_s)):
@@ -71,6 +74,9 @@ def attend(
             _show(
                 dashboard, runner, controls, cpu_s / elapsed_s if elapsed_s > _LOAD_AFTER_S else None, caption
             )
+            if reporter:
+                link = runner.link
+                reporter.update(runner.canceller.stats, link.problem, runner.resting, link.is_listened_to)
             tick_s = _RESTING_TICK_S if runner.resting else _TICK_S
             if read_keys:
                 for key in read_keys(tick_s):

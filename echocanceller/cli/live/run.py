@@ -22,6 +22,7 @@ from echocanceller.live.playback import FarEnd
 from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.recorder import check_folder
 from echocanceller.live.runner import Runner
+from echocanceller.service.status import Reporter
 from echocanceller.streams.connection import compile_streams
 from echocanceller.ui.terminal.messages import plain, say
 from echocanceller.ui.terminal.summary import print_summary
@@ -32,13 +33,15 @@ class Request:
     devices: DeviceRequest
     config: Config
     config_file: Path | None
-    play: Path | None
     system: bool
     make_default: bool
-    sample_rate: int | None
-    record: Path | None
-    duration_s: float | None
-    as_json: bool
+    play: Path | None = None
+    sample_rate: int | None = None
+    record: Path | None = None
+    duration_s: float | None = None
+    as_json: bool = False
+    reporter: Reporter | None = None
+    """For the service."""
 
 
 def run(request: Request) -> None:
@@ -75,7 +78,8 @@ def run(request: Request) -> None:
             controls.start_recording(request.record)
         with runner:
             try:
-                attend(runner, controls, far_end, *_captions(request, route), request.duration_s, stopped)
+                captions = _captions(request, route)
+                attend(runner, controls, far_end, *captions, request.duration_s, stopped, request.reporter)
             except RunError as error:
                 failure = error
 

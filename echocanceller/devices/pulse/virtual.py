@@ -97,6 +97,15 @@ class VirtualDevices:
                 pactl.pactl(f"set-default-{kind}", wanted)
 
 
+def clear_leftovers() -> None:
+    """Remove the devices of a killed run, and the lock file."""
+    with _single_instance_lock() as lock:
+        try:
+            _remove()
+        finally:
+            Path(lock.name).unlink()
+
+
 def _await_defaults(kinds: list[pactl.Kind]) -> None:
     """PipeWire's session manager takes a moment to act on a new device's priority."""
     deadline_s = time.monotonic() + _SETTLE_S

@@ -67,7 +67,8 @@ def search(
         yield
 
     repeated = (together - apart).ravel()
-    scores = _over_span(repeated) / np.maximum(_over_span(apart.ravel()), sum(map(least_chance, mics)))
+    chance = _over_span(apart.ravel()).clip(min=sum(map(least_chance, mics)))
+    scores = np.asarray(_over_span(repeated) / chance, np.float32)
     # A steady tone repeats at every lag.
     scores -= np.maximum(np.maximum(np.roll(scores, -_BEFORE), np.roll(scores, _AFTER)), 0)
     matches = Matches(NO_MATCH, NO_MATCH)

@@ -45,7 +45,8 @@ def c_function(name: str, returns: Any = types.int32) -> Any:
 
 def c_callback(function: Callable[..., Any], signature: Any) -> int:
     """Compile or load a kernel, and return the address at which C can call it, with no need of the GIL."""
-    dispatcher: Any = numba.njit(_nrt=False, nogil=True, error_model="numpy")(function)
+    options: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy"}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = KernelCache(function)
     dispatcher.compile(signature)
     compiled = dispatcher.overloads[signature.args]

@@ -4,7 +4,7 @@ from functools import cache
 
 from numba import types
 
-from echocanceller.engine.compiled.kernel import kernel
+from echocanceller.engine.compiled.kernel import entry_point, kernel
 from echocanceller.streams.buffers import play, record
 from echocanceller.streams.native.calls import block_at, c_callback, system_time_s, words_at
 from echocanceller.streams.native.priority import thread_id
@@ -35,6 +35,12 @@ def move_block(address: int, role: int, block: int, frames: int, now_s: float, g
     else:
         output = circuit.speaker if role == SPEAKER else circuit.sent
         play(output, block_at(block, frames, output.ring.samples.shape[1]), now_s, glitch)
+
+
+@entry_point
+def move_block_now(address: int, role: int, block: int, frames: int, glitch: bool) -> None:
+    """For a stream that calls back into Python."""
+    move_block(address, role, block, frames, system_time_s(), glitch)
 
 
 def _on_block(recorded: int, to_play: int, frames: int, _times: int, status: int, user_data: int) -> int:

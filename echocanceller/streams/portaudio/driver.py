@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from echocanceller.devices.device import Device
-from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.devices.portaudio import library_lock, open_streams, sounddevice, stream_settings
+from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.errors import RunError
-from echocanceller.streams.portaudio.callback import CIRCUIT, ROLE, THREAD, callback_address
+from echocanceller.streams.native.calls import kernel_address
+from echocanceller.streams.portaudio.callback import CIRCUIT, ROLE, THREAD, callback_address, move_block_now
+from echocanceller.streams.portaudio.loopback import Loopback
+from echocanceller.streams.ring import Samples
 from echocanceller.streams.stream import BLOCK_S, TAG_PROPERTY, Stream, new_tag
 
 _FALLBACK_RATES = (48000, 44100, 16000)
@@ -35,11 +38,20 @@ class PortAudioDriver:
         """`buffer_s` is the latency asked of each device. It is fixed for as long as the stream is open."""
         self._buffer_s = buffer_s
         self._opened: list[tuple[Device, Any]] = []
+        self._loopback: Loopback | None = None
         self._user_data = np.zeros((4, 3), np.int64)
 
     def open(self, device: Device, role: int, name: str, channels: int) -> Stream:
         tag, words = new_tag(), self._user_data[role]
         words[ROLE] = role
+        if device.loopback_of:
+            kernel_address(move_block_now, 0, 0, 0, 0, False)  # Compiled now, and not on the audio thread.
+
+            def deliver(block: Samples, glitch: bool) -> None:
+                move_block_now(self._circuit.address, role, block.ctypes.data, len(block), glitch)
+
+            self._loopback = loopback = Loopback(device, deliver)
+            return Stream(device, tag, loopback.sample_rate, loopback.channels, BLOCK_S, BLOCK_S)
         with library_lock:
             opened = self._open(device, name, tag, channels, words.ctypes.data)
             self._opened.append((device, opened))
@@ -49,6 +61,8 @@ class PortAudioDriver:
     def start(self, circuit: Handle) -> None:
         self._circuit = circuit
         self._user_data[:, CIRCUIT] = circuit.address
+        if self._loopback:
+            self._loopback.start()
         for device, opened in self._opened:
             try:
                 opened.start()
@@ -63,6 +77,8 @@ class PortAudioDriver:
         """These streams run on: starting one again is too slow to catch the first sound."""
 
     def close(self) -> None:
+        if self._loopback:
+            self._loopback.close()
         for _, opened in self._opened:
             opened.close(ignore_errors=True)
         with library_lock:

@@ -30,7 +30,7 @@ def apply_guard(guard: EchoGuard, reference: Samples, voice: Floats) -> None:
     now, length_s = guard.now[0], len(voice) / guard.sample_rate
     samples, energy = reference.flat, 0.0
     for i in range(reference.size):
-        energy += samples[i] * samples[i]
+        energy += float(samples[i]) ** 2
     if energy > _FAR_SOUND_POWER * reference.size:
         now.far_quiet_s, now.far_sound_s = 0.0, now.far_sound_s + length_s
     else:

@@ -34,6 +34,8 @@ class Dashboard:
         self.subtitle = subtitle
         self.footer: Sequence[tuple[str, str]] = [("Ctrl-C", "stop")]
         self.overlay: Sequence[tuple[str, str]] = ()
+        self.logs_figures = True
+        """Off a terminal, whether a line of figures is printed each second, besides the messages."""
         self.view: View | None = None
         """What the last `update` had to show."""
         self._console = console or open_console(sys.stderr)
@@ -127,7 +129,7 @@ class Dashboard:
             self._print(f"warning: {problem}")
         self._said_cause = problem.cause if problem else None
         step = int(view.stats.time_s / _LINE_INTERVAL_S)
-        if step != self._line_step:
+        if step != self._line_step and self.logs_figures:
             self._line_step = step
             self._print(plain_line(view))
 

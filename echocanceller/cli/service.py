@@ -1,0 +1,132 @@
+"""`service install`, `service status` and `service remove`."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from echocanceller.cli.common.device_options import (
+    InputDeviceOption,
+    MicChannelOption,
+    OutputDeviceOption,
+    parse_channels,
+)
+from echocanceller.cli.common.options import (
+    ConfigOption,
+    OneConfigCommand,
+    SetOption,
+    config_from_options,
+    with_exit_status,
+)
+from echocanceller.errors import InputError, RunError
+from echocanceller.service import systemd
+from echocanceller.ui.terminal.messages import plain, say
+
+app = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Linux: run `live --system` from each login."
+)
+
+MakeDefaultOption = Annotated[
+    bool, typer.Option("--make-default", help="Make the Echo Canceller devices the defaults while it runs.")
+]
+
+
+@app.command(cls=OneConfigCommand)
+@with_exit_status
+def install(
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+    input_device: InputDeviceOption = None,
+    output_device: OutputDeviceOption = None,
+    mic_channel: MicChannelOption = None,
+    make_default: MakeDefaultOption = False,
+) -> None:
+    """Start it now and at each login, as a systemd user service. Run it again to change the options."""
+    from echocanceller.config.loading import config_file
+    from echocanceller.devices.planning import lasting_name
+
+    config_from_options(config, None, assignments)
+    parse_channels(mic_channel)
+    systemd.require_systemd()
+    file = config_file(config)
+    if config and not file and Path(config).expanduser().exists():
+        raise InputError(f"{config} is no ordinary file, so the service could not read it again.")
+    options = [
+        ("config", str(file.absolute()) if file else config),
+        *(("set", assignment) for assignment in assignments or ()),
+        ("input-device", input_device and lasting_name("input", input_device)),
+        ("output-device", output_device and lasting_name("output", output_device)),
+        ("mic-channel", mic_channel),
+    ]
+    arguments = [f"--{name}={value}" for name, value in options if value] + ["--make-default"] * make_default
+    # With -P, a folder named echocanceller in the home folder is not taken for the package.
+    systemd.install([sys.executable, "-P", "-m", "echocanceller", "service", "run", *arguments])
+    say(f"Installed {systemd.unit_file()}, and started it. See: echocanceller service status")
+    if not make_default:
+        say('In your call program, choose "Echo Canceller" as both speaker and microphone.')
+
+
+@app.command("status")
+@with_exit_status
+def show_status(
+    as_json: Annotated[bool, typer.Option("--json", help="Print it as one JSON object.")] = False,
+) -> None:
+    """Say whether echo is being removed now, or why not. Exit status 1 unless the service is well."""
+    from echocanceller.service import status
+
+    systemd.require_systemd()
+    now = status.current()
+    print(json.dumps(now._asdict()) if as_json else "\n".join(map(plain, now.message.split("\n"))))
+    if now.state not in ("removing", "idle", "starting"):
+        raise typer.Exit(1)
+
+
+@app.command()
+@with_exit_status
+def remove() -> None:
+    """Stop it, and remove the service and its devices."""
+    from echocanceller.devices.pulse.virtual import clear_leftovers
+    from echocanceller.service import status
+
+    systemd.require_systemd()
+    was_installed = systemd.remove()
+    status.forget()
+    with contextlib.suppress(InputError, RunError):  # The devices are another run's, or there is no server.
+        clear_leftovers()
+    say("Removed the service." if was_installed else "The service is not installed.")
+
+
+@app.command(hidden=True)
+@with_exit_status
+def run(
+    config: ConfigOption = None,
+    assignments: SetOption = None,
+    input_device: InputDeviceOption = None,
+    output_device: OutputDeviceOption = None,
+    mic_channel: MicChannelOption = None,
+    make_default: MakeDefaultOption = False,
+) -> None:
+    """What installed units run, so its options must stay."""
+    from echocanceller.service import status
+
+    status.publish(status.STARTING)
+    try:
+        from echocanceller.cli.live import run as live
+        from echocanceller.config.loading import config_file
+        from echocanceller.devices.planning import DeviceRequest
+
+        request = live.Request(
+            devices=DeviceRequest(input_device, output_device, parse_channels(mic_channel), None),
+            config=config_from_options(config, None, assignments),
+            config_file=config_file(config),
+            system=True,
+            make_default=make_default,
+            reporter=status.Reporter(),
+        )
+        live.run(request)
+    except Exception as error:
+        status.publish(status.failing(error))
+        raise

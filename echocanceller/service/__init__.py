@@ -1,0 +1,1 @@
+"""`live --system` as a systemd user service."""

@@ -1,0 +1,88 @@
+"""The service, on a private sound server and under a stand-in for systemd."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.live.live_process import COMMAND, ROOT
+from tests.live.sound_server import wait_for
+
+SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
+
+
+@pytest.fixture
+def status(server, tmp_path):
+    """Puts the stand-in on the PATH. The function that it gives waits for a status with those words."""
+    folder = tmp_path / "stand-in"
+    folder.mkdir()
+    script = Path(__file__).with_name("systemctl.py")
+    (folder / "systemctl").write_text(f'#!/bin/sh\nexec "{sys.executable}" "{script}" "$@"\n')
+    (folder / "systemctl").chmod(0o755)
+    (tmp_path / "settings").mkdir()
+    server.env |= {"PATH": f"{folder}:{os.environ['PATH']}", "STAND_IN_FOLDER": str(folder)}
+    server.env |= {"XDG_CONFIG_HOME": str(tmp_path / "settings"), "PYTHONPATH": str(ROOT)}
+    seen = []
+
+    def says(state, words):
+        done = subprocess.run([*COMMAND, "service", "status", "--json"], env=server.env, capture_output=True)
+        seen.append(now := json.loads(done.stdout))
+        assert done.returncode == (now["state"] not in ("removing", "idle", "starting"))
+        return now["state"] == state and words in now["message"] and now
+
+    yield lambda state, words="": wait_for(lambda: says(state, words), lambda: f"{state}: {seen[-1]}", 200)
+    subprocess.run([folder / "systemctl", "--user", "stop"], env=server.env, check=True)
+
+
+def test_from_install_to_remove(server, status, command, ear, speech, tmp_path):
+    names, config = server.names(), tmp_path / 'my "100%" $call.yaml'
+    config.write_text("filter: {tail_ms: 160}")
+    status("not-installed")
+    command("service", "install", "--config", config.name, "--input-device", "desk microphone")
+    assert '"--input-device=mic"' in (tmp_path / "settings/systemd/user/echocanceller.service").read_text()
+    status("idle", "no program")
+
+    server.end(server.process)
+    status("failing", "come back")
+    server.start()
+    wait_for(lambda: MICROPHONE in server.names(), "the devices to return")
+    server.start_room()
+    ear(MICROPHONE)
+    status("idle", "nothing plays")
+    server.play(SPEAKER, speech / "far.wav")
+    wait_for(lambda: status("removing")["erle_db"] > 25, "25 dB")
+    assert "dBFS" not in (tmp_path / "stand-in/journal").read_text()
+
+    command("service", "remove")
+    assert server.names() == names
+    assert not [*(tmp_path / "settings").glob("systemd"), *server.folder.glob("echocanceller*")]
+    status("not-installed")
+
+
+def test_a_start_that_fails_is_explained(server, status, command):
+    server.add_sink("dock", "Dock")
+    command("service", "install", "--output-device", "dock")
+    server.unplug("dock")
+    subprocess.run(["systemctl", "--user", "restart"], env=server.env, check=True)
+    assert "tried again" in status("failing", "No output device matches 'dock'")["message"]
+
+
+def test_nothing_bad_is_installed_and_no_one_elses_unit_is_touched(status, command, tmp_path):
+    unit = tmp_path / "settings/systemd/user/echocanceller.service"
+    for options in (["--config", "nothing.yaml"], ["--set", "filter.tail=1"], ["--input-device", "nothing"]):
+        command("service", "install", *options, status=2)
+    assert not unit.exists()
+    unit.parent.mkdir(parents=True)
+    unit.write_text("[Unit]")
+    for verb in ("install", "remove"):
+        assert "Move it away" in command("service", verb, status=2)[1]
+    assert unit.read_text() == "[Unit]"
+
+
+@pytest.mark.parametrize("verb", ["install", "status", "remove"])
+def test_without_systemd_it_says_so(cli, monkeypatch, tmp_path, verb):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "needs Linux with systemd" in cli("service", verb, status=1).stderr
