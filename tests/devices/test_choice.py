@@ -3,17 +3,14 @@
 import sys
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from echocanceller import InputError
 from echocanceller.cli.app import app
-from echocanceller.devices.listing import Device, find_device
+from echocanceller.devices.device import Device
+from echocanceller.devices.listing import find_device
 from echocanceller.devices.planning import DeviceRequest, plan_route
-from echocanceller.streams import stream
-from echocanceller.streams.connection import Connection
-from echocanceller.streams.play_queue import PlayQueue
 
 # Name, input channels, output channels.
 DEVICES = [
@@ -57,15 +54,16 @@ def library(monkeypatch):
                 max_input_channels=ins,
                 max_output_channels=outs,
                 default_samplerate=96e3,
+                default_low_input_latency=0.01,
+                default_low_output_latency=0.01,
             )
             for name, ins, outs in fake.devices
         ],
-        RawInputStream=open_stream,
-        RawOutputStream=open_stream,
+        _StreamBase=open_stream,
+        _ffi=SimpleNamespace(cast=lambda kind, address: address),
         PortAudioError=PortAudioError,
     )
     monkeypatch.setitem(sys.modules, "sounddevice", fake)
-    monkeypatch.setattr(sys, "setswitchinterval", lambda _: None)
     return fake
 
 
@@ -163,22 +161,6 @@ def test_headphones_and_two_cables_are_allowed(library):
     assert plan(speaker="Headphones", send="Headphones").send.name == "Headphones"
     route = plan(reference="BlackHole 2ch", speaker="Laptop Speakers", send="BlackHole 16ch")
     assert len({device.name for device in route.devices.values()}) == 4
-
-
-@pytest.mark.parametrize(("channels", "expected"), [((), 0.15), ((3,), 0.3), ((1, 4), 0.25)])
-def test_the_microphones_channels_are_chosen_or_mixed(library, monkeypatch, channels, expected):
-    clock = SimpleNamespace(now_s=0.0, perf_counter=lambda: clock.now_s)
-    monkeypatch.setattr(stream, "time", clock)
-    connection = Connection(plan(mic="usb", channels=channels), 48000, 1, None)
-    for _ in range(30):
-        clock.now_s += library.streams[0].blocksize / 48000
-        for opened in library.streams:
-            block = np.tile(np.float32([0.1, 0.2, 0.3, 0.4][: opened.channels]), opened.blocksize)
-            opened.callback(block.data.cast("B"), opened.blocksize, None, False)
-        connection.pump(clock.now_s, PlayQueue(1))
-    mic, _ = connection.read()
-    connection.close()
-    assert np.allclose(mic, expected)
 
 
 def test_words_that_also_match_a_monitor_mean_the_microphone():

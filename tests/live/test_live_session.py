@@ -17,6 +17,7 @@ from echocanceller import InputError, LiveSession, RunError
 from echocanceller.devices import portaudio
 from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.simulation.speech import load_speech
+from echocanceller.streams import connection
 from echocanceller.streams.server_watch import ServerWatch
 from tests.listening import level_db
 from tests.live.live_process import ROOT
@@ -29,10 +30,30 @@ def new_session(server, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PULSE_SERVER", server.env["PULSE_SERVER"])
     portaudio.rescan()
-    return lambda: LiveSession(16000, buffer_ms=150)
+    return lambda **options: LiveSession(16000, buffer_ms=150, **options)
 
 
-def test_plays_chunks_cancels_their_echo_and_stops_at_once(server, new_session, ear):
+@pytest.fixture(params=["libpulse", "PortAudio"])
+def either_driver(request, monkeypatch):
+    """PortAudio's is the one that Windows and macOS get."""
+    if request.param == "PortAudio":
+        monkeypatch.setattr(connection, "libpulse", lambda: None)
+
+
+@pytest.mark.parametrize(("channels", "expected"), [((), 0.15), ((3,), 0.3), ((1, 4), 0.25)])
+def test_the_microphones_channels_are_mixed_as_asked(server, new_session, either_driver, channels, expected):
+    layout = "channel_map=front-left,front-right,rear-left,rear-right"  # As ALSA's devices have.
+    server.pactl("load-module", "module-null-sink", "sink_name=array", "channels=4", layout, "norewinds=1")
+    tone = np.sin(2 * np.pi * 440 * np.arange(15 * 48000) / 48000)
+    np.outer(tone, [0.1, 0.2, 0.3, 0.4]).astype(np.float32).tofile(server.folder / "tone.raw")
+    form = ["--raw", "--format=float32le", "--rate=48000", "--channels=4", "--no-remap", "--latency-msec=200"]
+    server.spawn(["paplay", "--device=array", *form, server.folder / "tone.raw"])
+    with new_session(input_device="array.monitor", mic_channels=channels) as session:
+        peaks = [np.abs(block).max() for block in islice(session, 100)]
+    assert np.median(peaks) == pytest.approx(expected, rel=0.03)
+
+
+def test_plays_chunks_cancels_their_echo_and_stops_at_once(server, new_session, either_driver, ear):
     server.start_room()
     speech = (load_speech("far", 24000, 61) * 32767).astype(np.int16)
     speakers = ear("speaker.monitor")
@@ -59,7 +80,7 @@ def test_plays_chunks_cancels_their_echo_and_stops_at_once(server, new_session, 
         session.read()
 
 
-def test_the_audio_does_not_wait_for_the_gil(new_session, ear):
+def test_the_audio_does_not_wait_for_the_gil(new_session, either_driver, ear):
     speakers = ear("speaker.monitor")
     with new_session() as session:
         session.play(np.full(20 * 48000, 0.1, np.float32), 48000)

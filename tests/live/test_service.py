@@ -67,7 +67,7 @@ def test_a_start_that_fails_is_explained(server, status, command):
     command("service", "install", "--output-device", "dock")
     server.unplug("dock")
     subprocess.run(["systemctl", "--user", "restart"], env=server.env, check=True)
-    assert "tried again" in status("failing", "No output device matches 'dock'")["message"]
+    assert "No output device matches 'dock'" in status("failing", "tried again")["message"]
 
 
 def test_nothing_bad_is_installed_and_no_one_elses_unit_is_touched(status, command, tmp_path):
