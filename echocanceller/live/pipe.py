@@ -1,5 +1,6 @@
 """Cleans a stream of raw frames that another program writes."""
 
+import errno
 import io
 from typing import BinaryIO, cast
 
@@ -11,6 +12,17 @@ from echocanceller.errors import InputError
 # Only a backlog fills a read of this size: it returns with whatever has come.
 _LONGEST_READ_BYTES = 16384
 _FILE_SIGNATURES = {b"RIFF": "WAV", b"RF64": "WAV", b"fLaC": "FLAC", b"OggS": "Ogg", b"FORM": "AIFF"}
+
+
+def _send(sink: BinaryIO, data: bytes) -> None:
+    try:
+        sink.write(data)
+        sink.flush()
+    except OSError as error:
+        # Windows reports a pipe whose reader has gone as an invalid argument.
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
 
 
 def clean_stream(canceller: EchoCanceller, reference_channels: int, source: BinaryIO, sink: BinaryIO) -> None:
@@ -28,8 +40,7 @@ def clean_stream(canceller: EchoCanceller, reference_channels: int, source: Bina
             np.frombuffer(data[:whole_bytes], "<i2").reshape(-1, frame_bytes // 2),
             data[whole_bytes:],
         )
-        sink.write(canceller.process(frames[:, 0], frames[:, 1:]).tobytes())
-        sink.flush()
+        _send(sink, canceller.process(frames[:, 0], frames[:, 1:]).tobytes())
         frames_done += len(frames)
     if unused:
         raise InputError(

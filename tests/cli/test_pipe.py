@@ -1,7 +1,6 @@
 """`echocanceller pipe`, as a process between real pipes."""
 
 import os
-import pty
 import shutil
 import subprocess
 import sys
@@ -88,7 +87,7 @@ def test_a_wav_file_is_not_taken_for_samples(pair):
 
 
 def test_it_does_not_wait_on_a_terminal():
-    keyboard, terminal = pty.openpty()
+    keyboard, terminal = pytest.importorskip("pty").openpty()
     result = subprocess.run(COMMAND, stdin=terminal, capture_output=True, timeout=60)
     os.close(keyboard)
     os.close(terminal)

@@ -1,5 +1,6 @@
 import base64
 import csv
+import html
 import io
 import os
 import re
@@ -36,7 +37,9 @@ def test_an_input_is_never_overwritten(cli, pair, option):
     os.link("mic.wav", "twin.wav")
     Path("my.yaml").write_text("")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    for name in ("mic.wav", "./ref.wav", "link.wav", "twin.wav", "my.yaml"):
+    # Wine reports a symbolic link as made, and makes none.
+    links = ["twin.wav", *(["link.wav"] if os.path.lexists("link.wav") else [])]
+    for name in ("mic.wav", "./ref.wav", *links, "my.yaml"):
         assert "would overwrite" in cli("replay", *pair, "-c", "my.yaml", option, name, status=2).stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
@@ -128,11 +131,12 @@ def test_metrics_follow_the_signals(cli, pair, call):
 
 
 def test_the_report_is_self_contained_and_plays_the_output(cli, pair):
-    name = "<img src=x onerror=alert(1)> $\\frac$ 会議.wav"
+    # Windows allows neither angle brackets nor a backslash in a name.
+    name = "a&b $_$ 会議.wav" if os.name == "nt" else "<img src=x onerror=alert(1)> $\\frac$ 会議.wav"
     shutil.copy("mic.wav", name)
     cli("replay", name, "ref.wav", "-o", "out.wav", "--report", "out.html", "--plot", "out.png", "-c", "nlms")
     page = Path("out.html").read_text(encoding="utf-8")
-    assert "<img src=x" not in page and "&lt;img src=x onerror=alert(1)&gt;" in page
+    assert name not in page and html.escape(name) in page
     assert "algorithm: nlms" in page
     links = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert all(link.startswith("data:") for link in links)
@@ -166,7 +170,8 @@ def test_memory_does_not_grow_with_length(cli, call):
         return peak
 
     peak_bytes(1)  # Imports and compiling count once.
-    assert peak_bytes(11) - peak_bytes(1) < 500_000  # The extra minute is 3.8 MB a signal.
+    # The search for slips keeps up to half a minute. The extra minute is 3.8 MB a signal.
+    assert peak_bytes(17) - peak_bytes(7) < 500_000
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ RUN_A_KERNEL = "from echocanceller.streams.resampling_reader import compile_read
 SHARE = f"{RUN_A_KERNEL}; from echocanceller.engine.compiled.cache import share_cache; print(share_cache())"
 WARM_UP = "from echocanceller.cli.app import app; app(['warm-up'])"
 NOWHERE = f"{os.devnull}/home"  # Not even root can make this folder.
+needs_home = pytest.mark.skipif(sys.platform == "win32", reason="Windows' cache folder does not follow HOME")
 
 
 @pytest.fixture
@@ -40,11 +41,11 @@ def test_an_edit_to_any_file_with_a_kernel_gets_a_new_folder(package):
     folders = [folder_for(package) for _ in range(2)]
     assert folders[0] == folders[1]
     with_kernels = [
-        file for file in package.rglob("*.py") if re.search("@.*(kernel|entry_point)", file.read_text())
+        file for file in package.rglob("*.py") if re.search(b"@.*(kernel|entry_point)", file.read_bytes())
     ]
     assert {"streams", "engine", "linear", "compiled"} <= {file.parent.name for file in with_kernels}
     for file in [*with_kernels, package / "engine/dsp/framing.py", package / "engine/compiled/lanes.py"]:
-        file.write_text(file.read_text() + "\n")
+        file.write_bytes(file.read_bytes() + b"\n")
         folders.append(folder_for(package))
         assert folders[-1] not in folders[:-1], file
 
@@ -58,6 +59,7 @@ def test_a_kernel_in_a_new_folder_counts_and_an_edit_to_a_command_does_not(packa
     assert folder_for(package) != before
 
 
+@needs_home
 def test_a_cache_from_the_build_serves_a_moved_installation_but_no_other_processor(package, tmp_path):
     assert run(package, SHARE, tmp_path / "builder").stderr.count("Compiling") == 1
     shutil.rmtree(tmp_path / "builder")
@@ -68,7 +70,7 @@ def test_a_cache_from_the_build_serves_a_moved_installation_but_no_other_process
 
 def test_a_damaged_file_is_compiled_again(package, tmp_path):
     run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache")
-    (file,) = (tmp_path / "cache").rglob("*.nbc")
+    file = max((tmp_path / "cache").rglob("*.nbc"), key=os.path.getsize)
     whole_bytes = file.stat().st_size
     os.truncate(file, whole_bytes // 2)
     assert "happens once" in run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache").stderr
@@ -81,6 +83,7 @@ def test_without_a_writable_folder_it_runs_and_says_that_every_start_will_compil
     assert "every start will compile" in result.stderr
 
 
+@needs_home
 def test_after_warm_up_another_user_compiles_nothing(package, tmp_path):
     # The builder has this run's compiled code, which spares the test half a minute.
     compiled = echocanceller.warm_up()
