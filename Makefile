@@ -9,7 +9,8 @@ demo: $(VENV)/installed
 	$(BIN)/echocanceller demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/echocanceller warm-up
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

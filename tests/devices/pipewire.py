@@ -53,3 +53,9 @@ class PipeWire(SoundServer):
 
     def choices(self):
         return {key.rpartition(".")[2]: name for key, name in self.metadata().items() if "configured" in key}
+
+
+SERVERS = {
+    "pulseaudio": (SoundServer, ["pulseaudio", "pactl"]),
+    "pipewire": (PipeWire, ["pipewire", "pipewire-pulse", "wireplumber", "pw-metadata", "pactl"]),
+}

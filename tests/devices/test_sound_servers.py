@@ -11,14 +11,10 @@ from echocanceller.devices import portaudio as library
 from echocanceller.devices.listing import list_devices
 from echocanceller.devices.pulse.virtual import MICROPHONE, SPEAKER, VirtualDevices
 from echocanceller.errors import RunError
-from tests.devices.pipewire import PipeWire
+from tests.devices.pipewire import SERVERS
 from tests.devices.stand_in import plan
-from tests.live.sound_server import SoundServer, wait_for
+from tests.live.sound_server import wait_for
 
-SERVERS = {
-    "pulseaudio": (SoundServer, ["pulseaudio", "pactl"]),
-    "pipewire": (PipeWire, ["pipewire", "pipewire-pulse", "wireplumber", "pw-metadata", "pactl"]),
-}
 on_pipewire = pytest.mark.parametrize("server", ["pipewire"], indirect=True)
 on_pulseaudio = pytest.mark.parametrize("server", ["pulseaudio"], indirect=True)
 

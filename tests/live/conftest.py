@@ -8,21 +8,24 @@ import pytest
 import soundfile
 
 from echocanceller.simulation.speech import load_speech
+from tests.devices.pipewire import SERVERS
 from tests.live.live_process import COMMAND, ROOT, LiveProcess
-from tests.live.sound_server import SoundServer
 
 # Far more than a user needs: the machine may be slow and busy.
 PATIENT = ("--buffer-ms", "150")
 
 
 @pytest.fixture
-def server():
-    if not (shutil.which("pulseaudio") and shutil.which("pactl")):
-        needs = "needs pulseaudio, pulseaudio-utils, libasound2-plugins and libportaudio2"
+def server(request):
+    """PulseAudio, unless the test asks for "pipewire" as an indirect parameter."""
+    name = getattr(request, "param", "pulseaudio")
+    kind, programs = SERVERS[name]
+    if not all(map(shutil.which, programs)):
+        needs = f"needs {', '.join(programs)}, libasound2-plugins and libportaudio2"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(needs)
     # pytest's own folders are too deep for a socket's name.
     with tempfile.TemporaryDirectory() as folder:
-        server = SoundServer(folder)
+        server = kind(folder)
         try:
             server.start()
             yield server

@@ -72,6 +72,8 @@ def test_keys_and_a_saved_config_act_on_a_running_session(server, live, ear, tmp
 
     for key, shown in [
         ("+", "suppressor 1.25"),
+        ("c", "denoise, gain"),
+        ("c", "Call mode off"),
         ("s", "suppressor off"),
         ("a", "fast-hinf"),
         ("?", "Next algorithm"),

@@ -5,6 +5,7 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 import soundfile
 
 from tests.listening import find_voice, level_db
@@ -13,6 +14,7 @@ SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
 RATE = 16000
 
 
+@pytest.mark.parametrize("server", ["pulseaudio", "pipewire"], indirect=True)
 def test_another_program_gets_the_voice_without_the_echo(server, live, ear, speech):
     server.start_room()
     names = server.names()
