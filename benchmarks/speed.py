@@ -16,7 +16,7 @@ from signals import Call, double_talk, eventful
 from echocanceller import EchoCanceller, load_config
 
 PRESETS = (
-    *("subband", "low-cpu", "low-latency", "voice-agent", "large-room"),
+    *("subband", "low-cpu", "low-latency", "voice-agent", "call", "large-room"),
     *("nlms", "affine-projection", "fast-hinf"),
 )
 RATES = (16000, 48000)

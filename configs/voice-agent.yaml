@@ -1,10 +1,10 @@
-# For a voice agent that must not interrupt itself: the fewest false barge-ins, and a voice noticed a little later.
+# For a voice agent: keeps the most words for its speech recogniser, and does not let it interrupt itself.
 
 suppressor:
   # More keeps more of the agent's own words from its speech recogniser; less keeps more of the user's.
-  strength: 1.5
-  # Comfort noise tells a person that the line is open. A recogniser has no use for it.
-  comfort_noise: false
+  strength: 0.6
+  # A recogniser minds holes in a voice more than faint echo under it. More leaves fewer holes.
+  voice_floor_db: -20
 
 double_talk:
   # More gives fewer false barge-ins; less notices a voice sooner.

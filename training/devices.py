@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft, ndimage, signal
+from scipy import ndimage
 
 from training.signals import (
     RATE,
@@ -15,14 +15,14 @@ from training.signals import (
     colouring,
     convolve,
     envelope,
+    from_spectra,
     log_uniform,
     per_sample,
     quantised,
+    to_spectra,
     wander,
     white,
 )
-
-_WINDOW = np.sqrt(signal.get_window("hann", 320)).astype(np.float32)
 
 
 def _compression(random: Generator, x: Signal) -> Signal:
@@ -59,43 +59,33 @@ def loudspeaker(random: Generator, x: Signal) -> Signal:
     return butterworth(x, int(random.integers(1, 5)), log_uniform(random, 80, 800), "highpass")
 
 
-def _spectra(x: Signal) -> np.ndarray:
-    frames = np.lib.stride_tricks.sliding_window_view(np.pad(x, 160), 320)[::160]
-    return np.asarray(fft.rfft(frames * _WINDOW))
-
-
-def _samples(spectra: np.ndarray) -> Signal:
-    frames = fft.irfft(spectra) * _WINDOW
-    return np.asarray((frames[1:, :160] + frames[:-1, 160:]).ravel(), np.float32)
-
-
 def resynthesised(random: Generator, x: Signal) -> Signal:
     """Through a codec or an effect that keeps the spectrum's levels but not its phases."""
-    spectra = _spectra(x)
+    spectra = to_spectra(x)
     turns = random.uniform(-0.5, 0.5, spectra.shape) * min(random.uniform(0.4, 1.6), 1)
-    return _samples(spectra * np.exp(2j * np.pi * turns).astype(np.complex64))
+    return from_spectra(spectra * np.exp(2j * np.pi * turns).astype(np.complex64))
 
 
 def _suppress(random: Generator, voice: Signal, echo: Signal, noise: Signal) -> tuple[Signal, Signal]:
     """A driver's own noise suppressor, and sometimes its own poor echo suppressor."""
-    spectra = [_spectra(x) for x in (voice, echo, noise)]
+    spectra = [to_spectra(x) for x in (voice, echo, noise)]
     powers = [ndimage.uniform_filter(np.abs(x) ** 2, (2, 3)).clip(0) + np.float32(1e-16) for x in spectra]
     unwanted = powers[2].mean(axis=0) * random.uniform(1, 5)
     if chance(random, 0.5):
         misjudged = ndimage.zoom(random.normal(0, 1.5, (len(powers[1]) // 12 + 1, 7)), (12, 23), order=1)
         unwanted = unwanted + powers[1] * np.exp(misjudged[: len(powers[1])]) * random.uniform(0.2, 2)
     gain = np.maximum(1 - unwanted / sum(powers), amplitude(random.uniform(-40, -10))).astype(np.float32)
-    return _samples(spectra[0] * gain), _samples(sum(spectra) * gain)
+    return from_spectra(spectra[0] * gain), from_spectra(sum(spectra) * gain)
 
 
 def microphone(random: Generator, voice: Signal, echo: Signal, noise: Signal) -> tuple[Signal, Signal]:
     """The voice alone and all the sound, as the same microphone gives them."""
     heard, gain = voice + echo + noise, np.ones_like(voice)
-    if chance(random, 0.22):
+    if chance(random, 0.15):
         voice, heard = _suppress(random, voice, echo, noise)
-    if chance(random, 0.2):
+    if chance(random, 0.15):
         gain *= _compression(random, heard)
-    if chance(random, 0.11):
+    if chance(random, 0.08):
         level = envelope(heard, log_uniform(random, 0.02, 0.3), log_uniform(random, 0.002, 0.03))
         ratio = (level / (active_rms(heard) * amplitude(random.uniform(-25, 0)))) ** 4
         opening = ratio > 1 if chance(random, 0.3) else ratio / (1 + ratio)

@@ -1,12 +1,13 @@
 """Runs scenes through the product's own pipeline, and keeps what its network sees and what it should answer.
 
-An example is an int8 array of (frames, rows, bands). Its rows are the bands' features, then those below.
+The network remembers every second frame, so an example holds only those.
 """
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,73 +16,115 @@ from scipy import fft, ndimage, signal
 from echocanceller import EchoCanceller, load_config
 from echocanceller.engine.dsp.bands import BANDS, WIDTHS
 from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP
+from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import State
-from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES, LIMIT, UNIT_DB
-from training import scenes, sources
+from echocanceller.engine.suppression.features import BAND_FEATURES, FOUND, FRAME_FEATURES, LIMIT
+from training import scenes
+from training.corpus import Corpus
 
-FRAMES = 1920
+FRAMES = 960
 STEPS_PER_UNIT = 32
-# The voice's level against the error's, how well their phases agree, and a row for the frame as a whole.
-VOICE_RATIO, AGREEMENT, FRAME = range(BAND_FEATURES, BAND_FEATURES + 3)
-ROWS = FRAME + 1
-# The frame's row: its features, whether the voice is speaking, and the call's level (in units, from 0 dBFS).
-SPEAKING, LEVEL = FRAME_FEATURES, FRAME_FEATURES + 1
+FRAME = np.dtype(
+    [
+        ("per_band", np.int8, (BANDS, BAND_FEATURES)),
+        ("per_frame", np.int8, FRAME_FEATURES),
+        ("geometry", np.float16, (6, BANDS)),
+        ("speaking", np.float16),
+    ]
+)
+Examples = NDArray[Any]
 _EDGES = np.cumsum(WIDTHS) - WIDTHS
-_FAINTEST_POWER = 1e-14
 
 
-def _voice_spectra(state: State, voice: NDArray[np.float32]) -> NDArray[np.complex64]:
+def voice_spectra(state: State, voice: NDArray[np.float32]) -> NDArray[np.complex64]:
     """Framed exactly as the engine frames the microphone."""
     framing, (*numerator, a1, a2) = state.framing, state.mic_line.high_pass
     voice = signal.lfilter(numerator, [1, a1, a2], voice).astype(np.float32)
     voice = np.pad(voice, (framing.window - framing.hop + framing.lookahead, 0))
-    frames = np.lib.stride_tricks.sliding_window_view(voice, framing.window)[:: framing.hop][:FRAMES]
-    spectra = fft.rfft(frames * state.bank.analysis_window)[:, :CORE_BINS]
+    frames = np.lib.stride_tricks.sliding_window_view(voice, framing.window)[framing.hop :: 2 * framing.hop]
+    spectra = fft.rfft(frames[:FRAMES] * state.bank.analysis_window)[:, :CORE_BINS]
     return np.pad(spectra, ((0, 0), (0, CORE_BINS - spectra.shape[1])))
 
 
-def _in_bands(per_bin: NDArray[np.floating]) -> NDArray[np.floating]:
-    return np.add.reduceat(per_bin, _EDGES, axis=1) / WIDTHS
+def geometry(error: np.ndarray, change: np.ndarray, voice: np.ndarray) -> NDArray[np.float64]:
+    """Three spectra as vectors in each band: error (e, 0, 0), change (c₁, c₂, 0) and voice (v₁, v₂, v₃).
+
+    These six numbers give the exact distance from the voice of any `gain × (error + share × change)`.
+    """
+    error, change, voice = (x.astype(np.complex128) for x in (error, change, voice))
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(a.real * b.real + a.imag * b.imag, _EDGES, axis=1) / WIDTHS
+
+    e = np.sqrt(dot(error, error)) + 1e-15
+    c1, v1 = dot(change, error) / e, dot(voice, error) / e
+    c2 = np.sqrt(np.maximum(dot(change, change) - c1**2, 0))
+    v2 = (dot(voice, change) - c1 * v1) / (c2 + 1e-5 * np.abs(c1) + 1e-15)
+    v3 = np.sqrt(np.maximum(dot(voice, voice) - v1**2 - v2**2, 0))
+    return np.stack([e, c1, c2, v1, v2, v3], axis=1)
 
 
-def make(seed: tuple[int, int], corpus: sources.Corpus) -> NDArray[np.int8]:
-    scene = scenes.draw(np.random.default_rng(seed), corpus, FRAMES * CORE_HOP)
+def _in_steps(features: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.rint(np.clip(features, -LIMIT, LIMIT) * STEPS_PER_UNIT)
+
+
+def record(scene: scenes.Scene) -> Examples:
     canceller = EchoCanceller(scene.sample_rate, load_config(None, scene.settings))
-    state, example = canceller._state, np.zeros((FRAMES, ROWS, BANDS), np.float32)
-    features, errors = state.suppressor.features, np.zeros((FRAMES, CORE_BINS), np.complex64)
+    state, example = canceller._state, np.zeros(FRAMES, FRAME)
+    features = state.suppressor.features
+    watched = features.per_band, features.per_frame, state.selected.error, state.subband.main.error
+    kept = [np.zeros((FRAMES, *x.shape), x.dtype) for x in watched]
     hops = (x.astype(np.float32).reshape(FRAMES, -1) for x in (scene.mic, scene.reference))
+    out = np.zeros(len(scene.mic) // FRAMES, np.float32)
     for frame, (mic, reference) in enumerate(zip(*hops, strict=True)):
-        canceller.process(mic, reference)
-        example[frame, :BAND_FEATURES] = features.per_band
-        example[frame, FRAME, :FRAME_FEATURES] = features.per_frame
-        errors[frame] = state.selected.error[:CORE_BINS]
+        # Not `process`, whose search for slips would add a third to the time.
+        process_chunk(canceller._handle.address, mic, reference, out)
+        for history, now in zip(kept, watched, strict=True):
+            history[frame] = now
+    per_band, per_frame, errors, main_errors = kept
+    example["per_band"], example["per_frame"] = _in_steps(per_band).transpose(0, 2, 1), _in_steps(per_frame)
 
-    voices = _voice_spectra(state, scene.voice)
-    voice_power, error_power = (_in_bands(np.abs(x) ** 2) + _FAINTEST_POWER for x in (voices, errors))
-    example[:, VOICE_RATIO] = 10 * np.log10((voice_power - _FAINTEST_POWER) / error_power + 1e-9) / UNIT_DB
-    example[:, AGREEMENT] = (
-        LIMIT * _in_bands((voices * errors.conj()).real) / np.sqrt(voice_power * error_power)
-    )
-
+    change = (main_errors - errors) * per_frame[:, FOUND, None]
+    vectors = geometry(errors[:, :CORE_BINS], change[:, :CORE_BINS], voice_spectra(state, scene.voice))
     # Speaking is within 25 dB of the voice's loud frames, with the gaps inside a word closed.
-    loudness = voice_power[:, 4:] @ WIDTHS[4:]
+    loudness = np.square(vectors[:, 3:, 4:]).sum(axis=1) @ WIDTHS[4:]
     loud = max(np.quantile(loudness, 0.98), 0.1 * loudness.max())
-    example[:, FRAME, SPEAKING] = ndimage.binary_closing(loudness > max(3e-3 * loud, 1e-9), np.ones(9))
-    level = loud if scene.voice.any() else np.quantile(scene.mic**2, 0.95) + 1e-9
-    example[:, FRAME, LEVEL] = 10 * np.log10(level) / UNIT_DB
-    return np.rint(np.clip(example, -LIMIT, LIMIT) * STEPS_PER_UNIT).astype(np.int8)
+    example["speaking"] = ndimage.binary_closing(loudness > max(3e-3 * loud, 1e-9), np.ones(5))
+    # Amplitudes are kept against the voice's loud frames, so that every call counts alike.
+    level = loud if scene.voice.any() else 0.3 * np.quantile(scene.mic**2, 0.95)
+    example["geometry"] = np.clip(
+        vectors / np.sqrt(max(level, 1e-4 * np.mean(scene.mic**2), 1e-9)), -1e3, 1e3
+    )
+    return example
 
 
-def _write_share(file: Path, corpus: sources.Corpus, seed: int, numbers: range) -> None:
-    stored = np.load(file, mmap_mode="r+")
+def make(seed: tuple[int, ...], corpus: Corpus) -> Examples:
+    return record(scenes.draw(np.random.default_rng(seed), corpus, 2 * FRAMES * CORE_HOP))
+
+
+def _write_share(folder: Path, corpus: Corpus, seed: tuple[int, ...], numbers: list[int]) -> None:
     for number in numbers:
-        stored[number] = make((seed, number), corpus)
+        unfinished = folder / f"{number}.part"
+        make((*seed, number), corpus).tofile(unfinished)
+        unfinished.replace(folder / f"{number}.example")
 
 
-def write(file: Path, corpus: sources.Corpus, count: int, seed: int, cores: int) -> None:
-    """As one NumPy file, the same on any number of cores."""
-    np.lib.format.open_memmap(file, "w+", np.int8, (count, FRAMES, ROWS, BANDS)).flush()
+def write(folder: Path, corpus: Corpus, count: int, seed: tuple[int, ...], cores: int) -> None:
+    """A file for each example that is not there yet, the same on any number of cores."""
+    folder.mkdir(parents=True, exist_ok=True)
+    missing = [number for number in range(count) if not (folder / f"{number}.example").exists()]
+    if cores == 1 or not missing:
+        _write_share(folder, corpus, seed, missing)
+        return
     EchoCanceller(16000)  # Compile once, not in every worker.
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
-        shares = [range(core, count, cores) for core in range(cores)]
-        list(pool.map(partial(_write_share, file, corpus, seed), shares))
+        shares = [missing[core::cores] for core in range(cores)]
+        list(pool.map(partial(_write_share, folder, corpus, seed), shares))
+
+
+def files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.example"))
+
+
+def read(file: Path) -> Examples:
+    return np.fromfile(file, FRAME)

@@ -1,99 +1,171 @@
-"""Fits the network to the examples."""
+"""Fits the network to the examples, in a process for each core, with a checkpoint to go on from."""
 
+import os
 import time
 from collections.abc import Iterator
+from multiprocessing.synchronize import Barrier
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, multiprocessing
 
-from echocanceller.engine.dsp.bands import WIDTHS
-from echocanceller.engine.suppression.features import (
-    BAND_FEATURES,
-    FRAME_FEATURES,
-    LIMIT,
-    MIDDLE_POWER,
-    UNIT_DB,
-)
-from training.examples import AGREEMENT, FRAME, FRAMES, LEVEL, SPEAKING, STEPS_PER_UNIT, VOICE_RATIO
-from training.model import Network
+from training import examples, loss, model
+from training.examples import FRAMES, STEPS_PER_UNIT, Examples
+from training.model import Network, empty_memory
+from training.soap import Soap
 
-_STREAMS, _PIECE_FRAMES = 32, 128
-_LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.02
-# Amplitudes are compared to this power, roughly as loudness is.
-_COMPRESSION = 0.4
-_LOST_VOICE_WEIGHT, _PHASE_WEIGHT, _SILENCE_WEIGHT, _SPEAKING_WEIGHT = 1.4, 0.15, 0.01, 0.003
-_BAND_WEIGHTS = torch.tensor(WIDTHS**0.6 / np.mean(WIDTHS**0.6), dtype=torch.float32)
-_NEPERS_PER_UNIT = UNIT_DB * np.log(10) / 20
+_CALLS, _PIECE_FRAMES = 27, 60
+_VALIDATED_CALLS = 32
+_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 0.05
+_WARM_UP_STEPS, _DECAYING_SHARE = 50, 0.6
+_STEPS_PER_CHECKPOINT, _STEPS_PER_REPORT = 100, 2000
 
 
-def _pieces(random: np.random.Generator, examples: NDArray[np.int8]) -> Iterator[tuple[Tensor, Tensor]]:
-    """(rows, time, streams, bands) pieces that continue each other, and which streams keep their memory."""
-    playing = random.integers(len(examples), size=_STREAMS)
-    starts = np.arange(_STREAMS) * _PIECE_FRAMES % FRAMES
+class Run(NamedTuple):
+    work: Path
+    """Holds the folders `training` and `validation`, and the checkpoint."""
+    output: Path
+    start_from: Path | None
+    steps: int
+    seed: int
+    cores: int
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.work / f"seed-{self.seed}.pt"
+
+
+class Piece(NamedTuple):
+    per_band: Tensor
+    per_frame: Tensor
+    geometry: Tensor
+    speaking: Tensor
+
+
+def as_piece(calls: list[Examples]) -> Piece:
+    per_band, per_frame, geometry, speaking = (
+        torch.from_numpy(np.stack([call[field] for call in calls], 1)) for field in Piece._fields
+    )
+    return Piece(
+        per_band.transpose(2, 3).contiguous().float().div_(STEPS_PER_UNIT),
+        per_frame.float().div_(STEPS_PER_UNIT),
+        geometry.movedim(2, 0).contiguous().float(),
+        speaking.float(),
+    )
+
+
+def _pieces(random: np.random.Generator, folder: Path) -> Iterator[tuple[Piece, Tensor]]:
+    """Pieces of calls that continue each other, and which of the calls keep their memory."""
+
+    def endless() -> Iterator[Examples]:
+        while True:
+            yield from map(examples.read, random.permutation(np.array(examples.files(folder))))
+
+    calls = endless()
+    playing = [next(calls)[i * _PIECE_FRAMES % FRAMES :] for i in range(_CALLS)]
     while True:
-        piece = np.stack(
-            [examples[i, at : at + _PIECE_FRAMES] for i, at in zip(playing, starts, strict=True)]
-        )
         # Some memories run on into the next call, as they must through a long one.
-        keeps = (starts > 0) | (random.random(_STREAMS) < 0.3)
-        yield torch.from_numpy(piece).permute(2, 1, 0, 3).contiguous(), torch.from_numpy(keeps)[:, None]
-        starts = (starts + _PIECE_FRAMES) % FRAMES
-        playing = np.where(starts > 0, playing, random.integers(len(examples), size=_STREAMS))
+        keeps = [len(call) > 0 or random.random() < 0.3 for call in playing]
+        playing = [call if len(call) else next(calls) for call in playing]
+        yield as_piece([call[:_PIECE_FRAMES] for call in playing]), torch.tensor(keeps)
+        playing = [call[_PIECE_FRAMES:] for call in playing]
 
 
-def _loss(gain_logits: Tensor, speaking_logits: Tensor, piece: Tensor) -> Tensor:
-    error_level, voice_ratio, agreement, frame = (
-        piece[row] / STEPS_PER_UNIT for row in (0, VOICE_RATIO, AGREEMENT, FRAME)
+@torch.no_grad()
+def validate(network: Network, folder: Path) -> Tensor:
+    """The mean `loss.Losses` over the folder's examples, stacked."""
+    files, losses = examples.files(folder), []
+    for first in range(0, len(files), _VALIDATED_CALLS):
+        calls = [examples.read(file) for file in files[first : first + _VALIDATED_CALLS]]
+        memory = empty_memory(len(calls))
+        for start in range(0, FRAMES, _PIECE_FRAMES):
+            piece = as_piece([call[start : start + _PIECE_FRAMES] for call in calls])
+            answer, memory = network(piece.per_band, piece.per_frame, memory)
+            losses.append(loss.measure(answer, piece.geometry, piece.speaking))
+    return torch.stack(losses).mean(0)
+
+
+def describe(losses: Tensor) -> str:
+    parts = (f"{name} {value:.4g}" for name, value in zip(loss.Losses._fields, losses.tolist(), strict=True))
+    return f"{loss.total(losses):.4f} ({', '.join(parts)})"
+
+
+def _average_gradients(network: Network, worker: int, gradients: Tensor, barrier: Barrier) -> None:
+    """Every worker then takes the same step, so their weights stay equal."""
+    own = [weights.grad for weights in network.parameters() if weights.grad is not None]
+    gradients[worker] = torch.cat([gradient.flatten() for gradient in own])
+    barrier.wait()
+    for gradient, mean in zip(own, gradients.mean(0).split([x.numel() for x in own]), strict=True):
+        gradient.copy_(mean.view_as(gradient))
+    barrier.wait()
+
+
+def _start(run: Run) -> tuple[Network, Soap, int]:
+    """The network, its optimiser, and how many steps they have taken."""
+    torch.manual_seed(run.seed)
+    network = Network()
+    optimiser = Soap(network.parameters(), _WEIGHT_DECAY)
+    if not run.checkpoint.exists():
+        if run.start_from:
+            model.start_from(network, run.start_from)
+        return network, optimiser, 0
+    saved = torch.load(run.checkpoint)
+    network.load_state_dict(saved["network"])
+    optimiser.load_state_dict(saved["optimiser"])
+    return network, optimiser, saved["step"]
+
+
+def _save(run: Run, network: Network, optimiser: Soap, step: int) -> None:
+    unfinished = run.checkpoint.with_suffix(".part")
+    torch.save(
+        {"network": network.state_dict(), "optimiser": optimiser.state_dict(), "step": step}, unfinished
     )
-    error_level += 10 * np.log10(MIDDLE_POWER) / UNIT_DB - frame[..., LEVEL, None]
-    error = (error_level * (_COMPRESSION * _NEPERS_PER_UNIT)).exp_()
-    wanted = (voice_ratio.clamp_(max=0) * (_COMPRESSION * _NEPERS_PER_UNIT)).exp_()
-    voice = error * functional.threshold(wanted, 0.06, 0)
-    out = error * (functional.logsigmoid(gain_logits) * _COMPRESSION).exp()
-
-    # |out − voice|², with a share of the phase's part in it, and a steady pull to 0 where no one speaks.
-    missing = out - voice
-    weights = torch.where(missing < 0, _LOST_VOICE_WEIGHT, 1.0)
-    silent = (voice.amax(-1, keepdim=True) < 0.02) * _SILENCE_WEIGHT
-    pull = voice * (1 - agreement / LIMIT) * (2 * _PHASE_WEIGHT) + silent
-    gains_loss = ((missing.square() * weights + out * pull) @ _BAND_WEIGHTS).mean() / len(WIDTHS)
-    speaking_loss = functional.binary_cross_entropy_with_logits(speaking_logits, frame[..., SPEAKING])
-    return gains_loss + _SPEAKING_WEIGHT * speaking_loss
+    unfinished.replace(run.checkpoint)
 
 
-def fit(network: Network, examples: NDArray[np.int8], steps: int, seed: int) -> Iterator[str]:
-    """Train in place, with a line of progress now and then."""
-    optimiser = torch.optim.AdamW(
-        network.parameters(), betas=(0.9, 0.98), eps=1e-10, weight_decay=_WEIGHT_DECAY, fused=True
-    )
-    # bfloat16 halves the time where the processor has it, and multiplies it elsewhere.
-    precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
-    pieces, memory, losses, start_s = (
-        _pieces(np.random.default_rng(seed), examples),
-        None,
-        [],
-        time.monotonic(),
-    )
-    for step in range(1, steps + 1):
+def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    network, optimiser, done = _start(run)
+    if done and worker == 0:
+        print(f"going on from step {done} in {run.checkpoint}", flush=True)
+    pieces = _pieces(np.random.default_rng((run.seed, done, worker)), run.work / "training")
+    memory, recent, start_s = empty_memory(_CALLS), [], time.monotonic()
+    for step in range(done + 1, run.steps + 1):
         piece, keeps = next(pieces)
-        per_band = piece[:BAND_FEATURES].to(precision).div_(STEPS_PER_UNIT)
-        per_frame = piece[FRAME, ..., :FRAME_FEATURES].to(precision) / STEPS_PER_UNIT
-        memory = memory and (memory[0] * keeps, memory[1] * keeps)
-        with torch.autocast("cpu", torch.bfloat16, enabled=precision == torch.bfloat16):
-            gain_logits, speaking_logits, memory = network(per_band, per_frame, memory)
-        loss = _loss(gain_logits.float(), speaking_logits.float(), piece)
+        memory = memory.where(keeps)
+        answer, memory = network(piece.per_band, piece.per_frame, memory)
+        losses = loss.measure(answer, piece.geometry, piece.speaking)
+        recent.append(losses.detach())
 
         optimiser.zero_grad()
-        (loss * 100).backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.3)
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(
-            step / 100, 1, 1.5 * (1 - step / steps) + 0.005
-        )
+        loss.total(losses).backward()
+        _average_gradients(network, worker, gradients, barrier)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
+        share = min(step / _WARM_UP_STEPS, 1, (1 - step / run.steps) / _DECAYING_SHARE + 0.01)
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * share
         optimiser.step()
-        losses.append(loss.item())
-        if step % 500 == 0 or step == steps:
+
+        if worker == 0 and (step % _STEPS_PER_CHECKPOINT == 0 or step == run.steps):
+            _save(run, network, optimiser, step)
+        if worker == 0 and (step % _STEPS_PER_REPORT == 0 or step == run.steps):
+            training = loss.total(torch.stack(recent[-_STEPS_PER_REPORT:]).mean(0))
+            validation = describe(validate(network, run.work / "validation"))
             elapsed_s = time.monotonic() - start_s
-            yield f"step {step} of {steps}: loss {np.mean(losses[-500:]):.6f}, {elapsed_s:.0f} s"
+            print(
+                f"step {step}, {elapsed_s:.0f} s: training {training:.4f}, validation {validation}",
+                flush=True,
+            )
+    if worker == 0:
+        model.export(network, run.output)
+
+
+def fit(run: Run) -> None:
+    """Train, print a line of progress now and then, and write the weights. Each core adds to the batch."""
+    # The layers are too small for threads: more cores serve better as more workers.
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    gradients = torch.zeros(run.cores, sum(weights.numel() for weights in Network().parameters()))
+    barrier = multiprocessing.get_context("spawn").Barrier(run.cores)
+    multiprocessing.spawn(_work, (run, gradients.share_memory_(), barrier), run.cores)

@@ -5,6 +5,7 @@ import soxr
 from numpy.random import Generator
 
 from echocanceller.simulation.rooms import room_response
+from training.corpus import Corpus
 from training.signals import (
     RATE,
     Signal,
@@ -27,11 +28,26 @@ def room(random: Generator, rt60_s: float, direct_db: float, delay_ms: float = 1
     )
 
 
-def through_room(random: Generator, played: Signal) -> Signal:
+def _measured_room(random: Generator, corpus: Corpus, most_damping_db_per_s: float) -> Signal:
+    """Made larger or smaller, and drier."""
+    response = corpus.rooms[random.integers(len(corpus.rooms))]
+    response = soxr.resample(response, RATE * log_uniform(random, 0.8, 1.25), RATE)
+    damping_db = random.uniform(0, 1) ** 2 * most_damping_db_per_s * np.arange(len(response)) / RATE
+    response = response * 10 ** (-damping_db / 20)
+    return np.asarray(response / np.linalg.norm(response), np.float32)
+
+
+def through_room(random: Generator, corpus: Corpus, played: Signal, rings: bool) -> Signal:
+    """In a room that `rings`, much of the echo lies beyond the filter's tail."""
     length, rt60_s, direct_db = len(played), log_uniform(random, 0.12, 1.1), random.uniform(-6, 18)
+    if rings:
+        rt60_s, direct_db = log_uniform(random, 0.5, 1.8), random.uniform(-12, 9)
     played = convolve(played, colouring(random, random.uniform(1, 7)))
-    echo = convolve(played, room(random, rt60_s, direct_db))
-    if chance(random, 0.45):
+    if corpus.rooms and chance(random, 0.45 if rings else 0.3):
+        echo = convolve(played, _measured_room(random, corpus, 5 if rings else 60))
+    else:
+        echo = convolve(played, room(random, rt60_s, direct_db))
+    if chance(random, 0.15 if rings else 0.4):
         # People move all the time, a little or a lot.
         depth, period_s = amplitude(random.uniform(-32, -3)), log_uniform(random, 0.15, 2)
         moving = switch(random, length, 30 if chance(random, 0.5) else 2, 3, 0) * depth
@@ -59,7 +75,7 @@ def delayed(random: Generator, echo: Signal) -> Signal:
             delay[random.integers(length) :] += random.choice([-1, 1]) * log_uniform(random, 3, 2400)
     if chance(random, 0.05):
         delay += wander(random, length, log_uniform(random, 0.3, 3)) * log_uniform(random, 1, 60)
-    if chance(random, 0.06):
+    if chance(random, 0.08):
         # A jitter buffer or a time stretcher leaves no steady phase at all.
         block = int(log_uniform(random, 400, 8000))
         jitter = random.uniform(-1, 1, length // block + 1) * log_uniform(random, 8, 320)
@@ -71,8 +87,10 @@ def delayed(random: Generator, echo: Signal) -> Signal:
     return np.where((source >= 0) & (source < length), echo[np.clip(source, 0, length - 1)], np.float32(0))
 
 
-def from_mouth(random: Generator, voice: Signal) -> Signal:
+def from_mouth(random: Generator, corpus: Corpus, voice: Signal) -> Signal:
     """The near talker, in the room and turning their head."""
-    if chance(random, 0.7):
+    if corpus.rooms and chance(random, 0.12):
+        voice = convolve(voice, _measured_room(random, corpus, 200))
+    elif chance(random, 0.45):
         voice = convolve(voice, room(random, log_uniform(random, 0.12, 0.7), random.uniform(0, 18)))
     return at_level(voice * per_sample(10 ** random.normal(0, 0.08, 6), len(voice)), 0)

@@ -7,7 +7,10 @@ import soxr
 from numpy.random import Generator
 
 from training import devices, paths, sources
+from training.corpus import Corpus
 from training.signals import RATE, Signal, amplitude, at_level, chance, log_uniform, quantised, switch
+
+_LISTENING_SHARE = 0.25
 
 
 class Scene(NamedTuple):
@@ -28,45 +31,76 @@ def _settings(random: Generator) -> dict[str, Any]:
     return settings
 
 
-def _near_voice(random: Generator, corpus: sources.Corpus, length: int) -> Signal:
-    on_s, off_s = ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.35, 0.45, 0.2))]
-    first_s = random.uniform(0, 1) if chance(random, 0.3) else random.uniform(0, 0.6 * length / RATE)
-    voice = sources.talker(random, corpus, length) * switch(random, length, on_s, off_s, first_s)
-    return paths.from_mouth(random, voice)
+def _near_voice(random: Generator, corpus: Corpus, length: int, performs: bool, listens: bool) -> Signal:
+    on_s, off_s = (2, 4) if listens else ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.45, 0.43, 0.12))]
+    first_s = random.uniform(0, 1) if chance(random, 0.35) else random.uniform(0, 0.5 * length / RATE)
+    sound = (sources.performance if performs else sources.talker)(random, corpus, length)
+    return paths.from_mouth(random, corpus, sound * switch(random, length, on_s, off_s, first_s))
 
 
-def draw(random: Generator, corpus: sources.Corpus, length: int) -> Scene:
-    silence = np.zeros(length, np.float32)
-    played = sources.far_end(random, corpus, length)
-    reference = np.clip(played * amplitude(random.triangular(-52, -24, -12)), -1, 1)
-    voice_dbfs = random.triangular(-50, -26, -14)
-    echo_dbfs = float(np.clip(voice_dbfs + random.normal(0, 10), -62, -9))
-    echo = at_level(paths.delayed(random, paths.through_room(random, devices.loudspeaker(random, played))), 0)
-    if chance(random, 0.05):
+def _echo(random: Generator, corpus: Corpus, played: Signal, rings: bool) -> Signal:
+    """At unit level."""
+    echo = paths.through_room(random, corpus, devices.loudspeaker(random, played), rings)
+    echo = at_level(paths.delayed(random, echo), 0)
+    if chance(random, 0.06):
         echo = at_level(devices.resynthesised(random, echo), 0)
     if chance(random, 0.04):
         # The speaker is muted for a while.
-        echo *= 1 - switch(random, length, 4, 30, random.uniform(0, 5))
-    echo *= amplitude(echo_dbfs)
+        echo *= 1 - switch(random, len(echo), 4, 30, random.uniform(0, 5))
+    return echo
 
-    has_echo = chance(random, 0.91)
-    if not has_echo:
-        # Headphones, or nothing is playing and the reference is silence or hiss.
-        echo = silence
-        if chance(random, 0.55):
-            reference = sources.steady_noise(random, length) * amplitude(random.uniform(-110, -50))
-    has_voice = chance(random, 0.78 if has_echo else 0.95)
-    voice = _near_voice(random, corpus, length) * amplitude(voice_dbfs) if has_voice else silence
 
-    level_dbfs = voice_dbfs if has_voice else echo_dbfs
-    noise = sources.steady_noise(random, length) * amplitude(level_dbfs - random.triangular(0, 30, 62))
-    if chance(random, 0.35):
-        noise += sources.knocks(random, length) * amplitude(level_dbfs - random.uniform(3, 30))
-    voice, mic = devices.microphone(random, voice, echo, noise)
+def _noise(
+    random: Generator, corpus: Corpus, length: int, loud_chance: float, recorded_chance: float
+) -> Signal:
+    """Against a voice at unit level."""
+    under_db = random.uniform(-4, 20) if chance(random, loud_chance) else random.triangular(15, 35, 65)
+    noise = sources.steady_noise(random, length)
+    if corpus.noise and chance(random, recorded_chance):
+        noise = noise * amplitude(random.uniform(-50, -5)) + sources.recorded_noise(random, corpus, length)
+    noise *= amplitude(-under_db)
+    if chance(random, 0.25):
+        noise += sources.knocks(random, length) * amplitude(-random.uniform(3, 30))
+    return noise
+
+
+def _after_hiss(random: Generator, sound: Signal) -> tuple[Signal, Signal]:
+    """What is heard and what is played, on a line that hisses for some seconds first. An amplifier's gate
+    may keep the hiss out of the room."""
+    late = np.pad(sound, (int(random.uniform(1, 6) * RATE), 0))[: len(sound)]
+    played = late + sources.steady_noise(random, len(sound)) * amplitude(random.uniform(-50, -20))
+    return late if chance(random, 0.5) else played, played
+
+
+def draw(random: Generator, corpus: Corpus, length: int) -> Scene:
+    # Without calls in which the user mostly listens, the network takes a room's reverberation for a voice.
+    listens = chance(random, _LISTENING_SHARE)
+    silence = np.zeros(length, np.float32)
+    voice_dbfs, plays = random.triangular(-52, -29, -14), listens or chance(random, 0.76)
+    reference = echo = silence
+    if plays:
+        played = sources.far_end(random, corpus, length)
+        heard = played
+        if listens and chance(random, 0.3):
+            heard, played = _after_hiss(random, played)
+        reference = np.clip(played * amplitude(random.triangular(-52, -24, -12)), -1, 1)
+        # Otherwise it plays on headphones.
+        if chance(random, 0.95):
+            echo_dbfs = float(np.clip(voice_dbfs + random.normal(5, 10), -62, -9))
+            echo = _echo(random, corpus, heard, listens and chance(random, 0.6)) * amplitude(echo_dbfs)
+    elif chance(random, 0.25):
+        reference = sources.steady_noise(random, length) * amplitude(random.uniform(-110, -50))
+
+    voice, performs = silence, chance(random, 0.15 if plays else 0.05)
+    if chance(random, 0.5 if listens else 0.86 if plays else 0.97):
+        voice = _near_voice(random, corpus, length, performs, listens) * amplitude(voice_dbfs)
+    loud_chance, recorded_chance = (0.42, 0.3) if plays else (0.85, 0.85)
+    noise = _noise(random, corpus, length, 0.15 if performs or listens else loud_chance, recorded_chance)
+    voice, mic = devices.microphone(random, voice, echo, noise * amplitude(voice_dbfs))
 
     if chance(random, 0.8):
         reference = quantised(reference)
-    rate = 8000 if chance(random, 0.05) else RATE
+    rate = 8000 if chance(random, 0.04) else RATE
     mic, reference, voice = (
         soxr.resample(x, RATE, rate) if rate < RATE else x for x in (mic, reference, voice)
     )

@@ -7,6 +7,7 @@ from scipy import fft, signal
 
 RATE = 16000
 Signal = NDArray[np.float32]
+_WINDOW = np.sqrt(signal.get_window("hann", 320)).astype(np.float32)
 
 
 def chance(random: Generator, probability: float) -> bool:
@@ -42,6 +43,17 @@ def quantised(x: Signal) -> Signal:
 
 def convolve(x: Signal, response: Signal) -> Signal:
     return np.asarray(signal.oaconvolve(x, response.astype(np.float32))[: len(x)])
+
+
+def to_spectra(x: Signal) -> np.ndarray:
+    """Frames of 20 ms, every 10 ms."""
+    frames = np.lib.stride_tricks.sliding_window_view(np.pad(x, 160), 320)[::160]
+    return np.asarray(fft.rfft(frames * _WINDOW))
+
+
+def from_spectra(spectra: np.ndarray) -> Signal:
+    frames = fft.irfft(spectra) * _WINDOW
+    return np.asarray((frames[1:, :160] + frames[:-1, 160:]).ravel(), np.float32)
 
 
 def butterworth(x: Signal, order: int, corner_hz: float, kind: str) -> Signal:

@@ -1,13 +1,11 @@
-"""What there is to hear: speech and music from recordings, varied widely, and synthetic music and noise."""
-
-from pathlib import Path
-from typing import NamedTuple
+"""What there is to hear: recorded speech, music and noise, varied widely, and synthetic noise."""
 
 import numpy as np
-import soundfile
 import soxr
 from numpy.random import Generator
 
+from training import instruments
+from training.corpus import Corpus
 from training.signals import (
     RATE,
     Signal,
@@ -18,86 +16,63 @@ from training.signals import (
     chance,
     colouring,
     convolve,
-    envelope,
     log_uniform,
-    per_sample,
     switch,
     wander,
     white,
 )
 
 
-class Corpus(NamedTuple):
-    speech: list[Signal]
-    music: list[Signal]
-
-
-def read_folder(folder: Path) -> list[Signal]:
-    recordings = []
-    for file in sorted(folder.rglob("*")):
-        if file.suffix.lower() in (".flac", ".wav", ".ogg", ".mp3"):
-            samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
-            if len(samples) >= rate and samples.any():
-                recordings.append(at_level(soxr.resample(samples.mean(axis=1), rate, RATE), 0))
-    return recordings
-
-
-def _excerpt(random: Generator, recording: Signal, length: int, speed: float) -> Signal:
-    """Another speed is another voice, or another piece."""
-    start = random.integers(len(recording))
-    looped = np.resize(np.roll(recording, -start), int(length * speed) + 100)
+def _excerpt(random: Generator, recordings: list[Signal], length: int, speed: float) -> Signal:
+    """Another speed is another voice, or another piece. A longer recording is drawn somewhat more often."""
+    odds = np.sqrt([min(len(x), 100 * RATE) for x in recordings])
+    recording = recordings[random.choice(len(recordings), p=odds / odds.sum())]
+    start, needed = random.integers(len(recording)), int(length * speed) + 100
+    looped = np.resize(
+        np.concatenate([recording[start : start + needed], recording[:start][:needed]]), needed
+    )
     return np.asarray(soxr.resample(looped, RATE * speed, RATE)[:length])
-
-
-def _without_hiss(speech: Signal) -> Signal:
-    """Turn down the recording's own noise between words, which is no part of the voice."""
-    level = envelope(speech, 0.03)
-    ratio = (np.maximum(level, np.roll(level, -8)) / (2.5 * np.quantile(level, 0.05))) ** 4
-    return speech * per_sample(ratio / (1 + ratio), len(speech))
 
 
 def talker(random: Generator, corpus: Corpus, length: int) -> Signal:
     """Continuous speech at unit level."""
-    speed = log_uniform(random, 0.82, 1.25) if chance(random, 0.8) else 1
-    speech = _without_hiss(
-        _excerpt(random, corpus.speech[random.integers(len(corpus.speech))], length, speed)
-    )
+    speed = log_uniform(random, 0.82, 1.2) if chance(random, 0.75) else 1
+    speech = _excerpt(random, corpus.speech, length, speed)
     speech = convolve(speech, colouring(random, random.uniform(0, 5), random.normal(0, 1.5)))
-    return at_level(speech * 10 ** (wander(random, length, 1.5) * random.uniform(0, 0.2)), 0)
-
-
-def _notes(random: Generator, length: int) -> Signal:
-    """Plucked and held notes, chords, beeps and drum hits."""
-    sound, partials, falloff = np.zeros(length, np.float32), random.integers(1, 14), random.uniform(0.3, 2)
-    for _ in range(random.integers(8, 60)):
-        time_s = np.arange(int(RATE * log_uniform(random, 0.1, 2)), dtype=np.float32) / RATE
-        pitch_hz, note = log_uniform(random, 60, 1500), np.zeros(len(time_s), np.float32)
-        phase = 2 * np.pi * pitch_hz * (time_s + random.uniform(0, 2e-4) * np.sin(35 * time_s))
-        for partial in range(1, 1 + min(int(partials), int(7800 / pitch_hz))):
-            note += np.sin(partial * phase) * (random.uniform(0.2, 1) / partial**falloff)
-        if chance(random, 0.15):
-            note = white(random, len(note)) * np.exp(-time_s * random.uniform(10, 50))
-        note *= np.exp(-time_s * random.uniform(0, 6)) * np.minimum(np.minimum(time_s, time_s[::-1]) * 200, 1)
-        target = sound[random.integers(length) :][: len(note)]
-        target += note[: len(target)] * random.uniform(0.2, 1)
-    return sound
+    return at_level(speech * 10 ** (wander(random, length, 1.5) * random.uniform(0, 0.15)), 0)
 
 
 def music(random: Generator, corpus: Corpus, length: int) -> Signal:
-    sound = _notes(random, length)
-    if corpus.music and chance(random, 0.65):
-        piece = corpus.music[random.integers(len(corpus.music))]
-        sound = sound * random.uniform(0, 0.3) + _excerpt(
-            random, piece, length, log_uniform(random, 0.6, 1.6)
-        )
+    if corpus.music and chance(random, 0.75):
+        sound = _excerpt(random, corpus.music, length, log_uniform(random, 0.7, 1.4))
+    else:
+        sound = instruments.plucked(random, length)
     return at_level(convolve(sound, colouring(random, 4)), 0)
+
+
+def performance(random: Generator, corpus: Corpus, length: int) -> Signal:
+    """What a user sings, plays or keys in, at unit level. It is kept, as speech is."""
+    kind = random.choice(("keys", "singing", "held notes", "music"), p=(0.25, 0.22, 0.28, 0.25))
+    if kind == "keys":
+        return instruments.beeps(random, length)
+    if kind == "music":
+        return music(random, corpus, length)
+    return instruments.melody(random, length, kind == "singing")
+
+
+def recorded_noise(random: Generator, corpus: Corpus, length: int) -> Signal:
+    noise = _excerpt(random, corpus.noise, length, log_uniform(random, 0.7, 1.4))
+    if chance(random, 0.3):
+        other = _excerpt(random, corpus.noise, length, log_uniform(random, 0.5, 1.5))
+        noise = noise + other[:: random.choice([-1, 1])] * amplitude(random.uniform(-15, 0))
+    return at_level(convolve(noise, colouring(random, random.uniform(0, 6), random.normal(-0.5, 1.5))), 0)
 
 
 def steady_noise(random: Generator, length: int) -> Signal:
     """Hiss, fans, traffic, rumble and hum, at unit level."""
     noise = white(random, length)
     if chance(random, 0.9):
-        noise = at_level(convolve(noise, colouring(random, random.uniform(0, 7), random.uniform(-7, 0.5))), 0)
+        noise = at_level(convolve(noise, colouring(random, random.uniform(0, 10), random.uniform(-7, 1))), 0)
     if chance(random, 0.3):
         noise *= 10 ** (wander(random, length, log_uniform(random, 0.1, 3)) * random.uniform(0, 0.2))
     if chance(random, 0.25):
@@ -131,10 +106,14 @@ def knocks(random: Generator, length: int) -> Signal:
 
 def far_end(random: Generator, corpus: Corpus, length: int) -> Signal:
     """What is sent to the loudspeaker, at unit level."""
-    if chance(random, 0.13):
+    if chance(random, 0.2):
         sound = music(random, corpus, length)
-        if chance(random, 0.3):
-            sound = sound * amplitude(random.uniform(-15, 0)) + talker(random, corpus, length)
+        if chance(random, 0.6):
+            sings = chance(random, 0.5)
+            voice = instruments.melody(random, length, True) if sings else talker(random, corpus, length)
+            sound = sound * amplitude(random.uniform(-12, 3)) + voice
+    elif chance(random, 0.04):
+        sound = performance(random, corpus, length)
     else:
         sound = talker(random, corpus, length)
     first_s = random.uniform(0, 1.5) if chance(random, 0.8) else random.uniform(0, 6)

@@ -138,6 +138,22 @@ class SuppressorSettings(Section):
     strength: float = Field(
         default=1, ge=0, le=4, description="More removes more echo; less keeps more of the voice."
     )
+    remove_noise: bool = Field(
+        default=False,
+        description="Keeps the suppressor at work when nothing plays, so that the room's noise is removed "
+        "all the time. Otherwise the microphone then passes unchanged.",
+    )
+    voice_floor_db: float = Field(
+        default=-35,
+        ge=-80,
+        le=0,
+        description="The network's lowest gain while the near end talks. More leaves fewer holes in the "
+        "voice, which a speech recogniser minds; less leaves less echo and noise under it.",
+    )
+    half_rate: bool = Field(
+        default=False,
+        description="Runs the network on every second frame. That halves its cost, and blurs onsets.",
+    )
     smoothing: bool = Field(
         default=False,
         description="Smooths the Wiener gain's estimate of the echo over time and frequency, for the "
@@ -152,6 +168,23 @@ class SuppressorSettings(Section):
         le=0,
         description="The comfort noise's level against the room's noise. At 0 the background "
         "stays level when the far end starts and stops; less is quieter while it plays.",
+    )
+
+
+class GainControlSettings(Section):
+    enabled: bool = Field(
+        default=False,
+        description="Lifts a quiet talker, slowly and only while they speak, and limits peaks to -1 dBFS.",
+    )
+    target_dbfs: float = Field(
+        default=-24, ge=-40, le=-10, description="The level to lift speech to. Louder speech stays as it is."
+    )
+    max_gain_db: float = Field(
+        default=18,
+        ge=0,
+        le=40,
+        description="The most that speech is lifted. It is lifted less where the noise under it would pass "
+        "-55 dBFS. At 0 only the limiter acts.",
     )
 
 
@@ -189,4 +222,5 @@ class Config(Section):
     delay: DelaySettings = DelaySettings()
     double_talk: DoubleTalkSettings = DoubleTalkSettings()
     suppressor: SuppressorSettings = SuppressorSettings()
+    gain_control: GainControlSettings = GainControlSettings()
     line_canceller: LineCancellerSettings = LineCancellerSettings()

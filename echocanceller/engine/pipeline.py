@@ -11,7 +11,7 @@ from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
 from echocanceller.engine.signals import delay_line, far_end
 from echocanceller.engine.state import read_state
-from echocanceller.engine.suppression import residual, suppressor
+from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
 
@@ -48,6 +48,8 @@ def _process_frame(address: int) -> None:
     meters.update(
         s.meters, framing, s.far, s.double_talk, s.evidence, s.mic, linear, s.out, hops.output, misadjustment
     )
+    # After the meters, so that a lifted voice does not count as echo let through.
+    gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 
     # Follow the delay and the drift, for the next frame.
     linear = second_arrival.first_alone(s.second, linear)

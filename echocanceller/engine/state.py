@@ -13,7 +13,7 @@ from echocanceller.engine.dsp import filter_bank, framing
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.signals import delay_line, far_end, hops
-from echocanceller.engine.suppression import residual, suppressor
+from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
 
@@ -35,6 +35,7 @@ class State(NamedTuple):
     double_talk: double_talk.DoubleTalk
     suppressor: suppressor.Suppressor
     out: Spectrum
+    gain_control: gain_control.GainControl
     meters: meters.Meters
     on_demand: Scalars
     """The addresses of the stages that are compiled on demand, or 0 for those not needed so far."""
@@ -64,8 +65,9 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         line_canceller=line_canceller.create(sizes, config),
         residual=residual.create(sizes),
         double_talk=double_talk.create(config.double_talk),
-        suppressor=suppressor.create(sizes, bank, config.suppressor),
+        suppressor=suppressor.create(sizes, bank, config),
         out=spectra(sizes.bins),
+        gain_control=gain_control.create(config.gain_control),
         meters=meters.create(sizes, config.filter_bank.low_latency),
         on_demand=scalars(other_filter=0, other_filter_event=0, tones=0),
     )

@@ -3,17 +3,18 @@
 import numba
 import numpy as np
 import pytest
-from echocanceller.live.bypass import Bypass
 from scipy import signal
 
 from echocanceller import Config, EchoCanceller, InputError, load_config
 from echocanceller.config.loading import presets
 from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
+from echocanceller.engine.compiled.kernel import entry_point
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import create_state
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
+from echocanceller.streams.pump.bypass import apply_bypass, create_bypass
 from tests.engine.calls import noise
 from tests.listening import level_db
 
@@ -131,8 +132,10 @@ def test_no_kind_of_array_compiles_the_engine_again():
 
 def test_bypass_fades_to_the_microphone_at_the_same_latency():
     mic = np.sin(2 * np.pi * 313 * np.arange(4800) / RATE).astype(np.float32)
-    bypass, silence = Bypass(RATE), np.zeros(160, np.float32)
-    out = np.concatenate([bypass.mix(mic[n * 160 :][:160], silence, 500, 10 <= n < 20) for n in range(30)])
+    bypass, out, apply = create_bypass(RATE, 160), np.zeros_like(mic), entry_point(apply_bypass)
+    for n, (raw, voice) in enumerate(zip(mic.reshape(30, -1, 1), out.reshape(30, -1), strict=True)):
+        bypass.now["wanted"] = 10 <= n < 20
+        apply(bypass, raw, voice, 500)
     assert not out[:1600].any() and not out[3600:].any()
     assert np.allclose(out[2000:3200], mic[1500:2700], atol=1e-6)
     assert sharpest_bend(out) < 1.5 * sharpest_bend(mic)

@@ -10,7 +10,7 @@ from echocanceller.engine.compiled.kernel import spectra, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, store
 from echocanceller.engine.dsp import bands, filter_bank, framing
 from echocanceller.engine.signals import delay_line
-from echocanceller.engine.suppression import features, network, wiener
+from echocanceller.engine.suppression import band_layers, features, network, residual, wiener
 
 
 @numba.njit
@@ -73,11 +73,12 @@ def test_bands_cover_the_core_bins():
 
 def test_wiener_gain():
     random, state = np.random.default_rng(0), wiener.create(framing.create(16000))
-    update, last_power = numba.njit(lambda state, e, r: wiener.update(state, e, r, 0.5)), 0
+    update, last_power = numba.njit(lambda state, e, left: wiener.update(state, e, left, 0.5, False)), 0
+    left = residual.create(framing.create(16000))
     for _ in range(10):
         e = random.standard_normal(2 * len(state.gains), np.float32).view(np.complex64)
-        r = random.random(len(e), np.float32) / 8
-        update(state, e, r)
+        r = left.echo_power[:] = random.random(len(e), np.float32) / 8
+        update(state, e, left)
         voice = 0.92 * last_power + 0.08 * np.maximum(abs(e) ** 2 - 4 * r, 0)
         gain = voice / (voice + 4 * r)
         last_power = abs(gain * e) ** 2
@@ -87,33 +88,41 @@ def test_wiener_gain():
 def test_network():
     random, state, seen = np.random.default_rng(0), network.create(), features.create()
     run, file = (
-        numba.njit(lambda state, seen: network.run(state, seen, 1.5)),
+        numba.njit(lambda state, seen, parity: network.run(state, seen, parity)),
         dict(np.load(network.WEIGHTS_FILE)),
     )
 
-    def shared(name, x):
-        return file[f"{name}.weights"] @ x + file[f"{name}.bias"]
+    def shared(name, x, copy=0):
+        return file[f"{name}.weights"][copy] @ x + file[f"{name}.bias"][copy]
 
     def dense(name, *parts):
         return (
             np.concatenate(parts) @ file[f"{name}.weights"] * file[f"{name}.scale"] + file[f"{name}.bias"]
         ).ravel()
 
-    h = c = np.zeros(network.UNITS)
-    for _ in range(20):
+    memories = 2 * [(np.zeros(network.UNITS), np.zeros(network.UNITS), (0, 0))]
+    for frame in range(30):
+        h, c, traces = memories[frame % 2]
         seen.per_band[:] = random.normal(0, 0.5, seen.per_band.shape)
         seen.per_frame[:] = random.normal(0, 0.5, seen.per_frame.shape)
-        probability = run(state, seen)
+        probability = run(state, seen, frame % 2)
 
         encoded = np.maximum(shared("encode", seen.per_band.astype(float)), 0)
         mixed = np.maximum(dense("mix", shared("squeeze", encoded).ravel(), seen.per_frame), 0)
         i, f, g, o = np.split(dense("lstm", mixed, h), 4)
         c = np.clip(special.expit(f) * c + special.expit(i) * np.tanh(g), -8, 8)
         h = special.expit(o) * np.tanh(c)
-        *context, (speech_logit, *_) = dense("context", mixed, h).reshape(-1, bands.BANDS)
-        logits = shared("gain", np.maximum(shared("decode", np.vstack([encoded, context])), 0))
-        assert np.log(state.gains) == pytest.approx(1.5 * special.log_expit(logits), abs=0.05, rel=0.02)
-        assert probability == pytest.approx(special.expit(speech_logit), abs=0.02)
+        context = dense("context", mixed, h).reshape(-1, bands.BANDS)
+        hidden, new_traces = np.maximum(shared("decode", np.vstack([encoded, context, seen.per_band])), 0), []
+        for block, distance in enumerate((1, 3)):
+            keep, value = np.split(shared("trace", hidden, block), 2)
+            new_traces.append(special.expit(keep) * traces[block] + special.expit(-keep) * value)
+            passed = np.pad(hidden[-band_layers.PASSED :], ((0, 0), (distance, distance)))
+            inputs = np.vstack([new_traces[-1], passed[:, : bands.BANDS], passed[:, -bands.BANDS :], hidden])
+            hidden = np.maximum(shared("refine", inputs, block), 0)
+        memories[frame % 2] = h, c, new_traces
+        assert state.logits == pytest.approx(shared("gain", hidden), abs=0.1, rel=0.02)
+        assert probability == pytest.approx(special.expit(context[-1, 0]), abs=0.02)
 
 
 def test_weights_are_under_a_megabyte():

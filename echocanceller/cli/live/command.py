@@ -30,7 +30,9 @@ def live(
     system: Annotated[
         bool,
         typer.Option(
-            "--system", help='Linux: add an "Echo Canceller" speaker and microphone for any program.'
+            "--system",
+            help='Linux: add an "Echo Canceller" speaker and microphone for any program. '
+            "With --config call it also removes noise and lifts a quiet voice.",
         ),
     ] = False,
     make_default: Annotated[

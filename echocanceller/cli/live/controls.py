@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import get_args
 
 from echocanceller.config.loading import load_config
-from echocanceller.config.settings import Algorithm
+from echocanceller.config.settings import Algorithm, Config
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.recorder import Recorder
@@ -17,7 +17,7 @@ FOOTER = (
     ("b", "bypass"),
     ("a", "algorithm"),
     ("s", "suppressor"),
-    ("+/-", "strength"),
+    ("c", "call mode"),
     ("r", "record"),
     ("?", "help"),
     ("q", "quit"),
@@ -27,6 +27,7 @@ HELP = (
     ("a", "Next algorithm."),
     ("s", "Suppressor on or off."),
     ("+ -", "Suppressor stronger or weaker."),
+    ("c", "Call mode on or off: remove noise all the time, and lift a quiet voice."),
     ("x", "Reset: forget the room and learn it afresh."),
     ("r", "Start or stop recording, each time into a new folder."),
     ("? h", "Show or hide this help."),
@@ -34,6 +35,14 @@ HELP = (
 )
 _STRENGTH_STEP, _MAX_STRENGTH = 0.25, 4.0
 _NOTICE_S = 4.0
+
+
+def _call_settings(config: Config) -> dict[str, object]:
+    return {
+        "suppressor.remove_noise": config.suppressor.remove_noise,
+        "suppressor.comfort_noise_db": config.suppressor.comfort_noise_db,
+        "gain_control.enabled": config.gain_control.enabled,
+    }
 
 
 class Controls:
@@ -46,6 +55,7 @@ class Controls:
         self._runner, self._watch, self._record_folder = runner, watch, record_folder
         self._notice, self._noticed_at_s = "", 0.0
         self._config_problem = ""
+        self._outside_call_mode = _call_settings(Config())
 
     @property
     def notice(self) -> str:
@@ -77,6 +87,8 @@ class Controls:
             case "+" | "=" | "-" | "_":
                 strength = config.suppressor.strength + (_STRENGTH_STEP if key in "+=" else -_STRENGTH_STEP)
                 self._apply({"suppressor.strength": round(min(max(strength, 0), _MAX_STRENGTH), 6)})
+            case "c":
+                self._toggle_call_mode(config)
             case "x":
                 runner.reset()
                 self.tell("Reset: learning the room afresh.")
@@ -103,6 +115,15 @@ class Controls:
             canceller.reconfigure(load_config(canceller.config, changes))
         words = ", ".join(f"{key} = {str(value).lower()}" for key, value in changes.items())
         self.tell(prefix + (words or "nothing changed"))
+
+    def _toggle_call_mode(self, config: Config) -> None:
+        if config.suppressor.remove_noise and config.gain_control.enabled:
+            self._apply(self._outside_call_mode)
+            self.tell("Call mode off.")
+        else:
+            self._outside_call_mode = _call_settings(config)
+            self._apply(_call_settings(load_config("call")))
+            self.tell("Call mode on: noise is removed all the time, and a quiet voice is lifted.")
 
     def start_recording(self, folder: Path) -> None:
         runner, canceller = self._runner, self._runner.canceller

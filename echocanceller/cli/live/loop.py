@@ -89,7 +89,12 @@ def _title(runner: Runner) -> str:
     config = runner.canceller.config
     suppressor = f"{config.suppressor.strength:g}" if config.suppressor.enabled else "off"
     rate_khz = runner.canceller.sample_rate / 1000
-    return f"live at {rate_khz:g} kHz, {config.filter.algorithm}, suppressor {suppressor}"
+    extras = {
+        "denoise": config.suppressor.enabled and config.suppressor.remove_noise,
+        "gain": config.gain_control.enabled,
+    }
+    title = f"live at {rate_khz:g} kHz, {config.filter.algorithm}, suppressor {suppressor}"
+    return ", ".join([title, *(name for name, on in extras.items() if on)])
 
 
 def _show(dashboard: Dashboard, runner: Runner, controls: Controls, load: float | None, caption: str) -> None:

@@ -101,6 +101,8 @@ def _captions(request: Request, route: Route) -> tuple[str, str]:
     roles = {"mic": "mic", "speaker": "speakers"}
     if request.system:
         hint = 'In your call program, choose "Echo Canceller" as both speaker and microphone.'
+        if not request.config.suppressor.remove_noise:
+            hint = 'Choose "Echo Canceller" as speaker and mic in your call. c also removes noise.'
     else:
         roles |= {"reference": "far end from", "send": "voice to"}
         hint = "" if route.reference else "Talk over it: Output should follow your voice, and not the echo."

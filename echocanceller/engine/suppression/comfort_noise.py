@@ -5,19 +5,41 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import SuppressorSettings
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, table
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    kernel,
+    scalars,
+    smooth,
+    table,
+    zeros,
+)
 from echocanceller.engine.compiled.lanes import LANES, load, maximum, minimum, sqrt, store
 from echocanceller.engine.dsp.filter_bank import FilterBank
-from echocanceller.engine.dsp.framing import Framing
+from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER, Framing
 from echocanceller.engine.dsp.random_numbers import next_seed
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
 
 _PHASE_COUNT = 4096
+# The filter may leave this share of the echo, and a room may ring out as slowly as 20 dB a second.
+_LEAK, _RING_DECAY = 0.15, 10 ** (-2 * HOP_S)
+# A floor this far under that may as well be noise, whatever it is.
+_HARMLESS_SHARE = 5e-4
+# Until the echo has had this long to die away, the room's noise is believed to rise by only 1 dB a second.
+_DIED_AWAY_S, _RISE_UNDER_ECHO = 1.0, 10 ** (0.1 * HOP_S)
+# It rises from the error's mean over this long. A minimum would be set by a fade-in or a dropout.
+_MEAN_FRAMES = round(0.4 / HOP_S)
 
 
 class ComfortNoise(NamedTuple):
     power_share: float
     phases: Spectrum
+    ringing_power: Floats
+    room_power: Floats
+    """The part of the error's floor that cannot be echo."""
+    mean_error_power: Floats
+    ceiling_power: Floats
     now: Scalars
 
 
@@ -26,7 +48,34 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> 
     makeup = framing.hop / (2 * float(np.sum(bank.synthesis_window**2)))
     share = makeup * 10 ** (settings.comfort_noise_db / 10) * settings.comfort_noise
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(_PHASE_COUNT + LANES))
-    return ComfortNoise(share, table(phases, np.complex64), scalars(seed=1))
+    ringing, room, mean_error = (zeros(framing.bins) for _ in range(3))
+    ceiling, now = zeros(framing.bins) + 1, scalars(seed=1, frames=0)
+    return ComfortNoise(share, table(phases, np.complex64), ringing, room, mean_error, ceiling, now)
+
+
+@kernel
+def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_silent_s: float) -> None:
+    """Under music or in a room that rings, the error's floor is echo, and must not come back as noise."""
+    now, rise = comfort.now[0], _RISE_UNDER_ECHO if far_silent_s < _DIED_AWAY_S else 2.0
+    now.frames = min(now.frames + 1, _MEAN_FRAMES)
+    for first in range(0, len(comfort.room_power), LANES):
+        echo = _LEAK * load(residual.estimate_power, first) + load(residual.echo_power, first)
+        ringing = maximum(echo, load(comfort.ringing_power, first) * _RING_DECAY)
+        steady = NOISE_OVER_FLOOR * load(residual.floor_power, first)
+        floor = minimum(steady, load(residual.error_power, first))
+        noise_share = floor / (floor + ringing + TINY_POWER)
+        sure = maximum(floor * noise_share * noise_share, minimum(floor, _HARMLESS_SHARE * ringing))
+        room = maximum(load(comfort.room_power, first), sure * (not echo_unknown))
+        mean_error = smooth(
+            load(comfort.mean_error_power, first), load(residual.error_power, first), 1 / now.frames
+        )
+        ceiling = load(comfort.ceiling_power, first)
+        if now.frames == _MEAN_FRAMES:
+            ceiling = minimum(ceiling * rise, mean_error + TINY_POWER)
+        store(comfort.mean_error_power, first, mean_error)
+        store(comfort.ringing_power, first, ringing)
+        store(comfort.ceiling_power, first, ceiling)
+        store(comfort.room_power, first, minimum(room, minimum(ceiling, 2 * steady)))
 
 
 @kernel
@@ -38,6 +87,7 @@ def apply(comfort: ComfortNoise, error: Spectrum, gains: Floats, residual: Resid
         noise = minimum(
             NOISE_OVER_FLOOR * load(residual.floor_power, first), load(residual.error_power, first)
         )
+        noise = minimum(noise, load(comfort.room_power, first))
         amplitude = sqrt(comfort.power_share * noise * maximum(1 - gain * gain, 0))
         store(
             out, first, load(error, first) * gain + load(comfort.phases, now.seed % _PHASE_COUNT) * amplitude

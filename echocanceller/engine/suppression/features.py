@@ -8,8 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.engine.compiled.functions import clip, log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
-from echocanceller.engine.compiled.lanes import LANES, Lanes, is_positive, load, maximum, power, splat, store
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    kernel,
+    scalars,
+    smooth,
+    spectra,
+    zeros,
+)
+from echocanceller.engine.compiled.lanes import (
+    LANES,
+    Lanes,
+    conj,
+    is_positive,
+    load,
+    maximum,
+    power,
+    splat,
+    sqrt,
+    store,
+)
 from echocanceller.engine.delay.evidence import Evidence, is_searching
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
@@ -21,20 +41,25 @@ from echocanceller.engine.signals import far_end
 from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd
 from echocanceller.engine.suppression.residual import Residual
 
-BAND_FEATURES = 16
+BAND_FEATURES = 20
 FRAME_FEATURES = 16
-UNIT_DB = 16.0
+_UNIT_DB = 16.0
 LIMIT = 3.96
 # The first feature is the error's level in each band against this power.
-MIDDLE_POWER = 1e-7
+_MIDDLE_POWER = 1e-7
 _FAINTEST_POWER = 1e-14
-_UNITS_PER_OCTAVE = 10 * np.log10(2) / UNIT_DB
+_UNITS_PER_OCTAVE = 10 * np.log10(2) / _UNIT_DB
 
-# The rows of `powers`. Those before `_ALIGNED` are given against the error.
-_ERROR, _ESTIMATE, _RINGING, _ALIGNED, _COHERENCE, _POWERS = 0, 2, 6, 9, 10, 11
+# The rows of `powers`. Those up to `_COHERENCE` are features too, before `_ALIGNED` as ratios to the error.
+_ERROR, _MIC, _ESTIMATE, _SHADOW_RESIDUAL, _MAIN_RESIDUAL, _DISAGREEMENT = range(6)
+_RINGING, _FLOOR, _MEAN_ERROR, _ALIGNED, _COHERENCE, _MAIN_ERROR, _LAGGED, _POWERS = range(6, 14)
 # The features that follow them.
-_ECHOING, _LONG_RINGING, _PEAKINESS, _SURPRISE = 11, 12, 13, 14
+_ECHOING, _LONG_RINGING, _PEAKINESS, _OVER_REFERENCE, _OVER_ESTIMATE = range(11, 16)
+_MAIN_OVER_BLEND, _TONALITY, _LAST_ERROR, _OVER_USUAL = range(16, BAND_FEATURES)
+# Which of the frame's features says that an echo has been found.
+FOUND = 9
 
+_LAG_SMOOTHING = 0.15
 _FAR_RING_DECAY, _LONG_RING_DECAY = 0.85, 0.93
 _USUAL_SMOOTHING = HOP_S / 2.0
 _PEAK_DECAY = 1 - HOP_S / 5.0
@@ -52,7 +77,12 @@ class Features(NamedTuple):
     ringing_powers: Floats
     """The likely reference and the echo estimate, with a reverberant decay."""
     usual: Floats
-    """For each of those two: its mean, the error's usual ratio to it, and how often that was measured."""
+    """For those two and a constant: the mean, the error's usual ratio to it, and how often it was seen."""
+    last_error: Floats
+    past_errors: Spectrum
+    """Of one and of two frames ago."""
+    lagged: Spectrum
+    """The error's correlation with itself two frames ago, which only a steady pitch keeps high."""
     now: Scalars
 
 
@@ -64,7 +94,10 @@ def create() -> Features:
         zeros(_POWERS, BANDS),
         zeros(BANDS + 4),
         zeros(2, BANDS),
-        zeros(2, 3, BANDS),
+        zeros(3, 3, BANDS),
+        zeros(BANDS),
+        spectra(2, CORE_BINS),
+        spectra(CORE_BINS),
         scalars(mic_peak=0.0, played_peak=0.0),
     )
 
@@ -85,16 +118,24 @@ def _gather(
         for row in range(rows):
             aligned += power(load(history, (row, first)))
         store(powers, (_ERROR, first), power(load(error, first)))
-        store(powers, (1, first), power(y))
+        store(powers, (_MIC, first), power(y))
         store(powers, (_ESTIMATE, first), power(y - main_error))
-        store(powers, (3, first), load(subband.shadow.residual_power, first))
-        store(powers, (4, first), load(subband.main.residual_power, first))
-        store(powers, (5, first), power(main_error - load(linear.shadow_error, first)))
+        store(powers, (_SHADOW_RESIDUAL, first), load(subband.shadow.residual_power, first))
+        store(powers, (_MAIN_RESIDUAL, first), load(subband.main.residual_power, first))
+        store(powers, (_DISAGREEMENT, first), power(main_error - load(linear.shadow_error, first)))
         store(powers, (_RINGING, first), load(residual.ringing_power, first))
-        store(powers, (7, first), load(residual.floor_power, first))
-        store(powers, (8, first), load(residual.subband_power, first))
+        store(powers, (_FLOOR, first), load(residual.floor_power, first))
+        store(powers, (_MEAN_ERROR, first), load(residual.subband_power, first))
         store(powers, (_ALIGNED, first), aligned)
         store(powers, (_COHERENCE, first), load(residual.coherence, first))
+        store(powers, (_MAIN_ERROR, first), power(main_error))
+
+        blend, past = load(linear.subband_error, first), features.past_errors
+        lagged = smooth(load(features.lagged, first), blend * conj(load(past, (1, first))), _LAG_SMOOTHING)
+        store(features.lagged, first, lagged)
+        store(past, (1, first), load(past, (0, first)))
+        store(past, (0, first), blend)
+        store(powers, (_LAGGED, first), sqrt(power(lagged)))
     bands.average(powers, features.powers)
     for first in range(0, BANDS, LANES):
         store(features.padded_error, first + 2, load(features.powers, (_ERROR, first)))
@@ -102,7 +143,7 @@ def _gather(
 
 @kernel
 def _surprise(features: Features, which: int, first: int, error: Lanes, cause: Lanes, rate: float) -> Lanes:
-    """The ratio of the error to `cause` (the reference or the echo estimate), less its usual value."""
+    """The ratio of the error to `cause` (reference, echo estimate or constant), less its usual value."""
     usual = features.usual[which]
     mean, ratio = smooth(load(usual, (0, first)), cause, _USUAL_SMOOTHING), load(usual, (1, first))
     surprise = log2(error / (cause + _FAINTEST_POWER)) * _UNITS_PER_OCTAVE - ratio
@@ -120,7 +161,7 @@ def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, 
     powers, out, ringing = features.powers, features.per_band, features.ringing_powers
     for first in range(0, BANDS, LANES):
         error = load(powers, (_ERROR, first)) + _FAINTEST_POWER
-        store(out, (_ERROR, first), _units(error / MIDDLE_POWER))
+        store(out, (_ERROR, first), _units(error / _MIDDLE_POWER))
         for row in range(_ERROR + 1, _ALIGNED):
             store(out, (row, first), _units((load(powers, (row, first)) + _FAINTEST_POWER) / error))
         store(out, (_ALIGNED, first), _units(load(powers, (_ALIGNED, first)) * (1e4 / far_peak)))
@@ -136,11 +177,21 @@ def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, 
         store(out, (_ECHOING, first), _units(echoing * (4e4 / far_peak)))
         store(out, (_LONG_RINGING, first), _units((long_ringing + _FAINTEST_POWER) / error))
         store(out, (_PEAKINESS, first), clip(_units(around / error) * 2, LIMIT))
-        causes = far_ringing, load(powers, (_RINGING, first))
-        for which in range(2):
-            store(
-                out, (_SURPRISE + which, first), _surprise(features, which, first, error, causes[which], rate)
-            )
+        store(out, (_OVER_REFERENCE, first), _surprise(features, 0, first, error, far_ringing, rate))
+        store(
+            out,
+            (_OVER_ESTIMATE, first),
+            _surprise(features, 1, first, error, load(powers, (_RINGING, first)), rate),
+        )
+        store(out, (_OVER_USUAL, first), _surprise(features, 2, first, error, splat(_MIDDLE_POWER), 1.0))
+
+        main_error = load(powers, (_MAIN_ERROR, first)) + _FAINTEST_POWER
+        tonality = load(powers, (_LAGGED, first)) / (load(powers, (_MEAN_ERROR, first)) + _FAINTEST_POWER)
+        last_error = load(features.last_error, first) + _FAINTEST_POWER
+        store(out, (_MAIN_OVER_BLEND, first), clip(_units(main_error / error) * 4, LIMIT))
+        store(out, (_TONALITY, first), clip(tonality * 4 - 2, LIMIT))
+        store(out, (_LAST_ERROR, first), clip(_units(last_error / error) * 2, LIMIT))
+        store(features.last_error, first, load(powers, (_ERROR, first)))
 
 
 @kernel
@@ -168,11 +219,6 @@ def update(
     out[6], out[7] = (evidence.search.now[0].score / 45) ** 2, subband.initial_covariance[1] + 1e-2
     out[8] = (seen.far_silent_s * 10 + 1) ** 2
     store(out, 0, _units(clip(load(out, 0), 1e10)))
-    out[9], out[10], out[11], out[12] = (
-        seen.found,
-        placed,
-        is_searching(evidence),
-        reader.activity,
-    )
+    out[FOUND], out[10], out[11], out[12] = seen.found, placed, is_searching(evidence), reader.activity
     out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
     out[14], out[15] = min(seen.unheard_s / 2, LIMIT), min(seen.peak_held_s, 1)

@@ -1,36 +1,46 @@
-"""The learned suppressor: a small recurrent network that gives a gain for each band, and the odds of a voice.
+"""The learned suppressor: a small recurrent network that judges each band, and gives the odds of a voice.
 
-    each band's features ─► encode ─┬───────────────────────────────────────► decode ─► the band's gain
-                                    └► squeeze ─► mix ─► LSTM ─► context ─┬──────┘
-                       the frame's features ───────┘                      └► near speech
+    the bands, squeezed ─┬─► mix ─► LSTM ─► context for each band
+    the frame's features ┘
 
-`encode`, `squeeze` and `decode` have the same weights in every band, so what is learned in one holds in all.
-`training/` has the same network in PyTorch, and writes its weights.
+These layers span all bands, and `band_layers.py` has those within a band.
+
+Frames overlap so much that every second one holds nearly all there is to learn, and the network is trained on
+those. So even and odd frames each have a memory of their own, and the odd ones can be left out.
+`training/` writes the weights.
 """
 
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from echocanceller.engine.compiled.functions import clip, exp2, log2, sigmoid, tanh
-from echocanceller.engine.compiled.kernel import Floats, kernel, table, zeros
-from echocanceller.engine.compiled.lanes import LANES, Lanes, load, low_half, maximum, splat, store
+from echocanceller.engine.compiled.kernel import Floats, copy, kernel, table, zeros
+from echocanceller.engine.compiled.lanes import LANES, Lanes, load, low_half, splat, store
 from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.suppression import band_layers
+from echocanceller.engine.suppression.band_layers import (
+    BLOCK_INPUTS,
+    BLOCKS,
+    DECODER_INPUTS,
+    ENCODED,
+    FIRST_FEATURE,
+    LINEAR,
+    RECTIFIED,
+    SQUEEZED,
+    TRACES,
+    BandLayers,
+    Shared,
+    finish_row,
+)
 from echocanceller.engine.suppression.features import FRAME_FEATURES, Features
 
 WEIGHTS_FILE = Path(__file__).with_name("network_weights.npz")
-ENCODED, SQUEEZED, CONTEXT, DECODED, UNITS = 16, 4, 4, 16, 128
+UNITS = 128
 CELL_LIMIT = 8.0
 _LOG2_E = 1.442695
-
-
-class Shared(NamedTuple):
-    """A layer within each band: (outputs, inputs) weights, and a bias for each output and band."""
-
-    weights: Floats
-    bias: Floats
 
 
 class Dense(NamedTuple):
@@ -42,27 +52,26 @@ class Dense(NamedTuple):
 
 
 class Weights(NamedTuple):
-    encode: Shared
-    squeeze: Shared
+    bands: BandLayers
     mix: Dense
     lstm: Dense
     context: Dense
-    decode: Shared
-    gain: Shared
 
 
 class Network(NamedTuple):
     weights: Weights
-    bands: Floats
-    """Each band's encoding, then its context, then a row that starts with the log odds of near speech."""
+    inputs: Floats
+    """The band decoder's. The last row of context starts with a voice's log odds."""
     summary: Floats
     """The squeezed bands, then the frame's features."""
     hidden: Floats
-    """The LSTM's input, then its output."""
+    """The LSTM's input, then its output: for even and for odd frames, as are `cells` and `channels`."""
     gates: Floats
     cells: Floats
-    decoded: Floats
-    gains: Floats
+    channels: Floats
+    trace_gates: Floats
+    logits: Floats
+    """Of each band's gain, and of its share."""
 
 
 def _paired(weights: Floats) -> Floats:
@@ -81,14 +90,14 @@ def _paired(weights: Floats) -> Floats:
 
 def load_weights(file: Path) -> Weights:
     with np.load(file) as arrays:
-        layers: list[Any] = []
-        for name, kind in Weights.__annotations__.items():
-            weights, bias = arrays[f"{name}.weights"], table(arrays[f"{name}.bias"])
-            if kind is Dense:
-                layers.append(Dense(table(_paired(weights * arrays[f"{name}.scale"])), bias))
-            else:
-                layers.append(Shared(table(weights), bias))
-    return Weights(*layers)
+        shared = (
+            Shared(table(arrays[f"{x}.weights"]), table(arrays[f"{x}.bias"])) for x in BandLayers._fields
+        )
+        dense = (
+            Dense(table(_paired(arrays[f"{x}.weights"] * arrays[f"{x}.scale"])), table(arrays[f"{x}.bias"]))
+            for x in Weights._fields[1:]
+        )
+        return Weights(BandLayers(*shared), *dense)
 
 
 @cache
@@ -99,32 +108,15 @@ def _bundled_weights() -> Weights:
 def create() -> Network:
     return Network(
         _bundled_weights(),
-        zeros(ENCODED + CONTEXT + 1, BANDS),
+        zeros(DECODER_INPUTS, BANDS),
         zeros(SQUEEZED + 1, BANDS),
-        zeros(2 * UNITS // BANDS, BANDS),
+        zeros(2, 2 * UNITS // BANDS, BANDS),
         zeros(4 * UNITS // BANDS, BANDS),
-        zeros(UNITS // BANDS, BANDS),
-        zeros(DECODED, BANDS),
-        zeros(1, BANDS),
+        zeros(2, UNITS // BANDS, BANDS),
+        zeros(2, BLOCKS + 1, BLOCK_INPUTS, BANDS),
+        zeros(BLOCKS, 2 * TRACES, BANDS),
+        zeros(2, BANDS),
     )
-
-
-@kernel
-def _finish(sums: tuple[Lanes, ...], bias: Floats, lower_limit: float, out: Floats) -> None:
-    for i, part in enumerate(sums):
-        store(out, i * LANES, maximum(part + load(bias, i * LANES), lower_limit))
-
-
-@kernel
-def _shared(layer: Shared, inputs: Floats, lower_limit: float, out: Floats) -> None:
-    for row in range(len(layer.bias)):
-        a = b = c = d = splat(0)
-        for i, weight in enumerate(layer.weights[row]):
-            a += load(inputs, (i, 0)) * weight
-            b += load(inputs, (i, LANES)) * weight
-            c += load(inputs, (i, 2 * LANES)) * weight
-            d += load(inputs, (i, 3 * LANES)) * weight
-        _finish((a, b, c, d), layer.bias[row], lower_limit, out[row])
 
 
 @kernel
@@ -138,13 +130,13 @@ def _dense(layer: Dense, inputs: Floats, lower_limit: float, out: Floats) -> Non
             b += second * flat[i]
             c += low_half(first) * flat[i]
             d += low_half(second) * flat[i]
-        _finish((a, b, c, d), layer.bias[row], lower_limit, out[row])
+        finish_row((a, b, c, d), layer.bias[row], lower_limit, out[row])
 
 
 @kernel
-def _step_lstm(network: Network) -> None:
+def _step_lstm(gates: Floats, cells: Floats, hidden: Floats) -> None:
     # c = σ(f) c + σ(i) tanh(g)      h = σ(o) tanh(c)
-    gates, cells, rows = network.gates, network.cells, len(network.cells)
+    rows = len(cells)
     for row in range(rows):
         for first in range(0, BANDS, LANES):
             written = sigmoid(load(gates, (row, first))) * tanh(load(gates, (2 * rows + row, first)))
@@ -152,29 +144,33 @@ def _step_lstm(network: Network) -> None:
             # Unclipped, a cell could integrate for a whole call, far past the values seen in training.
             cell = clip(kept + written, CELL_LIMIT)
             store(cells, (row, first), cell)
-            store(
-                network.hidden,
-                (rows + row, first),
-                sigmoid(load(gates, (3 * rows + row, first))) * tanh(cell),
-            )
+            store(hidden, (rows + row, first), sigmoid(load(gates, (3 * rows + row, first))) * tanh(cell))
 
 
 @kernel
-def run(network: Network, features: Features, strength: float) -> float:
-    """Leave each band's gain, to the power of `strength`, in `gains`. Returns near speech's probability."""
-    weights, bands, rectified, linear = network.weights, network.bands, 0.0, -1e30
-    _shared(weights.encode, features.per_band, rectified, bands)
-    _shared(weights.squeeze, bands, linear, network.summary)
+def run(network: Network, features: Features, parity: int) -> float:
+    """Fill `logits` for an even (0) or odd (1) frame. Returns the probability of near speech."""
+    weights, inputs, hidden = network.weights, network.inputs, network.hidden[parity]
+    copy(features.per_band, inputs[FIRST_FEATURE:])
+    band_layers.encode(weights.bands, inputs, network.summary)
     for first in range(0, FRAME_FEATURES, LANES):
         store(network.summary, (SQUEEZED, first), load(features.per_frame, first))
-    _dense(weights.mix, network.summary, rectified, network.hidden)
-    _dense(weights.lstm, network.hidden, linear, network.gates)
-    _step_lstm(network)
-    _dense(weights.context, network.hidden, linear, bands[ENCODED:])
-    _shared(weights.decode, bands, rectified, network.decoded)
-    _shared(weights.gain, network.decoded, linear, network.gains)
-    for first in range(0, BANDS, LANES):
-        # σ(z)ˢ = (1 + e⁻ᶻ)⁻ˢ
-        odds_against = exp2(load(network.gains, (0, first)) * -_LOG2_E)
-        store(network.gains, (0, first), exp2(log2(1 + odds_against) * -strength))
-    return float(1 / (1 + np.exp(-bands[ENCODED + CONTEXT, 0])))
+    _dense(weights.mix, network.summary, RECTIFIED, hidden)
+    _dense(weights.lstm, hidden, LINEAR, network.gates)
+    _step_lstm(network.gates, network.cells[parity], hidden)
+    _dense(weights.context, hidden, LINEAR, inputs[ENCODED:])
+    band_layers.decode(weights.bands, inputs, network.channels[parity], network.trace_gates, network.logits)
+    return float(1 / (1 + np.exp(-inputs[FIRST_FEATURE - 1, 0])))
+
+
+@kernel
+def gain(network: Network, first: int, exponent: float) -> Lanes:
+    # σ(z)ˢ = (1 + e⁻ᶻ)⁻ˢ
+    odds_against = exp2(load(network.logits, (0, first)) * -_LOG2_E)
+    return exp2(log2(1 + odds_against) * -exponent)
+
+
+@kernel
+def share(network: Network, first: int) -> Lanes:
+    """How far to go from the subband filters' blended error to the main one's, which spares a voice."""
+    return sigmoid(load(network.logits, (1, first)))

@@ -78,7 +78,8 @@ def _average(averages: Floats | Spectrum, first: int, value: Lanes) -> Lanes:
 @kernel
 def _track_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> None:
     floor, least = load(residual.floor_power, first), minimum(load(residual.window_floor_power, first), level)
-    floor = heard * minimum(floor * _FLOOR_RISE, level) + (1 - heard) * floor
+    # The compiler may reorder a blend by `heard` into a difference, which rounds a faint floor to 0.
+    floor = minimum(floor * (1 + heard * (_FLOOR_RISE - 1)), maximum(level, floor * is_positive(0.5 - heard)))
     if residual.now[0].frame % _FLOOR_WINDOW_FRAMES == 0:
         floor, least = maximum(floor, 0.3 * least), level
     store(residual.floor_power, first, floor)

@@ -1,12 +1,23 @@
-"""Removes the echo that the filter leaves, and stays out of the way when there can be none."""
+"""Removes the echo that the filter leaves. Unless it is to remove noise too, it rests when there is none."""
 
 from typing import NamedTuple
 
-from echocanceller.config.settings import SuppressorSettings
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, copy, kernel, scalars, zeros
+from echocanceller.config.settings import Config
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    copy,
+    kernel,
+    scalars,
+    smooth,
+    spectra,
+    zeros,
+)
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, sqrt, store
 from echocanceller.engine.delay.evidence import Evidence, echo_may_sound, is_searching
 from echocanceller.engine.dsp import bands
+from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
 from echocanceller.engine.linear.output import FilterOutput
@@ -20,41 +31,92 @@ from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
 
 _RELEASE_PER_FRAME = HOP_S / 0.7
-# Where the network is unsure, its gains lie midway. On real recordings this power of them rates best on both.
-_SHARPNESS = 1.6
+# Where the network is unsure, its gains lie midway. That suits a voice, and leaves too much echo between
+# turns. So they are raised to a power, from the first of these to the second as a voice becomes present.
+_PAUSE_EXPONENT, _VOICE_EXPONENT = 3.0, 1.4
+# A voice is present as its mean probability goes from the first of these to the second, and fades out after.
+# The mean is longer than the bursts of echo that pass for a voice.
+_ABSENT_PROBABILITY, _PRESENT_PROBABILITY = 0.65, 0.95
+_PROBABILITY_SMOOTHING, _PRESENCE_FADE_PER_FRAME = HOP_S / 0.094, HOP_S / 2.0
 
 
 class Suppressor(NamedTuple):
     enabled: bool
     learned: bool
     classical: bool
+    removes_noise: bool
+    half_rate: bool
+    reblends: bool
+    """Whether the error is the subband filters' blend, which the network can then correct."""
     strength: float
+    voice_floor: float
     features: Features
     network: Network
     wiener: Wiener
     comfort_noise: ComfortNoise
+    band_values: Floats
+    """Each band's gain, and its share of the main filter."""
+    shares: Floats
     gains: Floats
+    error: Spectrum
     now: Scalars
 
 
-def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> Suppressor:
+def create(framing: Framing, bank: FilterBank, config: Config) -> Suppressor:
+    settings = config.suppressor
     return Suppressor(
-        settings.enabled,
-        settings.method != "classical",
-        settings.method != "learned",
-        settings.strength,
-        features.create(),
-        network.create(),
-        wiener.create(framing, settings.smoothing),
-        comfort_noise.create(framing, bank, settings),
-        zeros(framing.bins),
-        scalars(engagement=0.0, near_probability=0.0),
+        enabled=settings.enabled,
+        learned=settings.method != "classical",
+        classical=settings.method != "learned",
+        removes_noise=settings.remove_noise,
+        half_rate=settings.half_rate,
+        reblends=config.filter.algorithm == "subband" and config.filter.subband.rule == "hinf",
+        strength=settings.strength,
+        voice_floor=10 ** (settings.voice_floor_db / 20),
+        features=features.create(),
+        network=network.create(),
+        wiener=wiener.create(framing, settings.smoothing),
+        comfort_noise=comfort_noise.create(framing, bank, settings),
+        band_values=zeros(2, BANDS),
+        shares=zeros(CORE_BINS),
+        gains=zeros(framing.bins),
+        error=spectra(framing.bins),
+        now=scalars(frame=0, engagement=0.0, near_probability=0.0, presence=0.0, mean_probability=0.0),
     )
 
 
 @kernel
-def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual) -> None:
-    gains, band_gains = suppressor.gains, suppressor.network.gains[0]
+def _listen(suppressor: Suppressor) -> None:
+    """Run the network on this frame's features."""
+    now = suppressor.now[0]
+    now.frame += 1
+    if now.frame % 2 == 0 or not suppressor.half_rate:
+        now.near_probability = network.run(suppressor.network, suppressor.features, now.frame % 2)
+    now.mean_probability = smooth(now.mean_probability, now.near_probability, _PROBABILITY_SMOOTHING)
+    present = (now.mean_probability - _ABSENT_PROBABILITY) / (_PRESENT_PROBABILITY - _ABSENT_PROBABILITY)
+    now.presence = min(max(present, now.presence - _PRESENCE_FADE_PER_FRAME, 0.0), 1.0)
+
+
+@kernel
+def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
+    bands.spread(suppressor.band_values[1], suppressor.shares)
+    for first in range(0, CORE_BINS, LANES):
+        error, share = (
+            load(linear.error, first),
+            load(suppressor.shares, first) * suppressor.now[0].engagement,
+        )
+        store(suppressor.error, first, error + (load(linear.main_error, first) - error) * share)
+
+
+@kernel
+def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual, may_echo: bool) -> None:
+    gains, band_gains, presence = suppressor.gains, suppressor.band_values[0], suppressor.now[0].presence
+    exponent = suppressor.strength * smooth(_VOICE_EXPONENT, _PAUSE_EXPONENT, may_echo * (1 - presence))
+    floor = suppressor.voice_floor * presence
+    for first in range(0, BANDS, LANES):
+        gain = network.gain(suppressor.network, first, exponent)
+        store(band_gains, first, gain + floor * (1 - gain))
+        store(suppressor.band_values, (1, first), network.share(suppressor.network, first))
     bands.spread(band_gains, gains)
     # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
@@ -78,25 +140,32 @@ def suppress(
     out: Spectrum,
 ) -> None:
     now, searching, error = suppressor.now[0], is_searching(evidence), linear.error
+    found = evidence.now[0].found
     if suppressor.learned:
         # The network runs even while the suppressor is off, because the talk state comes from it.
         features.update(suppressor.features, linear, far, subband, residual, evidence, placed)
-        now.near_probability = network.run(
-            suppressor.network, suppressor.features, _SHARPNESS * suppressor.strength
-        )
-    engaged = suppressor.enabled and echo_may_sound(evidence) and (searching or evidence.now[0].found)
+        _listen(suppressor)
+    may_echo = echo_may_sound(evidence) and (searching or found)
+    engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
     if not (suppressor.enabled or now.engagement):
         copy(error, out)
         return
 
-    wiener.update(suppressor.wiener, error, residual.echo_power, suppressor.strength)
+    wiener.update(suppressor.wiener, error, residual, suppressor.strength, suppressor.removes_noise)
+    copy(error, suppressor.error)
     if suppressor.learned:
-        _learned_gains(suppressor, linear, residual)
+        _learned_gains(suppressor, linear, residual, may_echo)
+        if suppressor.reblends and found:
+            _reblend(suppressor, linear)
+    # Without a delay the Wiener gain has no estimate of the echo, so it lets nothing through.
+    blind = searching and (may_echo or not suppressor.removes_noise)
     for first in range(0, len(error), LANES):
         gain = load(suppressor.gains, first) if suppressor.learned else splat(1)
         if suppressor.classical:
-            # Without a delay it has no estimate of the echo, so it lets nothing through.
-            gain = minimum(gain, load(suppressor.wiener.gains, first) * (not searching))
+            gain = minimum(gain, load(suppressor.wiener.gains, first) * (not blind))
         store(suppressor.gains, first, 1 - now.engagement * (1 - gain))
-    comfort_noise.apply(suppressor.comfort_noise, error, suppressor.gains, residual, out)
+    comfort_noise.listen(
+        suppressor.comfort_noise, residual, searching and may_echo, evidence.now[0].far_silent_s
+    )
+    comfort_noise.apply(suppressor.comfort_noise, suppressor.error, suppressor.gains, residual, out)

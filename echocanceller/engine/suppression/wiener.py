@@ -1,14 +1,15 @@
-"""The classical suppressor: a decision-directed Wiener gain against the estimated residual echo."""
+"""The classical suppressor: a decision-directed Wiener gain against the estimated echo and noise."""
 
 from typing import NamedTuple
 
 from echocanceller.engine.compiled.kernel import Floats, Spectrum, kernel, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, maximum, power, store
+from echocanceller.engine.compiled.lanes import LANES, load, maximum, minimum, power, store
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
 from echocanceller.engine.suppression import smoother
+from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
 from echocanceller.engine.suppression.smoother import Smoother
 
-_OVERESTIMATE = 8.0
+_OVERESTIMATE, _NOISE_OVERESTIMATE = 8.0, 1.5
 _MEMORY = 0.92
 
 
@@ -23,14 +24,17 @@ def create(framing: Framing, smoothing: bool = False) -> Wiener:
 
 
 @kernel
-def update(wiener: Wiener, error: Spectrum, echo_power: Floats, strength: float) -> None:
+def update(wiener: Wiener, error: Spectrum, residual: Residual, strength: float, removes_noise: bool) -> None:
+    echo_power, noise_share = residual.echo_power, _NOISE_OVERESTIMATE * NOISE_OVER_FLOOR * removes_noise
     if wiener.smoother.enabled:
         smoother.update(wiener.smoother, echo_power)
         echo_power = wiener.smoother.power
     # v = α |G e|²(last frame) + (1 − α) max(|e|² − R, 0)      G = v / (v + R)
     for first in range(0, len(error), LANES):
-        error_power, echo = power(load(error, first)), load(echo_power, first) * (_OVERESTIMATE * strength)
-        voice = _MEMORY * load(wiener.voice_power, first) + (1 - _MEMORY) * maximum(error_power - echo, 0)
-        gain = (voice + TINY_POWER) / (voice + echo + TINY_POWER)
+        error_power, floor = power(load(error, first)), load(residual.floor_power, first)
+        noise = noise_share * minimum(floor, load(residual.error_power, first))
+        unwanted = (_OVERESTIMATE * load(echo_power, first) + noise) * strength
+        voice = _MEMORY * load(wiener.voice_power, first) + (1 - _MEMORY) * maximum(error_power - unwanted, 0)
+        gain = (voice + TINY_POWER) / (voice + unwanted + TINY_POWER)
         store(wiener.gains, first, gain)
         store(wiener.voice_power, first, gain * gain * error_power)

@@ -1,0 +1,68 @@
+"""The suppressor is not worse than none for what the user says, sings or plays."""
+
+import numpy as np
+import pytest
+from pystoi import stoi
+from scipy import signal
+
+from tests.engine.calls import FILTER_ALONE, RATE, clean, echo, noise, only, ratio_db, span, speech, voice_db
+
+TIME_S = np.arange(12 * RATE) / RATE
+
+
+def harmonics(pitch_hz, count):
+    return sum(np.sin(2 * np.pi * k * np.cumsum(pitch_hz) / RATE) / k for k in range(1, count + 1))
+
+
+def tune(lowest_hz, note_s):
+    return lowest_hz * 2 ** (np.resize([0, 4, 7, 5, 9, 2, 11], 100)[(TIME_S / note_s).astype(int)] / 12)
+
+
+SOUNDS = {
+    "key tones": (np.sin(2 * np.pi * 770 * TIME_S) + np.sin(2 * np.pi * 1477 * TIME_S))
+    * (TIME_S % 0.3 < 0.15),
+    "whistle": harmonics(tune(900, 0.6), 1),
+    "held notes": harmonics(tune(180, 1.5), 6),
+    "plucked notes": harmonics(tune(130, 0.5), 10) * np.exp(-5 * (TIME_S % 0.5)),
+    "singing": signal.lfilter(
+        [1], [1, -1.8, 0.9], harmonics(tune(200, 1) * (1 + 0.02 * np.sin(35 * TIME_S)), 15)
+    ),
+}
+
+
+@pytest.mark.parametrize("sound", SOUNDS.values(), ids=SOUNDS)
+def test_what_is_not_speech_is_kept_as_well_as_by_the_filter_alone(sound):
+    far, near = speech("far", 12), only((0.04 * sound / sound.std()).astype(np.float32), 5, 12)
+    mic = echo(far) + near
+    assert voice_db(near, clean(mic, far), 5) > min(voice_db(near, clean(mic, far, FILTER_ALONE), 5), 25) - 1
+
+
+@pytest.mark.parametrize("played", ["key tones", "plucked notes", "singing"])
+def test_a_voice_under_loud_music_or_beeps_is_as_clear_as_after_the_filter_alone(played):
+    far, near = (
+        (0.1 * SOUNDS[played] / SOUNDS[played].std()).astype(np.float32),
+        0.2 * only(speech("near", 12), 6, 12),
+    )
+    mic = echo(far, rt60_s=0.6) + near
+    suppressed, filtered = (
+        stoi(span(near, 6), span(clean(mic, far, s), 6), RATE) for s in ({}, FILTER_ALONE)
+    )
+    assert suppressed > filtered - 0.01
+
+
+def test_the_voice_floor_acts_only_while_the_near_end_talks():
+    far, near = speech("far", 10), only(speech("near", 10), 6, 10)
+    mic, quiet = echo(far) + near + noise(len(far), -45, 2), {"suppressor.comfort_noise": False}
+    filtered = clean(mic, far, FILTER_ALONE)
+    deep, shallow = (clean(mic, far, quiet, {"suppressor.voice_floor_db": db}) for db in (-80, -6))
+    assert ratio_db(filtered, shallow, 2, 5.9) > 30
+    assert ratio_db(filtered - deep, filtered - shallow, 6.5) > 2
+
+
+def test_at_half_rate_the_network_does_nearly_as_well():
+    far, near = speech("far", 10), only(speech("near", 10), 6, 10)
+    mic = echo(np.tanh(8 * far) / 6) + near
+    full, half = (clean(mic, far, {"suppressor.half_rate": half_rate}) for half_rate in (False, True))
+    assert not np.array_equal(full, half)
+    assert ratio_db(mic, half, 3, 5.9) > 35
+    assert voice_db(near, half, 6) > voice_db(near, full, 6) - 1.5
