@@ -12,7 +12,7 @@ from collections import deque
 from dataclasses import dataclass
 
 _RECENT_S = 2.0
-_GAP_S = 0.1
+_GAP_S, _USUAL_JITTER_S = 0.1, 0.01
 # Audio was lost once the blocks that follow the gap come evenly, and make up no time.
 _STEADY_WITHIN_S, _STEADY_FOR_S, _LONGEST_WAIT_S = 0.04, 0.15, 1.0
 # Lateness that was made up lately, up to this much, is the network's jitter and no gap.
@@ -48,6 +48,7 @@ class MicClock:
 
     def arrive(self, now_s: float, duration_s: float, *, can_wait: bool) -> float:
         """Count a block. Returns the seconds to skip before those that wait, or less than 0 to go back."""
+        is_first = self.position_s == 0
         self.position_s += duration_s
         skip_s = self._revoke_skip(now_s)
         lateness_s = now_s - self.position_s - self._recent[0][1]
@@ -66,6 +67,10 @@ class MicClock:
             skip_s = self.revocable_s = gap.least_lateness_s
             self.position_s += skip_s
             self._skipped_at_s, self._start_at_skip_s, self._peak_lateness_s = now_s, self._recent[0][1], 0.0
+        elif is_first and lateness_s > _USUAL_JITTER_S:
+            # A greeting has started the clock. Were it reset, later answers would have another delay.
+            skip_s = lateness_s
+            self.position_s += skip_s
         self._gap = None
         self._note_start(now_s, now_s - self.position_s)
         return skip_s

@@ -74,6 +74,22 @@ async def test_a_barge_in_is_heard_and_the_next_answer_is_not():
     assert room.removed_db(8, 14) > 40
 
 
+@pytest.mark.parametrize("mic_from_s", [0, 0.03, 0.06])
+@simulated
+async def test_a_greeting_that_starts_before_the_microphone_has_the_delay_of_later_answers(mic_from_s):
+    room = Room()
+    agent = Agent(room)
+    call = cancel_echo(agent.transport)
+    async with agent.running():
+        await agent.connect(mic_from_s)
+        await agent.say(0, 3)
+        await room.until(5)
+        greeting_ms = call.stats.delay_ms
+        await agent.say(20, 23)
+        await room.until(8)
+        assert call.stats.delay_ms == pytest.approx(greeting_ms, abs=8)  # The network's jitter.
+
+
 @simulated
 async def test_a_mixers_sound_and_a_changed_volume_are_removed_too():
     room = Room()
