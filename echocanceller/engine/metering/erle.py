@@ -83,6 +83,12 @@ def voice_is_heard(erle: Erle) -> bool:
 
 
 @kernel
+def filter_leak(erle: Erle) -> float:
+    """The filter's running ERLE as a share of the echo's power. 1 until a frame has counted."""
+    return (erle.recent[ERROR] + FLOOR_POWER**2) / (erle.recent[MIC] + FLOOR_POWER**2)
+
+
+@kernel
 def add(erle: Erle, loss: EchoLoss, playing: bool, powers: tuple[float, float, float]) -> None:
     """`powers` are the microphone's, the filter's error's and the output's."""
     now, lost, suspected = erle.now[0], loss.now[0].lost, loss.now[0].cusum > 0

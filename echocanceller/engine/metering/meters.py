@@ -72,17 +72,19 @@ def count_recovery(meters: Meters, recovered: bool) -> None:
 
 
 @kernel
-def _echo_left(linear: FilterOutput, out: Spectrum, misadjustment: Floats) -> float:
+def _echo_left(linear: FilterOutput, out: Spectrum, misadjustment: Floats, leak: float) -> float:
     """The echo under a near voice: what the linear filter is expected to leave, times the suppressor's gain.
 
-    The suppressor's own estimate would not do. It has a wide margin, which grows with the voice.
+    The filter's own expectation has a margin, so it is held to `leak`, the share of the echo that it left
+    when the far end last talked alone. The suppressor's estimate would not do: it grows with the voice.
     """
     left = splat(0)
     for first in range(0, len(out), LANES):
         error = load(linear.error, first)
         gain = minimum(power(load(out, first)) / (power(error) + 1e-30), 1)
+        missed = minimum(load(misadjustment, first), leak * power(load(linear.mic, first) - error))
         # Another algorithm leaves, besides, what its estimate differs by from the subband filter's.
-        expected = load(misadjustment, first) + power(error - load(linear.subband_error, first))
+        expected = missed + power(error - load(linear.subband_error, first))
         left += gain * minimum(expected, power(error))
     return total(left)
 
@@ -143,4 +145,5 @@ def update(
     if (found and far_alone) or (playing and meters.echo_loss.now[0].lost):
         powers[RESIDUAL_ECHO] = out_power
     else:
-        powers[RESIDUAL_ECHO] = min(_echo_left(linear, out, misadjustment), out_power) if found else 0.0
+        left = _echo_left(linear, out, misadjustment, erle.filter_leak(meters.erle))
+        powers[RESIDUAL_ECHO] = min(left, out_power) if found else 0.0
