@@ -4,6 +4,8 @@ In PyTorch these thin layers are bound by memory. Here a frame's activations sta
 computed again for the backward pass. Arrays are (time, calls, channels, bands).
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -29,7 +31,8 @@ from echocanceller.engine.suppression.band_layers import (
     neighbour_distance,
 )
 
-_compiled = numba.njit(fastmath=True, error_model="numpy", _nrt=False)
+_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "_nrt": False}
+_compiled = numba.njit(**_OPTIONS)
 Row = tuple[Lanes, Lanes, Lanes, Lanes]
 # A frame's decoder inputs, the squeezed channels, the blocks' inputs, the traces' gates, the logits.
 Activations = tuple[Floats, Floats, Floats, Floats, Floats]

@@ -64,7 +64,7 @@ def geometry(error: np.ndarray, change: np.ndarray, voice: np.ndarray) -> NDArra
     return np.stack([e, c1, c2, v1, v2, v3], axis=1)
 
 
-def _in_steps(features: NDArray[np.float32]) -> NDArray[np.float32]:
+def _in_steps(features: NDArray[np.inexact]) -> NDArray[np.float32]:
     return np.rint(np.clip(features, -LIMIT, LIMIT) * STEPS_PER_UNIT)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from training.signals import RATE, Signal, at_level, chance, colouring, convolve, log_uniform, wander, white
@@ -10,7 +11,7 @@ _HIGHEST_HZ = 7800
 _KEY_ROWS_HZ, _KEY_COLUMNS_HZ = (697, 770, 852, 941), (1209, 1336, 1477, 1633)
 
 
-def _partials(pitch_hz: Signal, strengths: np.ndarray) -> Signal:
+def _partials(pitch_hz: NDArray[np.floating], strengths: np.ndarray) -> Signal:
     phase = (np.cumsum(pitch_hz, dtype=np.float64) / RATE % 1 * 2 * np.pi).astype(np.float32)
     sound = np.zeros(len(phase), np.float32)
     for partial, strength in enumerate(strengths[: max(int(_HIGHEST_HZ / pitch_hz.max()), 1)], 1):

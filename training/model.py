@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from echocanceller.engine.compiled.kernel import table
@@ -168,7 +169,7 @@ def export(network: Network, file: Path) -> None:
 
 def start_from(network: Network, file: Path) -> None:
     """Take the weights of an exported network."""
-    values = {}
+    values: dict[str, NDArray[np.floating]] = {}
     with np.load(file) as arrays:
         for key in (f"{name}.{part}" for name in _BAND_SHAPES for part in Shared._fields):
             values |= {f"bands.{key}.{copy}": value for copy, value in enumerate(arrays[key])}
