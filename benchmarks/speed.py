@@ -1,10 +1,11 @@
 """CPU time of every preset beside WebRTC's AEC3, the slowest blocks, and scaling. Run it on an idle machine.
 
 pip install pywebrtc-audio
-python benchmarks/speed.py
+python benchmarks/speed.py [presets] [paced] [lengths] [silence] [threads]
 """
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -62,6 +63,20 @@ def presets() -> None:
             print(f"{name:20}{us:12.0f}{us / best_us[0]:9.2f}{rare_us:20.0f}{slowest_us:10.0f}")
 
 
+def paced() -> None:
+    """A sound card wakes the engine every 10 ms, by when other work has had the processor's caches."""
+    print("\nµs per 10 ms at 48 kHz    flat out   at the pace of real audio")
+    call = double_talk(48000, SECONDS // 2)
+    for name in ("AEC3", "subband", "low-cpu", "call"):
+        step, spent_s = start(name, 48000), []
+        for pair in blocks(call, 48000):
+            time.sleep(0.01)
+            started_s = time.thread_time()
+            step(*pair)
+            spent_s.append(time.thread_time() - started_s)
+        print(f"{name:20}{mean_us(start(name, 48000), call, 48000):14.0f}{np.mean(spent_s) * 1e6:28.0f}")
+
+
 def lengths() -> None:
     call = double_talk(16000, SECONDS // 2)
     print("\nµs per 10 ms at 16 kHz\n  taps    nlms   fast-hinf")
@@ -102,5 +117,6 @@ def threads(streams: int = 32) -> None:
 
 
 if __name__ == "__main__":
-    for table in (presets, lengths, silence, threads):
-        table()
+    tables = {table.__name__: table for table in (presets, paced, lengths, silence, threads)}
+    for chosen in sys.argv[1:] or tables:
+        tables[chosen]()
