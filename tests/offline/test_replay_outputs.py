@@ -136,7 +136,7 @@ def test_the_report_is_self_contained_and_plays_the_output(cli, pair):
     shutil.copy("mic.wav", name)
     cli("replay", name, "ref.wav", "-o", "out.wav", "--report", "out.html", "--plot", "out.png", "-c", "nlms")
     page = Path("out.html").read_text(encoding="utf-8")
-    assert name not in page and html.escape(name) in page
+    assert Path(name).stem not in page and html.escape(Path(name).stem) in page
     assert "algorithm: nlms" in page
     links = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert all(link.startswith("data:") for link in links)

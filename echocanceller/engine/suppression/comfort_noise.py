@@ -30,6 +30,8 @@ _HARMLESS_SHARE = 5e-4
 _DIED_AWAY_S, _RISE_UNDER_ECHO = 1.0, 10 ** (0.1 * HOP_S)
 # It rises from the error's mean over this long. A minimum would be set by a fade-in or a dropout.
 _MEAN_FRAMES = round(0.4 / HOP_S)
+# For this long after an echo is found, the filter's estimate is too weak to tell the echo from noise.
+_LEARNING_S = 0.5
 
 
 class ComfortNoise(NamedTuple):
@@ -49,7 +51,7 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> 
     share = makeup * 10 ** (settings.comfort_noise_db / 10) * settings.comfort_noise
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(_PHASE_COUNT + LANES))
     ringing, room, mean_error = (zeros(framing.bins) for _ in range(3))
-    ceiling, now = zeros(framing.bins) + 1, scalars(seed=1, frames=0)
+    ceiling, now = zeros(framing.bins) + 1, scalars(seed=1, frames=0, learning_s=0.0)
     return ComfortNoise(share, table(phases, np.complex64), ringing, room, mean_error, ceiling, now)
 
 
@@ -58,6 +60,7 @@ def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_si
     """Under music or in a room that rings, the error's floor is echo, and must not come back as noise."""
     now, rise = comfort.now[0], _RISE_UNDER_ECHO if far_silent_s < _DIED_AWAY_S else 2.0
     now.frames = min(now.frames + 1, _MEAN_FRAMES)
+    now.learning_s = _LEARNING_S if echo_unknown else max(now.learning_s - HOP_S, 0.0)
     for first in range(0, len(comfort.room_power), LANES):
         echo = _LEAK * load(residual.estimate_power, first) + load(residual.echo_power, first)
         ringing = maximum(echo, load(comfort.ringing_power, first) * _RING_DECAY)
@@ -65,7 +68,7 @@ def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_si
         floor = minimum(steady, load(residual.error_power, first))
         noise_share = floor / (floor + ringing + TINY_POWER)
         sure = maximum(floor * noise_share * noise_share, minimum(floor, _HARMLESS_SHARE * ringing))
-        room = maximum(load(comfort.room_power, first), sure * (not echo_unknown))
+        room = maximum(load(comfort.room_power, first), sure * (now.learning_s == 0))
         mean_error = smooth(
             load(comfort.mean_error_power, first), load(residual.error_power, first), 1 / now.frames
         )

@@ -34,7 +34,10 @@ SOUNDS = {
 def test_what_is_not_speech_is_kept_as_well_as_by_the_filter_alone(sound):
     far, near = speech("far", 12), only((0.04 * sound / sound.std()).astype(np.float32), 5, 12)
     mic = echo(far) + near
-    assert voice_db(near, clean(mic, far), 5) > min(voice_db(near, clean(mic, far, FILTER_ALONE), 5), 25) - 1
+    suppressed, filtered = clean(mic, far), clean(mic, far, FILTER_ALONE)
+    assert voice_db(near, suppressed, 5.1) > min(voice_db(near, filtered, 5.1), 25) - 1
+    # The network needs a few frames to tell a sudden sound from a burst of echo.
+    assert ratio_db(filtered, suppressed, 5, 5.1) < 3
 
 
 @pytest.mark.parametrize("played", ["key tones", "plucked notes", "singing"])
@@ -51,12 +54,15 @@ def test_a_voice_under_loud_music_or_beeps_is_as_clear_as_after_the_filter_alone
 
 
 def test_the_voice_floor_acts_only_while_the_near_end_talks():
-    far, near = speech("far", 10), only(speech("near", 10), 6, 10)
+    far, near = speech("far", 12), only(speech("near", 12), 6, 8)
     mic, quiet = echo(far) + near + noise(len(far), -45, 2), {"suppressor.comfort_noise": False}
     filtered = clean(mic, far, FILTER_ALONE)
     deep, shallow = (clean(mic, far, quiet, {"suppressor.voice_floor_db": db}) for db in (-80, -6))
     assert ratio_db(filtered, shallow, 2, 5.9) > 30
-    assert ratio_db(filtered - deep, filtered - shallow, 6.5) > 2
+    # A gap between two words.
+    assert ratio_db(filtered, shallow, 8.1, 8.3) == pytest.approx(6, abs=3)
+    assert ratio_db(filtered, deep, 8.1, 8.3) > 20
+    assert ratio_db(filtered, shallow, 10.5) > 30
 
 
 def test_at_half_rate_the_network_does_nearly_as_well():

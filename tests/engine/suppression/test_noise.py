@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 from echocanceller import cancel, load_config
+from echocanceller.simulation.rooms import convolve, room_response
 from tests.engine.calls import RATE, clean, echo, noise, only, ratio_db, span, speech, voice_db
 
 REMOVE_NOISE = {"suppressor.remove_noise": True, "suppressor.comfort_noise": False}
@@ -54,3 +55,11 @@ def test_comfort_noise_does_not_bring_back_an_echo_that_never_pauses():
     far = noise(10 * RATE, -25, 7) * (1 + 0.3 * np.sin(np.arange(10 * RATE) * 7 / RATE)).astype(np.float32)
     mic = echo(far, rt60_s=1.2, direct_to_reverberant_db=0)
     assert ratio_db(clean(mic, far, {"suppressor.enabled": False}), clean(mic, far), 5) > 20
+
+
+@pytest.mark.parametrize("room_dbfs", [-85, -70, -55])
+def test_comfort_noise_lies_15_db_under_the_rooms_from_the_first_answer(room_dbfs):
+    far = only(speech("far", 4), 0.8, 4)
+    room = noise(len(far), room_dbfs, 3)
+    out = clean(convolve(0.3 * far, room_response(RATE, 0)) + room, far)
+    assert ratio_db(room, out, 1.5) == pytest.approx(15, abs=5)
