@@ -88,6 +88,8 @@ def measure(server: SoundServer, system: str, load_s: float, machine: FreezeWatc
         time.sleep(1)
         since_s = time.monotonic()
         server.play("air", near).wait()
+        # The end of the voice is still on its way, and would count as echo in what is measured next.
+        time.sleep(0.5)
         return delay_ms(raw, clean, since_s)
 
     raw, clean = (Ear(server, source, load_s + 10) for source in ("mic", MICROPHONE))
