@@ -29,12 +29,12 @@ class _Standard(NamedTuple):
 
     certain: float
     faint: float
-    apart_s: float
-    """How much later the second must be, to rest on other sound."""
+    shared_s: float
+    """How much microphone the two may share. One chance likeness shows in every stretch that holds it."""
     same_offset_s: float
 
 
-_AT_ANOTHER_RATE = _Standard(8.0, 5.5, 1, math.inf)
+_AT_ANOTHER_RATE = _Standard(8.0, 5.5, 0, math.inf)
 _CONFIRM_WITHIN_S = 8
 
 
@@ -45,9 +45,9 @@ class Method(Enum):
 
 
 _STANDARDS = {
-    Method.WAVEFORM: _Standard(8.0, 4.3, 1, 0.004),
-    Method.REVERBERATION: _Standard(0.85, 0.55, 2, 0.1),
-    Method.ENVELOPE: _Standard(0.17, 0.085, 3, 0.04),
+    Method.WAVEFORM: _Standard(8.0, 4.3, 0, 0.004),
+    Method.REVERBERATION: _Standard(0.85, 0.55, 1, 0.1),
+    Method.ENVELOPE: _Standard(0.17, 0.085, 0, 0.04),
 }
 
 
@@ -69,6 +69,10 @@ class Sighting(NamedTuple):
     """The position of the echo's source in the reference, less the clock at which the echo was heard."""
     is_expected: bool
     """Whether the engine could have found it there by itself."""
+
+
+def _shared_samples(one: Sighting, other: Sighting) -> int:
+    return min(one.clock + one.length, other.clock + other.length) - max(one.clock, other.clock)
 
 
 class Search:
@@ -107,7 +111,8 @@ class Search:
         is_confirmed = any(
             earlier.hypothesis.rate_hz == rate_hz
             and (earlier.hypothesis.method == Method.REVERBERATION) == (method == Method.REVERBERATION)
-            and standard.apart_s <= abs(sighting.clock - earlier.clock) / rate <= _CONFIRM_WITHIN_S
+            and _shared_samples(sighting, earlier) <= standard.shared_s * rate
+            and abs(sighting.clock - earlier.clock) <= _CONFIRM_WITHIN_S * rate
             and abs(sighting.offset - earlier.offset) < standard.same_offset_s * rate
             for earlier in self._sightings
         )
