@@ -43,7 +43,8 @@ class AlignedPair:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     mic_frames: int = 0
-    """Known once `blocks` has run out."""
+    missing_reference_frames: int = 0
+    """How long before the microphone the reference ends. Both are known once `blocks` has run out."""
 
     @property
     def mic_rate(self) -> int:
@@ -84,7 +85,7 @@ class AlignedPair:
                 yield block, np.zeros_like(played) if self.ignores_reference else played
         if mic.reader.frames_read * rate < self.mic_rate:
             raise InputError(f"{self.pair.mic.path}: is too short to hold one sample at {rate} Hz")
-        self.mic_frames = mic.reader.frames_read
+        self.mic_frames, self.missing_reference_frames = mic.reader.frames_read, reference.padded_frames
         self.warnings = list(dict.fromkeys(self.warnings + mic.reader.warnings + reference.reader.warnings))
 
 

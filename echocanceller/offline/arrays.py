@@ -15,6 +15,7 @@ from echocanceller.engine.metering.problem import Problem
 from echocanceller.engine.samples import from_engine, to_engine
 from echocanceller.errors import InputError
 from echocanceller.offline.alignment import AlignedPair, align
+from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import is_explained
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
@@ -49,7 +50,7 @@ def cancel(
         _logger.warning(remark)
     done = 0
     with _without_false_alarms(aligned):
-        for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)):
+        for step in with_clean_ending(cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)), aligned):
             part = out[done : done + len(step.out)]
             part[:] = from_engine(step.out, like=part)
             done += len(part)

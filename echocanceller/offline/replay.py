@@ -11,6 +11,7 @@ from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.summary import Summary, summarize
 from echocanceller.files.output_file import sound_output
 from echocanceller.offline.alignment import AlignedPair
+from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import Findings
 from echocanceller.offline.metrics import metrics_output
 from echocanceller.offline.plan import Job
@@ -29,7 +30,7 @@ def replay_pair(
     aligned, outputs = job.aligned, job.outputs
     timeline = Timeline(aligned.sample_rate, bool(outputs.report)) if outputs.plot or outputs.report else None
     step_s = STEP_S if realtime or timeline or outputs.metrics else BULK_STEP_S
-    steps = cancel_blocks(canceller, aligned.blocks(step_s))
+    steps = with_clean_ending(cancel_blocks(canceller, aligned.blocks(step_s)), aligned)
     findings = Findings(aligned)
     with ExitStack() as stack:
         write_metrics = stack.enter_context(metrics_output(outputs.metrics)) if outputs.metrics else None

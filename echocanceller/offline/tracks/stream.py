@@ -44,6 +44,7 @@ class TrackStream:
         blocks = resampled(blocks, edit_hz, sample_rate)
         self._blocks = _edited(blocks, [Edit(0, reading.shift_s)], sample_rate, channels)
         self._held = np.zeros((0, channels), np.float32)
+        self.padded_frames = 0
 
     def take(self, frames: int) -> np.ndarray:
         """The next piece. It is shorter than asked only at the end."""
@@ -59,6 +60,7 @@ class TrackStream:
         """The next piece, with silence after the end."""
         piece = self.take(frames)
         missing = frames - len(piece)
+        self.padded_frames += missing
         return (
             np.concatenate([piece, np.zeros((missing, *piece.shape[1:]), np.float32)]) if missing else piece
         )

@@ -1,0 +1,43 @@
+"""Mutes the last moment of echo when the reference's recorder stopped just before the microphone's.
+
+That echo has no reference, so the canceller takes it for a voice.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from echocanceller.offline.alignment import AlignedPair
+from echocanceller.offline.steps import Step
+
+# Less than a word, so that a voice which begins within it loses nothing that could be understood.
+_LONGEST_S = 0.15
+# The far end counts as talking alone if, for this long before, the output had under this share of the energy.
+_BEFORE_S, _FAR_ALONE_SHARE = 0.2, 0.003
+_FADE_S = 0.02
+
+
+def with_clean_ending(steps: Iterable[Step], aligned: AlignedPair) -> Iterator[Step]:
+    """The same steps, of which the last are held back until the recording's end is known."""
+    held: deque[Step] = deque()
+    for step in steps:
+        held.append(step)
+        while step.end_s - held[0].end_s > _LONGEST_S + _BEFORE_S:
+            yield held.popleft()
+    if not held:
+        return
+    mic, out = (np.concatenate([getattr(step, name) for step in held]) for name in ("mic", "out"))
+    rate, delay_ms = aligned.sample_rate, held[-1].stats.delay_ms
+    orphaned = 0 if delay_ms is None else aligned.missing_reference_frames - round(delay_ms * rate / 1000)
+    if 0 < orphaned <= _LONGEST_S * rate:
+        end = len(out) - orphaned
+        # The filter bank spreads the leak a little ahead of where it starts.
+        fade = round(_FADE_S * rate)
+        before = slice(max(end - round(_BEFORE_S * rate), 0), max(end - fade, 0))
+        if out[before] @ out[before] < _FAR_ALONE_SHARE * (mic[before] @ mic[before]):
+            out *= np.clip((end - np.arange(len(out))) / fade, 0, 1)
+    for step in held:
+        yield replace(step, out=out[: len(step.out)])
+        out = out[len(step.out) :]
