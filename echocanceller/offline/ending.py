@@ -36,7 +36,8 @@ def with_clean_ending(steps: Iterable[Step], aligned: AlignedPair) -> Iterator[S
         # The filter bank spreads the leak a little ahead of where it starts.
         fade = round(_FADE_S * rate)
         before = slice(max(end - round(_BEFORE_S * rate), 0), max(end - fade, 0))
-        if out[before] @ out[before] < _FAR_ALONE_SHARE * (mic[before] @ mic[before]):
+        left, heard = (np.square(signal[before], dtype=np.float64).sum() for signal in (out, mic))
+        if left < _FAR_ALONE_SHARE * heard:
             out *= np.clip((end - np.arange(len(out))) / fade, 0, 1)
     for step in held:
         yield replace(step, out=out[: len(step.out)])
