@@ -49,6 +49,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
     sizes, cutoff_hz = framing.create(sample_rate), config.high_pass.cutoff_hz
     bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
     far = far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz)
+    selected_filter = selected.create(sizes, config, channels)
     return State(
         framing=sizes,
         hops=hops.create(sizes, channels),
@@ -57,7 +58,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         bank=bank,
         mic=spectra(sizes.bins),
         subband=subband.create(sizes, config.filter, channels),
-        selected=selected.create(sizes, config, channels),
+        selected=selected_filter,
         evidence=evidence.create(sizes, config.delay.max_ms),
         placement=placement.create(sizes, config.delay, channels),
         drift=drift.create(sizes, config.delay.correct_drift),
@@ -65,7 +66,9 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         line_canceller=line_canceller.create(sizes, config),
         residual=residual.create(sizes),
         double_talk=double_talk.create(config.double_talk),
-        suppressor=suppressor.create(sizes, bank, config),
+        suppressor=suppressor.create(
+            sizes, bank, config.suppressor, reblends=selected_filter.kind == selected.SUBBAND_HINF
+        ),
         out=spectra(sizes.bins),
         gain_control=gain_control.create(config.gain_control),
         meters=meters.create(sizes, config.filter_bank.low_latency),

@@ -144,6 +144,8 @@ def update(
     powers[REFERENCE] = far.now[0].power / len(far.line.samples)
     if (found and far_alone) or (playing and meters.echo_loss.now[0].lost):
         powers[RESIDUAL_ECHO] = out_power
-    else:
+    elif found:
         left = _echo_left(linear, out, misadjustment, erle.filter_leak(meters.erle))
-        powers[RESIDUAL_ECHO] = min(left, out_power) if found else 0.0
+        powers[RESIDUAL_ECHO] = min(left, out_power)
+    else:
+        powers[RESIDUAL_ECHO] = 0.0

@@ -15,7 +15,7 @@ from echocanceller.engine.compiled.kernel import (
     table,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, load, maximum, minimum, sqrt, store
+from echocanceller.engine.compiled.lanes import LANES, Lanes, load, maximum, minimum, sqrt, store
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER, Framing
 from echocanceller.engine.dsp.random_numbers import next_seed
@@ -56,6 +56,17 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> 
 
 
 @kernel
+def _steady_power(residual: Residual, first: int) -> Lanes:
+    return NOISE_OVER_FLOOR * load(residual.floor_power, first)
+
+
+@kernel
+def _floor_power(residual: Residual, first: int) -> Lanes:
+    """The steady part of the error, which cannot exceed the whole."""
+    return minimum(_steady_power(residual, first), load(residual.error_power, first))
+
+
+@kernel
 def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_silent_s: float) -> None:
     """Under music or in a room that rings, the error's floor is echo, and must not come back as noise."""
     now, rise = comfort.now[0], _RISE_UNDER_ECHO if far_silent_s < _DIED_AWAY_S else 2.0
@@ -64,8 +75,7 @@ def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_si
     for first in range(0, len(comfort.room_power), LANES):
         echo = _LEAK * load(residual.estimate_power, first) + load(residual.echo_power, first)
         ringing = maximum(echo, load(comfort.ringing_power, first) * _RING_DECAY)
-        steady = NOISE_OVER_FLOOR * load(residual.floor_power, first)
-        floor = minimum(steady, load(residual.error_power, first))
+        steady, floor = _steady_power(residual, first), _floor_power(residual, first)
         noise_share = floor / (floor + ringing + TINY_POWER)
         sure = maximum(floor * noise_share * noise_share, minimum(floor, _HARMLESS_SHARE * ringing))
         room = maximum(load(comfort.room_power, first), sure * (now.learning_s == 0))
@@ -87,10 +97,7 @@ def apply(comfort: ComfortNoise, error: Spectrum, gains: Floats, residual: Resid
     for first in range(0, len(error), LANES):
         now.seed = next_seed(now.seed)
         gain = load(gains, first)
-        noise = minimum(
-            NOISE_OVER_FLOOR * load(residual.floor_power, first), load(residual.error_power, first)
-        )
-        noise = minimum(noise, load(comfort.room_power, first))
+        noise = minimum(_floor_power(residual, first), load(comfort.room_power, first))
         amplitude = sqrt(comfort.power_share * noise * maximum(1 - gain * gain, 0))
         store(
             out, first, load(error, first) * gain + load(comfort.phases, now.seed % _PHASE_COUNT) * amplitude

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.config.settings import Config
+from echocanceller.config.settings import SuppressorSettings
 from echocanceller.engine.compiled.kernel import (
     Floats,
     Scalars,
@@ -54,30 +54,31 @@ class Suppressor(NamedTuple):
     network: Network
     wiener: Wiener
     comfort_noise: ComfortNoise
-    band_values: Floats
-    """Each band's gain, and its share of the main filter."""
+    band_gains: Floats
+    band_shares: Floats
+    """Of the main filter's error."""
     shares: Floats
     gains: Floats
     error: Spectrum
     now: Scalars
 
 
-def create(framing: Framing, bank: FilterBank, config: Config) -> Suppressor:
-    settings = config.suppressor
+def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reblends: bool) -> Suppressor:
     return Suppressor(
         enabled=settings.enabled,
         learned=settings.method != "classical",
         classical=settings.method != "learned",
         removes_noise=settings.remove_noise,
         half_rate=settings.half_rate,
-        reblends=config.filter.algorithm == "subband" and config.filter.subband.rule == "hinf",
+        reblends=reblends,
         strength=settings.strength,
         voice_floor=10 ** (settings.voice_floor_db / 20),
         features=features.create(),
         network=network.create(),
         wiener=wiener.create(framing, settings.smoothing),
         comfort_noise=comfort_noise.create(framing, bank, settings),
-        band_values=zeros(2, BANDS),
+        band_gains=zeros(BANDS),
+        band_shares=zeros(BANDS),
         shares=zeros(CORE_BINS),
         gains=zeros(framing.bins),
         error=spectra(framing.bins),
@@ -99,24 +100,24 @@ def _listen(suppressor: Suppressor) -> None:
 
 @kernel
 def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
-    bands.spread(suppressor.band_values[1], suppressor.shares)
+    for first in range(0, BANDS, LANES):
+        store(suppressor.band_shares, first, network.share(suppressor.network, first))
+    bands.spread(suppressor.band_shares, suppressor.shares)
     for first in range(0, CORE_BINS, LANES):
-        error, share = (
-            load(linear.error, first),
-            load(suppressor.shares, first) * suppressor.now[0].engagement,
+        share = load(suppressor.shares, first) * suppressor.now[0].engagement
+        store(
+            suppressor.error, first, smooth(load(linear.error, first), load(linear.main_error, first), share)
         )
-        store(suppressor.error, first, error + (load(linear.main_error, first) - error) * share)
 
 
 @kernel
 def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual, may_echo: bool) -> None:
-    gains, band_gains, presence = suppressor.gains, suppressor.band_values[0], suppressor.now[0].presence
+    gains, band_gains, presence = suppressor.gains, suppressor.band_gains, suppressor.now[0].presence
     exponent = suppressor.strength * smooth(_VOICE_EXPONENT, _PAUSE_EXPONENT, may_echo * (1 - presence))
     floor = suppressor.voice_floor * presence
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
         store(band_gains, first, gain + floor * (1 - gain))
-        store(suppressor.band_values, (1, first), network.share(suppressor.network, first))
     bands.spread(band_gains, gains)
     # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
