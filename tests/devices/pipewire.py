@@ -1,8 +1,14 @@
 """A private PipeWire server that touches no hardware."""
 
 import json
+import os
 import re
+import shutil
 import subprocess
+import tempfile
+from contextlib import contextmanager
+
+import pytest
 
 from tests.live.sound_server import SoundServer, wait_for
 
@@ -59,3 +65,20 @@ SERVERS = {
     "pulseaudio": (SoundServer, ["pulseaudio", "pactl"]),
     "pipewire": (PipeWire, ["pipewire", "pipewire-pulse", "wireplumber", "pw-metadata", "pactl"]),
 }
+
+
+@contextmanager
+def running_server(name):
+    """One of `SERVERS`. Without its programs the test skips, or fails in CI."""
+    kind, programs = SERVERS[name]
+    if not all(map(shutil.which, programs)):
+        needs = f"needs {', '.join(programs)}, and for live audio libasound2-plugins and libportaudio2"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(needs)
+    # pytest's own folders are too deep for a socket's name.
+    with tempfile.TemporaryDirectory() as folder:
+        server = kind(folder)
+        try:
+            server.start()
+            yield server
+        finally:
+            server.stop()

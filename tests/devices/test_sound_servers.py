@@ -1,8 +1,6 @@
 """Wiring and default devices, on real PulseAudio and PipeWire servers."""
 
 import os
-import shutil
-import tempfile
 
 import pytest
 
@@ -11,7 +9,7 @@ from echocanceller.devices import portaudio as library
 from echocanceller.devices.listing import list_devices
 from echocanceller.devices.pulse.virtual import MICROPHONE, SPEAKER, VirtualDevices
 from echocanceller.errors import RunError
-from tests.devices.pipewire import SERVERS
+from tests.devices.pipewire import SERVERS, running_server
 from tests.devices.stand_in import plan
 from tests.live.sound_server import wait_for
 
@@ -21,21 +19,13 @@ on_pulseaudio = pytest.mark.parametrize("server", ["pulseaudio"], indirect=True)
 
 @pytest.fixture(params=SERVERS)
 def server(request, monkeypatch, portaudio):
-    kind, programs = SERVERS[request.param]
-    if not all(map(shutil.which, programs)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {', '.join(programs)}")
     portaudio.add_api("ALSA", [("pulse", 32, 32), ("default", 32, 32)], 44100.0, "default", "default")
-    with tempfile.TemporaryDirectory() as folder:
-        server = kind(folder)
-        try:
-            server.start()
-            for name in os.environ.keys() - server.env.keys():
-                monkeypatch.delenv(name)
-            for name, value in server.env.items():
-                monkeypatch.setenv(name, value)
-            yield server
-        finally:
-            server.stop()
+    with running_server(request.param) as server:
+        for name in os.environ.keys() - server.env.keys():
+            monkeypatch.delenv(name)
+        for name, value in server.env.items():
+            monkeypatch.setenv(name, value)
+        yield server
 
 
 def refused(**devices):

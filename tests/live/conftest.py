@@ -1,14 +1,11 @@
-import os
-import shutil
 import subprocess
-import tempfile
 
 import numpy as np
 import pytest
 import soundfile
 
 from echocanceller.simulation.speech import load_speech
-from tests.devices.pipewire import SERVERS
+from tests.devices.pipewire import running_server
 from tests.live.live_process import COMMAND, ROOT, LiveProcess
 
 # Far more than a user needs: the machine may be slow and busy.
@@ -18,19 +15,8 @@ PATIENT = ("--buffer-ms", "150")
 @pytest.fixture
 def server(request):
     """PulseAudio, unless the test asks for "pipewire" as an indirect parameter."""
-    name = getattr(request, "param", "pulseaudio")
-    kind, programs = SERVERS[name]
-    if not all(map(shutil.which, programs)):
-        needs = f"needs {', '.join(programs)}, libasound2-plugins and libportaudio2"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(needs)
-    # pytest's own folders are too deep for a socket's name.
-    with tempfile.TemporaryDirectory() as folder:
-        server = kind(folder)
-        try:
-            server.start()
-            yield server
-        finally:
-            server.stop()
+    with running_server(getattr(request, "param", "pulseaudio")) as server:
+        yield server
 
 
 @pytest.fixture
