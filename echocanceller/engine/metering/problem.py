@@ -13,6 +13,7 @@ class ProblemCause(StrEnum):
     MIC_SILENT = "mic-silent"
     MIC_CLIPS = "mic-clips"
     QUEUE_GROWS = "queue-grows"
+    FRAMEWORK_UNSUPPORTED = "framework-unsupported"
 
 
 @dataclass(frozen=True)
