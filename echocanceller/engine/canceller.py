@@ -86,6 +86,7 @@ class EchoCanceller:
             raise InputError(f"the reference has {reference_channels!r} channels, but must have 1 or 2")
         self._channels = int(reference_channels)
         self._lock, self._queuing = threading.Lock(), threading.Lock()
+        self._configuring = threading.Lock()
         self._install(as_config(config), keep_learning=False)
         self._start_streams()
         nothing = np.zeros(0, np.float32)
@@ -147,11 +148,14 @@ class EchoCanceller:
 
     def reconfigure(self, config: ConfigSource) -> None:
         """Change the settings without a click, keeping the echo path. `latency_samples` may change."""
-        self._install(as_config(config), keep_learning=True)
+        settings = as_config(config)
+        with self._configuring:
+            self._install(settings, keep_learning=True)
 
     def reset(self) -> None:
         """Forget the echo path, the delay, the stats, the queued reference and any delayed output."""
-        self._install(self._config, keep_learning=False)
+        with self._configuring:
+            self._install(self._config, keep_learning=False)
         with self._lock, self._queuing:
             self._start_streams()
 

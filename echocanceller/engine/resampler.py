@@ -33,6 +33,7 @@ class Resampler:
         half_width_ticks = self._weights.shape[1] // 2 * self._ticks_in
         self.delay_samples = math.ceil((half_width_ticks + self._rounding_ticks) / self._ticks_out)
         self.clear()
+        self.convert(np.zeros(0, np.float32))  # Compile now, not amid the audio.
 
     def clear(self) -> None:
         """Start again from silence."""

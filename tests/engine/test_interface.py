@@ -214,3 +214,14 @@ def test_new_settings_make_no_click(change):
     out = np.concatenate([before, canceller.process(mic[RATE:], far[RATE:])])[RATE // 2 :]
     assert np.abs(np.diff(out, 2)).max() < 10 * np.abs(np.diff(mic, 2)).max()
     assert np.abs(out).max() < 2 * np.abs(mic).max()
+
+
+def test_a_reset_on_another_thread_does_not_undo_a_reconfigure():
+    canceller = EchoCanceller(RATE)
+    with ThreadPoolExecutor(1) as other_thread:
+        for strength in np.linspace(0.1, 2, 20).tolist():
+            config = load_config(None, {"suppressor.strength": strength})
+            resets = other_thread.submit(lambda: [canceller.reset() for _ in range(3)])
+            canceller.reconfigure(config)
+            resets.result()
+            assert canceller.config == config

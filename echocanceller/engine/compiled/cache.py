@@ -1,9 +1,11 @@
 """Where compiled code is kept.
 
 numba's own cache notices only edits to a kernel's file, not to what it calls, and refuses a folder that it
-cannot write to. So here the folder is named after all the sources that hold kernels and the libraries that
-they compile against, and each file after its kernel, its argument types and the processor. Stale code is
+cannot write to. So here the folder is named after all the sources that a kernel can import and the libraries
+that they compile against, and each file after its kernel, its argument types and the processor. Stale code is
 never found, and processes that compile at the same time share no index.
+
+A file starts with the SHA-256 of the rest, because damaged machine code would crash the process.
 """
 
 import contextlib
@@ -12,7 +14,6 @@ import logging
 import math
 import os
 import pickle
-import re
 import sys
 import time
 import uuid
@@ -29,7 +30,10 @@ logger = logging.getLogger("echocanceller.compile")
 _PACKAGE = Path(__file__).resolve().parents[2]
 # Beside the package, it goes wherever the installation is copied, and every user of the package finds it.
 _SHARED_ROOT = _PACKAGE.parent / ".echocanceller-cache"
-_DECORATOR = re.compile(rb"^ *@(kernel|view_kernel|entry_point)\b", re.MULTILINE)
+# The folders that hold kernels, and all that those import. The import contract in pyproject.toml forbids them
+# the rest of the package, apart from the files at its top.
+_COMPILED_FOLDERS = ("engine", "streams", "config", "devices", "files")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Kernels that compile one after another are announced once.
 _SAME_COMPILE_S = 10
 
@@ -40,14 +44,20 @@ def _digest(*parts: object) -> str:
 
 @cache
 def _fingerprint() -> str:
-    sources = ((file, file.read_bytes()) for file in sorted(_PACKAGE.rglob("*.py")))
-    # Kernels are found wherever they are. The stages' other files hold constants that get compiled in.
-    compiled = [
-        (file.relative_to(_PACKAGE).as_posix(), source)
-        for file, source in sources
-        if _DECORATOR.search(source) or _PACKAGE / "engine" in file.parent.parents
+    from numba import config
+
+    files = [
+        *_PACKAGE.glob("*.py"),
+        *(f for name in _COMPILED_FOLDERS for f in (_PACKAGE / name).rglob("*.py")),
     ]
-    return _digest(sys.version, *map(version, ("numba", "llvmlite", "rocket-fft")), compiled)
+    sources = [(file.relative_to(_PACKAGE).as_posix(), file.read_bytes()) for file in sorted(files)]
+    libraries = [version(name) for name in ("numba", "llvmlite", "numpy", "rocket-fft")]
+    return _digest(sys.version, libraries, bool(config.BOUNDSCHECK), sources)  # type: ignore[attr-defined]
+
+
+def can_be_cached(function: Callable[..., Any]) -> bool:
+    """Only a kernel whose edits change the folder's name."""
+    return function.__module__.startswith(tuple(f"{_PACKAGE.name}.{name}." for name in _COMPILED_FOLDERS))
 
 
 def cache_folders() -> list[Path]:
@@ -65,8 +75,8 @@ def share_cache() -> Path | None:
     files = [file for folder in own for file in _listed(folder, "*.nbc")]
     try:
         for file in files:
-            if not (shared / file.name).exists():
-                _write_whole(shared / file.name, file.read_bytes())
+            if (code := _read_checked(file)) and not _read_checked(shared / file.name):
+                _write_checked(shared / file.name, code)
     except OSError:
         return own[0]
     return shared if _listed(shared, "*.nbc") else None
@@ -79,11 +89,21 @@ def _listed(folder: Path, pattern: str) -> list[Path]:
         return []
 
 
-def _write_whole(path: Path, content: bytes) -> None:
+def _read_checked(path: Path) -> bytes | None:
+    """None for a file that is missing, forbidden or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    return code if hashlib.sha256(code).digest() == checksum else None
+
+
+def _write_checked(path: Path, code: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
     try:
-        unfinished.write_bytes(content)
+        unfinished.write_bytes(hashlib.sha256(code).digest() + code)
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
@@ -109,10 +129,8 @@ class KernelCache:
         context.refresh()
         kernel, processor = self._name(signature), _digest(context.codegen().magic_tuple())
         for folder in cache_folders():
-            # A file that is missing, forbidden or cut short is compiled again.
-            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-                saved = pickle.loads((folder / f"{kernel}.{processor}.nbc").read_bytes())
-                return CompileResult._rebuild(context, *saved)
+            if code := _read_checked(folder / f"{kernel}.{processor}.nbc"):
+                return CompileResult._rebuild(context, *pickle.loads(code))
         if time.monotonic() - KernelCache._last_compile_s > _SAME_COMPILE_S:
             others = (file for folder in cache_folders() for file in _listed(folder, f"{kernel}.*.nbc"))
             if any(processor not in file.name for file in others):
@@ -133,7 +151,7 @@ class KernelCache:
         content = dumps(compiled._reduce())
         for folder in cache_folders():
             with contextlib.suppress(OSError):
-                _write_whole(folder / name, content)
+                _write_checked(folder / name, content)
                 return
         if not KernelCache._said_unsaved:
             KernelCache._said_unsaved = True

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
-from echocanceller.engine.compiled.cache import KernelCache
+from echocanceller.engine.compiled.cache import KernelCache, can_be_cached
 from echocanceller.engine.compiled.linking import KernelCompiler
 
 Floats = NDArray[np.float32]
@@ -44,7 +44,8 @@ def view_kernel(function: Function) -> Function:
 def entry_point(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it with all that it calls."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    if can_be_cached(function):
+        dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
 

@@ -6,7 +6,8 @@ start, which it maps to whatever the processor has (AVX-512, AVX2, SSE, NEON). P
     for first in range(0, bins, LANES):
         store(out, first, power(load(spectrum, first)) * 0.5)
 
-An index names the first of the sixteen elements. Nothing is checked: pad arrays with `padded`.
+An index names the first of the sixteen elements. Pad arrays with `padded`: bounds are checked only under
+numba's own switch, NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
@@ -176,7 +177,8 @@ maximum = _binary(_REAL, _choose(">"))
 minimum = _binary(_REAL, _choose("<"))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any, count: int = LANES) -> Any:
+    """Of `count` elements in one row."""
     array_type, index_type = signature.args[:2]
     pairs = [(args[1], index_type)]
     if hasattr(index_type, "types"):
@@ -185,6 +187,11 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
         raise TypeError(f"{index_type} does not name contiguous elements of {array_type}")
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
     array = context.make_array(array_type)(context, builder, args[0])
+    if context.enable_boundscheck:
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        last = builder.add(indices[-1], indices[-1].type(count - 1))
+        for index, length in zip([*indices, last], [*shape, shape[-1]], strict=True):
+            cgutils.do_boundscheck(context, builder, index, length)
     element = cgutils.get_item_pointer(context, builder, array_type, array, indices)
     return builder.bitcast(element, vector.as_pointer())
 
@@ -224,7 +231,7 @@ def load_planar(_: Any, array: Any, index: Any) -> Any:
     """A complex value kept as 32 floats, the real parts first, which spares the hot loops a shuffle."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, _VECTOR)
+        address = _address(context, builder, signature, args, _VECTOR, 2 * LANES)
         return _pack(builder, [builder.load(builder.gep(address, [_INDEX(i)]), align=4) for i in range(2)])
 
     return _COMPLEX(array, index), generate
@@ -233,7 +240,7 @@ def load_planar(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store_planar(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, _VECTOR)
+        address = _address(context, builder, signature, args, _VECTOR, 2 * LANES)
         for i, part in enumerate(_unpack(context, builder, value, args[2])):
             builder.store(part, builder.gep(address, [_INDEX(i)]), align=4)
         return context.get_dummy_value()

@@ -1,7 +1,6 @@
 """Where compiled code goes. These work on a copy of the package, and compile only one small kernel."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +14,15 @@ ASK = "from echocanceller.engine.compiled.cache import cache_folders; print(cach
 RUN_A_KERNEL = "from echocanceller.streams.resampling_reader import compile_reader; compile_reader()"
 SHARE = f"{RUN_A_KERNEL}; from echocanceller.engine.compiled.cache import share_cache; print(share_cache())"
 WARM_UP = "from echocanceller.cli.app import app; app(['warm-up'])"
+A_CALL = """
+import numpy as np, echocanceller as e
+for channels in (1, 2):
+    canceller = e.EchoCanceller(8000, "voice-agent", reference_channels=channels, reference_rate=22050)
+    canceller.queue_reference(np.full((22050, channels), 0.1))
+    canceller.process(np.random.default_rng(0).normal(0, 0.1, 12000))
+    canceller.process(bytes(16000), bytes(44100 * channels))
+    canceller.stats
+"""
 NOWHERE = f"{os.devnull}/home"  # Not even root can make this folder.
 needs_home = pytest.mark.skipif(sys.platform == "win32", reason="Windows' cache folder does not follow HOME")
 
@@ -33,30 +41,34 @@ def run(package, code, home, **variables):
     )
 
 
-def folder_for(package):
-    return run(package, ASK, "/home").stdout
+PROBE = """
+from echocanceller.engine.compiled.kernel import entry_point
+from {module} import PROBED
+
+@entry_point
+def probe():
+    return PROBED
+"""
 
 
-def test_an_edit_to_any_file_with_a_kernel_gets_a_new_folder(package):
-    folders = [folder_for(package) for _ in range(2)]
-    assert folders[0] == folders[1]
-    with_kernels = [
-        file for file in package.rglob("*.py") if re.search(b"@.*(kernel|entry_point)", file.read_bytes())
-    ]
-    assert {"streams", "engine", "linear", "compiled"} <= {file.parent.name for file in with_kernels}
-    for file in [*with_kernels, package / "engine/dsp/framing.py", package / "engine/compiled/lanes.py"]:
-        file.write_bytes(file.read_bytes() + b"\n")
-        folders.append(folder_for(package))
-        assert folders[-1] not in folders[:-1], file
+@pytest.mark.parametrize(
+    ("folder", "file"),
+    [("engine", "engine/state.py"), ("engine", "rates.py"), ("offline", "offline/steps.py")],
+)
+def test_an_edit_to_a_file_that_a_kernel_imports_changes_what_runs(package, tmp_path, folder, file):
+    module = "echocanceller." + file.removesuffix(".py").replace("/", ".")
+    (package / folder / "probe.py").write_text(PROBE.format(module=module))
+    code = f"from echocanceller.{folder}.probe import probe; print(probe())"
+    for value in (1, 2):
+        with open(package / file, "a") as source:
+            source.write(f"PROBED = {value}\n")
+        assert run(package, code, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache").stdout == f"{value}\n"
 
 
-def test_a_kernel_in_a_new_folder_counts_and_an_edit_to_a_command_does_not(package):
-    before = folder_for(package)
+def test_an_edit_to_a_command_compiles_nothing(package, tmp_path):
+    run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache")
     (package / "cli" / "app.py").write_text("")
-    assert folder_for(package) == before
-    (package / "new").mkdir()
-    (package / "new" / "stage.py").write_text("@kernel\ndef stage(): ...")
-    assert folder_for(package) != before
+    assert run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache").stderr == ""
 
 
 @needs_home
@@ -69,12 +81,17 @@ def test_a_cache_from_the_build_serves_a_moved_installation_but_no_other_process
 
 
 def test_a_damaged_file_is_compiled_again(package, tmp_path):
+    """A power cut can leave a file short, or at its full length with a hole."""
     run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache")
-    file = max((tmp_path / "cache").rglob("*.nbc"), key=os.path.getsize)
-    whole_bytes = file.stat().st_size
-    os.truncate(file, whole_bytes // 2)
+    short, *_, holed = sorted((tmp_path / "cache").rglob("*.nbc"), key=os.path.getsize)
+    os.truncate(short, short.stat().st_size // 2)
+    with open(holed, "r+b") as file:
+        file.seek(holed.stat().st_size // 10)
+        file.write(bytes(4096))
+    damaged = {file: file.read_bytes() for file in (short, holed)}
     assert "happens once" in run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache").stderr
-    assert file.stat().st_size > 0.9 * whole_bytes
+    assert all(file.read_bytes() != content for file, content in damaged.items())
+    assert run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache").stderr == ""
 
 
 def test_without_a_writable_folder_it_runs_and_says_that_every_start_will_compile(package):
@@ -85,13 +102,14 @@ def test_without_a_writable_folder_it_runs_and_says_that_every_start_will_compil
 
 @needs_home
 def test_after_warm_up_another_user_compiles_nothing(package, tmp_path):
-    # The builder has this run's compiled code, which spares the test half a minute.
-    compiled = echocanceller.warm_up()
-    shutil.copytree(compiled, run(package, ASK, tmp_path / "builder").stdout.strip())
+    # The builder has this run's engine, which spares the test half a minute. It compiles all else itself.
+    own = Path(run(package, ASK, tmp_path / "builder").stdout.strip())
+    own.mkdir(parents=True)
+    for file in echocanceller.warm_up().glob("process_chunk-*"):
+        shutil.copy(file, own)
     shutil.copytree(Path(echocanceller.__file__).parents[1] / "configs", package / "configs")
     assert (
         f"Ready. The compiled code is in {package.parent}"
         in run(package, WARM_UP, tmp_path / "builder").stderr
     )
-    agent = "import echocanceller as e; e.EchoCanceller(8000, 'voice-agent', reference_rate=22050)"
-    assert run(package, f"{agent}; {RUN_A_KERNEL}", NOWHERE).stderr == ""
+    assert run(package, f"{A_CALL}\n{RUN_A_KERNEL}", NOWHERE).stderr == ""
