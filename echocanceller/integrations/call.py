@@ -11,6 +11,7 @@ import logging
 import math
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import from_engine
+from echocanceller.integrations.hook_check import HookCheck
 from echocanceller.integrations.mic_clock import MicClock
 from echocanceller.integrations.timeline import Chunk, Timeline, as_floats, compile_resampler
 
@@ -74,7 +76,8 @@ class _Stretch(NamedTuple):
 class Call:
     """Only `stats` is public. The rest is for the adapters, on the loop's own thread."""
 
-    def __init__(self, config: ConfigSource) -> None:
+    def __init__(self, config: ConfigSource, hooks: HookCheck | None = None) -> None:
+        self._hooks = hooks
         self._config = as_config(config)
         self._timeline = Timeline(24000, 1)
         self._clock: MicClock | None = None
@@ -93,7 +96,10 @@ class Call:
     @property
     def stats(self) -> Stats | None:
         """The canceller's, or None until the microphone has started and the code is compiled."""
-        return self._starting.result().stats if self._starting and self._starting.done() else None
+        if not (self._starting and self._starting.done()):
+            return None
+        stats, problem = self._starting.result().stats, self._hooks and self._hooks.problem
+        return replace(stats, problem=problem) if problem else stats
 
     def warn_once(self, message: str) -> None:
         if message not in self._warned:

@@ -7,10 +7,11 @@ from typing import Any
 from echocanceller.engine.canceller import ConfigSource
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.hook_check import HookCheck
 
 try:
     from livekit import rtc
-    from livekit.agents import AgentSession
+    from livekit.agents import AgentSession, AgentStateChangedEvent
     from livekit.agents.voice.io import AudioInput
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -31,9 +32,26 @@ def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent"
         )
     if any(isinstance(source, _CleanInput) for source in _chain(session.input.audio, "source")):
         raise InputError("cancel_echo has already been called on this session")
-    call = Call(config)
-    session.input.audio = _CleanInput(session, call, session.input.audio)
+    hooks = HookCheck("livekit-agents")
+    call = Call(config, hooks)
+    session.input.audio = _CleanInput(session, call, hooks, session.input.audio)
+
+    def on_agent_state(event: AgentStateChangedEvent) -> None:
+        if event.new_state == "speaking" and session.output.audio_enabled:
+            hooks.agent_started_speaking()
+
+    session.on("agent_state_changed", on_agent_state)
     return call
+
+
+def _room_private(hooks: HookCheck, stream: Any, name: str, kind: type = object) -> Any:
+    """A private attribute of a room's input or output, or None for any other. Its absence is reported."""
+    if stream.label != "RoomIO":
+        return None
+    if hasattr(stream, name) and isinstance(getattr(stream, name), kind):
+        return getattr(stream, name)
+    hooks.report(f"{type(stream).__name__}.{name}, which the echo canceller relies on, is gone or changed")
+    return None
 
 
 def _chain(first: Any, link: str) -> list[Any]:
@@ -56,13 +74,13 @@ class _OutputTap:
     It wraps that object's methods. A new link in the chain would miss a greeting that has already begun.
     """
 
-    def __init__(self, call: Call, output: Any) -> None:
-        self.output, self._call = output, call
+    def __init__(self, call: Call, hooks: HookCheck, output: Any) -> None:
+        self.output, self._call, self._hooks = output, call, hooks
         self._originals: list[tuple[Any, str, Any]] = []
         # A room's output feeds an AudioSource in real time, and on a pause drops the 200 ms that the source
         # holds. Only there is it known what is played.
-        source = getattr(output, "_audio_source", None)
-        if isinstance(source, rtc.AudioSource):
+        source = _room_private(hooks, output, "_audio_source", rtc.AudioSource)
+        if source is not None:
             player: Any = source
             call.expect(source.sample_rate, source.num_channels)
             self._before(player, "clear_queue", call.clear)
@@ -73,7 +91,11 @@ class _OutputTap:
             if output.can_pause:
                 self._before(player, "pause", call.pause)
                 self._before(player, "resume", call.resume)
-        self._before(player, "capture_frame", lambda frame: call.play(_audio(frame)))
+        self._before(player, "capture_frame", self._on_playback)
+
+    def _on_playback(self, frame: rtc.AudioFrame) -> None:
+        self._hooks.playback_seen()
+        self._call.play(_audio(frame))
 
     def remove(self) -> None:
         for owner, name, method in self._originals:
@@ -93,18 +115,18 @@ class _OutputTap:
 
 
 class _CleanInput(AudioInput):
-    def __init__(self, session: AgentSession[Any], call: Call, source: AudioInput) -> None:
+    def __init__(self, session: AgentSession[Any], call: Call, hooks: HookCheck, source: AudioInput) -> None:
         super().__init__(label="EchoCanceller", source=source)
-        self._session, self._call = session, call
-        self._tap = _OutputTap(call, _chain(session.output.audio, "next_in_chain")[-1])
+        self._session, self._call, self._hooks = session, call, hooks
+        self._tap = _OutputTap(call, hooks, _chain(session.output.audio, "next_in_chain")[-1])
         self._clean: deque[rtc.AudioFrame] = deque()
         microphone = _chain(source, "source")[-1]
-        self._room = getattr(microphone, "_room", None)
+        self._room = _room_private(hooks, microphone, "_room")
         # A room's gain control would keep changing the echo's path, so it moves to after the canceller.
-        self._gain_control = getattr(microphone, "_apm", None)
+        self._gain_control = _room_private(hooks, microphone, "_apm")
         if self._gain_control is not None:
             microphone._apm = None
-        if getattr(microphone, "_noise_cancellation", None) is not None:
+        if _room_private(hooks, microphone, "_noise_cancellation") is not None:
             call.warn_once(
                 "The room's noise_cancellation changes the echo before the canceller gets it, so less is "
                 "removed. Turn it off."
@@ -140,10 +162,10 @@ class _CleanInput(AudioInput):
         outputs = _chain(self._session.output.audio, "next_in_chain")
         if outputs and outputs[-1] is not self._tap.output:
             self._tap.remove()
-            self._tap = _OutputTap(self._call, outputs[-1])
+            self._tap = _OutputTap(self._call, self._hooks, outputs[-1])
         if self._room is None or not self._room.isconnected():
             return
-        speech = getattr(self._tap.output, "_track_name", None)
+        speech = _room_private(self._hooks, self._tap.output, "_track_name")
         for track in self._room.local_participant.track_publications.values():
             if track.kind == rtc.TrackKind.KIND_AUDIO and track.name != speech:
                 self._call.warn_once(

@@ -7,9 +7,17 @@ from typing import Any
 from echocanceller.engine.canceller import ConfigSource
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.hook_check import HookCheck
 
 try:
-    from pipecat.frames.frames import Frame, InputAudioRawFrame, InterruptionFrame, OutputAudioRawFrame
+    from pipecat.frames.frames import (
+        BotStartedSpeakingFrame,
+        Frame,
+        InputAudioRawFrame,
+        InterruptionFrame,
+        OutputAudioRawFrame,
+    )
+    from pipecat.transports.base_output import BaseOutputTransport
     from pipecat.transports.base_transport import BaseTransport
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -37,26 +45,42 @@ def cancel_echo(
     sink: Any = transport.output()
     if isinstance(getattr(source.push_audio_frame, "__self__", None), _Taps):
         raise InputError(f"cancel_echo has already been called on {transport}")
-    taps = _Taps(Call(config), source, sink, destination)
-    source.push_audio_frame, sink.write_audio_frame = taps.push_audio_frame, taps.write_audio_frame
-    sink.add_event_handler("on_before_process_frame", taps.on_frame)
-    return taps.call
+    return _Taps(config, source, sink, destination).call
+
+
+def _audio_write_method(sink: BaseOutputTransport) -> str:
+    """The name of the method through which Pipecat hands this transport its audio.
+
+    From 1.19 on that is `write_frame`, unless the transport still overrides `write_audio_frame`.
+    """
+    own, inherited = (getattr(kind, "write_audio_frame", None) for kind in (type(sink), BaseOutputTransport))
+    return "write_frame" if own is inherited and hasattr(sink, "write_frame") else "write_audio_frame"
 
 
 class _Taps:
     """The transport's two audio methods, with the canceller in between.
 
-    `write_audio_frame` is the one place that comes after the volume and the mixer, and before the player.
+    Pipecat's filters and observers cannot serve: only the write method comes after the volume and the mixer,
+    and before the player.
     """
 
-    def __init__(self, call: Call, source: Any, sink: Any, destination: str | None) -> None:
-        self.call, self._source, self._sink, self._destination = call, source, sink, destination
-        self._push, self._write = source.push_audio_frame, sink.write_audio_frame
+    def __init__(self, config: ConfigSource, source: Any, sink: Any, destination: str | None) -> None:
+        self._hooks = HookCheck("pipecat-ai")
+        self.call = Call(config, self._hooks)
+        self._source, self._sink, self._destination = source, sink, destination
         self._cleaning: asyncio.Task[None] | None = None
         self._speakers: deque[str | None] = deque([None, None], maxlen=2)
-        self._has_played = False
+        self._has_heard = self._has_played = False
+        write_method = _audio_write_method(sink)
+        self._push, self._write = source.push_audio_frame, getattr(sink, write_method)
+        source.push_audio_frame = self._on_microphone
+        setattr(sink, write_method, self._on_write)
+        source.add_event_handler("on_before_push_frame", self._on_input_pushes)
+        sink.add_event_handler("on_before_push_frame", self._on_output_pushes)
+        sink.add_event_handler("on_before_process_frame", self._on_output_receives)
 
-    async def push_audio_frame(self, frame: InputAudioRawFrame) -> None:
+    async def _on_microphone(self, frame: InputAudioRawFrame) -> None:
+        self._has_heard = True
         self._check_one_microphone(getattr(frame, "user_id", None))
         if not self._has_played and self._sink.sample_rate:
             self.call.expect(self._sink.sample_rate, 1)
@@ -73,7 +97,9 @@ class _Taps:
         except Exception as error:
             await self._source.push_error(f"The echo canceller failed: {error}", exception=error)
 
-    async def write_audio_frame(self, frame: OutputAudioRawFrame) -> bool:
+    async def _on_write(self, frame: Frame) -> bool:
+        if not isinstance(frame, OutputAudioRawFrame):
+            return await self._write(frame)
         if frame.transport_destination != self._destination:
             self.call.warn_once(
                 f"The echo of the output destination {frame.transport_destination!r} is not removed. Mix "
@@ -82,13 +108,22 @@ class _Taps:
             return await self._write(frame)
         # Noted first, because a write may return only when the frame has been played.
         self._has_played = True
+        self._hooks.playback_seen()
         start_s = self.call.play(Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels))
         written = await self._write(frame)
         if written is False:
             self.call.take_back(start_s)
         return written
 
-    def on_frame(self, _processor: object, frame: Frame) -> None:
+    def _on_input_pushes(self, _processor: object, frame: Frame) -> None:
+        if isinstance(frame, InputAudioRawFrame) and not self._has_heard:
+            self._hooks.report("the microphone's audio bypasses the echo canceller")
+
+    def _on_output_pushes(self, _processor: object, frame: Frame) -> None:
+        if isinstance(frame, BotStartedSpeakingFrame) and frame.transport_destination == self._destination:
+            self._hooks.agent_started_speaking()
+
+    def _on_output_receives(self, _processor: object, frame: Frame) -> None:
         if isinstance(frame, InterruptionFrame):
             self.call.clear(_HEARD_AFTER_INTERRUPTION_S)
 

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+from importlib.metadata import version
 
 import numpy as np
 from loguru import logger
+from packaging.version import Version
 from pipecat.audio.vad.silero import SileroVADAnalyzer
 from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
@@ -23,6 +25,13 @@ from tests.integrations.room import NETWORK_S, speech
 
 logger.disable("pipecat")
 
+WRITES_FRAMES = Version(version("pipecat-ai")) >= Version("1.19")
+
+
+def _serialized(item):
+    """From 1.19 on, a serializer returns lists."""
+    return ([] if item is None else [item]) if WRITES_FRAMES else item
+
 
 class _Serializer(FrameSerializer):
     def __init__(self, mic_rate):
@@ -31,11 +40,11 @@ class _Serializer(FrameSerializer):
 
     async def serialize(self, frame):
         if isinstance(frame, frames.InterruptionFrame):
-            return "flush"
-        return frame.audio if isinstance(frame, frames.OutputAudioRawFrame) else None
+            return _serialized("flush")
+        return _serialized(frame.audio if isinstance(frame, frames.OutputAudioRawFrame) else None)
 
     async def deserialize(self, data):
-        return frames.InputAudioRawFrame(data, self._mic_rate, 1)
+        return _serialized(frames.InputAudioRawFrame(data, self._mic_rate, 1))
 
 
 class Kiosk:

@@ -1,6 +1,7 @@
 """LiveKit's own session, room input and output, and voice detector, in simulated time."""
 
 import asyncio
+from importlib.metadata import version
 
 import pytest
 
@@ -9,7 +10,7 @@ pytest.importorskip("livekit.agents", reason="needs the extra [livekit]")
 from livekit import rtc
 from livekit.agents import AgentSession, BackgroundAudioPlayer
 
-from echocanceller import InputError
+from echocanceller import InputError, ProblemCause
 from echocanceller.integrations.livekit import cancel_echo
 from tests.integrations.examples import example
 from tests.integrations.livekit_agent import Call, OwnOutput
@@ -137,6 +138,41 @@ async def test_what_is_not_removed_is_named_once(caplog):
         await background.aclose()
     assert caplog.text.count("'background_audio' is not removed") == 1
     assert caplog.text.count("noise_cancellation changes the echo") == 1
+
+
+@simulated
+async def test_speech_that_bypasses_the_tap_is_a_problem_with_the_version(caplog):
+    room = Room()
+    call = Call(room, interrupts=False)
+    call.session.output.audio = output = OwnOutput(room)
+    async with call.running(cancel_echo):
+        del output.capture_frame
+        await room.until(1)
+        assert call.result.stats.problem is None
+        call.say(0, 4)
+        await room.until(2.5)
+        assert call.result.stats.problem.cause is ProblemCause.FRAMEWORK_UNSUPPORTED
+    assert caplog.text.count(f"livekit-agents {version('livekit-agents')}, the agent speaks") == 1
+
+
+@pytest.mark.parametrize("name", ["_audio_source", "_room", "_apm", "_noise_cancellation"])
+@simulated
+async def test_a_private_attribute_that_is_gone_is_a_problem_with_the_version(name, caplog, monkeypatch):
+    def start_without_it(session):
+        owner = session.room_io._audio_output if name == "_audio_source" else session.room_io.audio_input
+        with monkeypatch.context() as patch:
+            patch.delattr(owner, name)
+            return cancel_echo(session)
+
+    room = Room()
+    async with Call(room).running(start_without_it) as call:
+        call.say(0, 1)
+        await room.until(1)
+        problem = call.result.stats.problem
+    assert problem.cause is ProblemCause.FRAMEWORK_UNSUPPORTED
+    assert f"livekit-agents {version('livekit-agents')}" in problem.message
+    assert f".{name}," in problem.message
+    assert caplog.text.count(problem.message) == 1
 
 
 @simulated

@@ -2,6 +2,8 @@
 
 import asyncio
 import tracemalloc
+import warnings
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -13,10 +15,10 @@ from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
 from pipecat.audio.mixers.soundfile_mixer import SoundfileMixer
 from pipecat.frames import frames
 
-from echocanceller import InputError
+from echocanceller import InputError, ProblemCause
 from echocanceller.integrations.pipecat import cancel_echo
 from tests.integrations.examples import example
-from tests.integrations.pipecat_agent import Agent
+from tests.integrations.pipecat_agent import WRITES_FRAMES, Agent
 from tests.integrations.room import Room, speech
 from tests.integrations.simulated_time import simulated
 
@@ -40,7 +42,7 @@ async def test_without_the_canceller_the_agent_hears_itself():
 
 @pytest.mark.parametrize(("mic_rate", "out_rate", "delay_ms"), [(16000, 24000, 40), (8000, 8000, 400)])
 @simulated
-async def test_answer_after_answer_starts_no_turn(mic_rate, out_rate, delay_ms):
+async def test_answer_after_answer_starts_no_turn(mic_rate, out_rate, delay_ms, caplog):
     room, starts_s = Room(mic_rate, delay_ms=delay_ms), [0.1, 5.013, 9.527, 14.004]
     agent = Agent(room, out_rate)
     call = cancel_echo(agent.transport)
@@ -53,6 +55,8 @@ async def test_answer_after_answer_starts_no_turn(mic_rate, out_rate, delay_ms):
     assert room.starts_between(1 + delay_ms / 1000) == []
     assert min(room.removed_db(max(start_s, 1.5), start_s + 4) for start_s in starts_s) > 40
     assert call.stats.delay_ms == pytest.approx(delay_ms + 64, abs=12)  # The network's share, both ways.
+    assert call.stats.problem is None
+    assert "echocanceller" not in caplog.text
 
 
 @simulated
@@ -200,6 +204,54 @@ async def test_what_cannot_be_removed_is_named(caplog):
             )
         await room.until(1)
     assert caplog.text.count("destination 'music' is not removed") == caplog.text.count("several users") == 1
+
+
+@simulated
+async def test_a_transport_that_overrides_the_older_write_method():
+    room = Room()
+    agent = Agent(room)
+    output = agent.transport.output()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+
+        class OwnOutput(type(output)):
+            async def write_audio_frame(self, frame):
+                return await (super().write_frame if WRITES_FRAMES else super().write_audio_frame)(frame)
+
+    output.__class__ = OwnOutput
+    cancel_echo(agent.transport)
+    async with agent.running(detects_voice=False):
+        await agent.connect()
+        await agent.say(0, 4)
+        await room.until(4)
+    assert room.removed_db(2, 4) > 40
+
+
+@simulated
+async def test_speech_that_bypasses_the_tap_is_a_problem_with_the_version(caplog):
+    room = Room()
+    agent = Agent(room)
+    call = cancel_echo(agent.transport)
+    delattr(agent.transport.output(), "write_frame" if WRITES_FRAMES else "write_audio_frame")
+    async with agent.running(detects_voice=False):
+        await agent.connect()
+        await room.until(1)
+        assert call.stats.problem is None
+        await agent.say(0, 4)
+        await room.until(2.5)
+        assert call.stats.problem.cause is ProblemCause.FRAMEWORK_UNSUPPORTED
+    assert caplog.text.count(f"pipecat-ai {version('pipecat-ai')}, the agent speaks") == 1
+
+
+@simulated
+async def test_a_microphone_that_bypasses_the_tap_is_logged_with_the_version(caplog):
+    room = Room()
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    del agent.transport.input().push_audio_frame
+    async with agent.running(detects_voice=False):
+        await agent.connect()
+        await room.until(1)
+    assert caplog.text.count(f"pipecat-ai {version('pipecat-ai')}, the microphone's audio bypasses") == 1
 
 
 @simulated

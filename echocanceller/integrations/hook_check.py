@@ -1,0 +1,53 @@
+"""Notices when a framework's audio no longer passes through the places that an adapter hooks into."""
+
+import asyncio
+import logging
+from importlib import metadata
+
+from echocanceller.engine.metering.problem import Problem, ProblemCause
+
+logger = logging.getLogger("echocanceller.integrations")
+
+# A framework may announce the agent's speech a little before it writes the first frame.
+_FIRST_WRITE_WITHIN_S = 0.5
+
+
+class HookCheck:
+    """`distribution` is the framework's name as pip knows it. Each finding is logged once."""
+
+    def __init__(self, distribution: str) -> None:
+        self._distribution = distribution
+        self._problems: dict[str, Problem] = {}
+        self._playback_seen = False
+
+    @property
+    def problem(self) -> Problem | None:
+        """The first finding, which later ones are likely to follow from."""
+        return next(iter(self._problems.values()), None)
+
+    def playback_seen(self) -> None:
+        self._playback_seen = True
+
+    def agent_started_speaking(self) -> None:
+        """The framework says so, and its audio must now reach the adapter."""
+        if not self._playback_seen:
+            asyncio.get_running_loop().call_later(_FIRST_WRITE_WITHIN_S, self._check_playback)
+
+    def report(self, finding: str) -> None:
+        if finding not in self._problems:
+            self._problems[finding] = Problem(
+                ProblemCause.FRAMEWORK_UNSUPPORTED,
+                f"With {self._distribution} {self._version()}, {finding}. The echo may stay. Upgrade "
+                f"echocanceller, or go back to an earlier {self._distribution}.",
+            )
+            logger.warning("%s", self._problems[finding])
+
+    def _check_playback(self) -> None:
+        if not self._playback_seen:
+            self.report("the agent speaks but none of its audio reaches the echo canceller")
+
+    def _version(self) -> str:
+        try:
+            return metadata.version(self._distribution)
+        except metadata.PackageNotFoundError:
+            return "of an unknown version"
