@@ -71,7 +71,10 @@ def demo(
     for path, samples in zip(
         paths.values(), (story.mic, np.concatenate(cleaned), story.reference), strict=True
     ):
-        with sound_output(path, Encoding("WAV", "PCM_16", SAMPLE_RATE), SAMPLE_RATE) as output:
+        with (
+            termination_as_interrupt(),
+            sound_output(path, Encoding("WAV", "PCM_16", SAMPLE_RATE), SAMPLE_RATE) as output,
+        ):
             output.write(samples)
     # A ratio of total energies is set by the two short spells of learning, so it lies under what was shown.
     medians_db = np.median(np.array(shown_db), axis=0).tolist() if shown_db else (None, None)

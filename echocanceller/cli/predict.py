@@ -11,6 +11,7 @@ from echocanceller.cli.common.options import (
     JsonOption,
     SetOption,
     config_from_options,
+    termination_as_interrupt,
 )
 from echocanceller.errors import InputError
 from echocanceller.ui.terminal.messages import plain, say
@@ -64,7 +65,7 @@ def predict(
     figures, filters = predict_filter(scene, settings)
     summary = {"response": response and str(response), "noise_dbfs": noise_dbfs, **figures}
     if save_filters and filters is not None:
-        with whole_file(save_filters) as partial, partial.open("wb") as file:
+        with termination_as_interrupt(), whole_file(save_filters) as partial, partial.open("wb") as file:
             np.save(file, filters)
     if as_json:
         print_json(summary)

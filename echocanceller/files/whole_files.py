@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -57,6 +58,9 @@ def whole_file(path: Path) -> Iterator[Path]:
     partial = target.with_name(f"{target.name[:50]}.{secrets.token_hex(4)}.part")
     try:
         partial.touch(exist_ok=False)
+        # Before anything is written, so that a private file's new content is never open to others.
+        with suppress(OSError):  # There may be no older file, and some file systems keep no modes.
+            shutil.copymode(target, partial)
         yield partial
         with partial.open("r+b") as file:
             os.fsync(file.fileno())

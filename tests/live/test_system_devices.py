@@ -99,6 +99,16 @@ def test_a_restart_clears_what_a_killed_run_left_and_restores_the_defaults(serve
     assert server.defaults() == ("favourite", "mic")
 
 
+@pytest.mark.parametrize("name", ["SIGQUIT", "SIGHUP"])
+def test_a_signal_to_end_restores_the_defaults(server, live, name):
+    names = server.names()
+    session = live("--system", "--make-default")
+    assert server.defaults() == (SPEAKER, MICROPHONE)
+    session.process.send_signal(getattr(signal, name))
+    session.summary()
+    assert (server.names(), server.defaults()) == (names, ("speaker", "mic"))
+
+
 def test_a_call_stays_on_the_virtual_microphone_when_the_real_one_is_replugged(server, live, ear):
     session = live("--system")
     clean = ear(MICROPHONE)

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import shutil
+import signal
 import time
 import tracemalloc
 from contextlib import contextmanager
@@ -109,6 +110,37 @@ def test_an_interrupt_leaves_no_output(cli, pair, monkeypatch):
     monkeypatch.setattr(time, "sleep", press_ctrl_c)
     cli("replay", *pair, "-o", "out.wav", "--metrics", "out.csv", "--realtime", status=130)
     assert sorted(os.listdir()) == ["mic.wav", "ref.wav"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs Unix signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGQUIT"])
+def test_a_signal_to_end_leaves_no_output_unless_it_is_ignored(cli, pair, monkeypatch, name):
+    number = getattr(signal, name)
+    monkeypatch.setattr(time, "sleep", lambda _: signal.raise_signal(number))
+    before = signal.signal(number, lambda *_: pytest.fail("the command let the signal pass"))
+    try:
+        cli("replay", *pair, "-o", "out.wav", "--metrics", "out.csv", "--realtime", status=130)
+        assert sorted(os.listdir()) == ["mic.wav", "ref.wav"]
+        signal.signal(number, signal.SIG_IGN)
+        cli("replay", *pair, "-o", "out.wav", "--realtime")
+    finally:
+        signal.signal(number, before)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs Unix file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_a_replaced_output_keeps_its_mode(cli, pair, monkeypatch, mode):
+    for name in ("out.wav", "out.csv"):
+        Path(name).touch()
+        os.chmod(name, mode)
+    meanwhile = set()
+    monkeypatch.setattr(time, "sleep", lambda _: meanwhile.update(modes("*.part")))
+    cli("replay", *pair, "-o", "out.wav", "--metrics", "out.csv", "--realtime")
+    assert meanwhile == modes("out.*") == {mode} and os.path.getsize("out.wav")
+
+
+def modes(pattern):
+    return {path.stat().st_mode & 0o777 for path in Path().glob(pattern)}
 
 
 def test_realtime_waits_for_the_clock_under_the_dashboard(cli, pair, monkeypatch):

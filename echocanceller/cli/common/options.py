@@ -130,14 +130,29 @@ def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, 
     return run
 
 
+TERMINATING_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK") if hasattr(signal, name)
+]
+
+
 @contextmanager
 def termination_as_interrupt() -> Iterator[None]:
-    """So that `kill` removes unfinished outputs and restores the terminal, as Ctrl-C does."""
+    """So that `kill` or a closed window removes unfinished outputs and restores the terminal, like Ctrl-C."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # One that is ignored stays so, as under nohup.
+    numbers = [number for number in TERMINATING_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
+
+    def interrupt(*_: object) -> None:
+        # A closing terminal sends SIGHUP twice, and the second must not cut the clean-up short.
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, interrupt) for number in numbers}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)

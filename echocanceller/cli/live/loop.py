@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
+from echocanceller.cli.common.options import TERMINATING_SIGNALS
 from echocanceller.cli.live.controls import FOOTER, HELP, Controls
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
@@ -24,10 +25,9 @@ _RESTING = "Resting, with the microphone off, until a program plays or records."
 
 @contextlib.contextmanager
 def stop_signals() -> Iterator[Callable[[], bool]]:
-    """Turns Ctrl-C, `kill` and a closed window into a flag, so that no clean-up is cut short."""
+    r"""Turns Ctrl-C, Ctrl-\, `kill` and a closed window into a flag, so that no clean-up is cut short."""
     received: list[int] = []
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    before = {number: signal.getsignal(number) for number in numbers}
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, *TERMINATING_SIGNALS)}
     for number, handler in before.items():
         if handler != signal.SIG_IGN or number == signal.SIGINT:  # Respect nohup.
             signal.signal(number, lambda number, _: received.append(number))
