@@ -5,6 +5,7 @@ import numpy as np
 from echocanceller.config.settings import Config
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.compiled.handle import Handle
+from echocanceller.engine.delay.evidence import note_sighting
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.slips.lock import Lock as EchoLock
 from echocanceller.engine.slips.lock import read_lock
@@ -22,7 +23,7 @@ class PumpedCanceller(EchoCanceller):
         self._is_attached = False
         super().__init__(sample_rate, config, reference_channels=reference_channels)
         self.reference_channels = reference_channels
-        self._lock = lock = Lock()
+        self._lock = self._pump_lock = lock = Lock()
         self.doorbell = Lock()
         """Released whenever the pump has new frames."""
         self.pump = create_pump(self.sample_rate, reference_channels, lock.address, self.doorbell.address)
@@ -40,15 +41,33 @@ class PumpedCanceller(EchoCanceller):
 
     def observe(self, stretch: Stretch) -> None:
         """Look for problems in what the engine has been given, as `process` does between its pieces."""
-        watch = self._pair_watch
-        watch.run(self._state, self._handle.address, stretch.mic, stretch.reference.ravel(), None)
+        # The search is too slow to keep the audio thread waiting, so it works on a copy.
+        watch, state = self._pair_watch, self._timing_copy()
+        state.evidence.now["sighted"] = False
+        watch.run(state, self._handle.address, stretch.mic, stretch.reference.ravel(), None)
+        if (seen := state.evidence.now[0])["sighted"]:
+            with self._pump_lock.briefly():
+                note_sighting(self._state.evidence, int(seen["sighted_delay"]))
         self._problem = watch.problem
         if self._problem:
             self._log_once(self._problem)
 
     @property
     def echo_lock(self) -> EchoLock:
-        return read_lock(self._state)
+        return read_lock(self._timing_copy())
+
+    def _timing_copy(self) -> State:
+        """The state, with its own copy of all that `read_lock` reads, as of one moment between two frames."""
+        with self._pump_lock.briefly():
+            state = self._state
+            evidence, placement, far = state.evidence, state.placement, state.far
+            seen, powers = evidence.now.copy(), evidence.recent_powers.copy()
+            placed, read = placement.now.copy(), far.now.copy()
+        return state._replace(
+            evidence=evidence._replace(now=seen, recent_powers=powers),
+            placement=placement._replace(now=placed),
+            far=far._replace(now=read),
+        )
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         super()._switch_to(state, handle, config)

@@ -13,7 +13,7 @@ from echocanceller import load_config
 from tests.listening import level_db, recorded_erle_db, recorded_s
 
 
-def test_cancels_the_room_through_a_dropout_and_ends_cleanly_on_ctrl_c(server, live, tmp_path):
+def test_cancels_the_room_through_a_dropout_and_ends_cleanly_on_ctrl_c(server, live, cli, tmp_path):
     server.start_room()
     call = tmp_path / "call"
     session = live("--record", call)
@@ -34,6 +34,8 @@ def test_cancels_the_room_through_a_dropout_and_ends_cleanly_on_ctrl_c(server, l
     mic, reference, out = (soundfile.read(call / f"{name}.wav")[0] for name in ("mic", "reference", "out"))
     assert len(mic) == len(reference) == len(out) > 48000 * stalled_at_s
     assert level_db(mic) > -45
+    cli("replay", call, "-o", "again.wav")
+    assert np.array_equal(soundfile.read("again.wav")[0], out)
     assert load_config(call / "config.yaml") == load_config()
     assert termios.tcgetattr(session.terminal) == session.first_modes
     assert session.output.endswith(b"\x1b[?25h\x1b[?1049l")  # The cursor and the first screen are back.

@@ -1,6 +1,9 @@
 """Locks that Python and kernels share. They are CPython's own, which work on every system without the GIL."""
 
 import ctypes
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from echocanceller.engine.compiled.kernel import kernel
 from echocanceller.streams.native.calls import bind, c_function
@@ -15,6 +18,11 @@ _lock_within = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_longlong
     ("PyThread_acquire_lock_timed", ctypes.pythonapi)
 )
 _FOR_EVER = -1
+# These keep it.
+_try_lock = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
+    ("PyThread_acquire_lock", ctypes.pythonapi)
+)
+_RETRY_S = 0.0005
 
 
 class Lock:
@@ -25,6 +33,16 @@ class Lock:
 
     def acquire(self, timeout_s: float) -> bool:
         return bool(_lock_within(self.address, round(1e6 * timeout_s), 0))
+
+    @contextmanager
+    def briefly(self) -> Iterator[None]:
+        """For frequent use beside the audio thread. A plain `with` holds the lock while it awaits the GIL."""
+        while not _try_lock(self.address, 0):
+            time.sleep(_RETRY_S)
+        try:
+            yield
+        finally:
+            _unlock(self.address)
 
     def __enter__(self) -> None:
         _lock_within(self.address, _FOR_EVER, 0)

@@ -20,10 +20,11 @@ class Pump(NamedTuple):
     mic: Ring
     reference: Ring
     clean: Ring
+    """The engine's own output, which `mic` and `reference` give again in a replay."""
     latency: Ring
     """By how many samples `clean` lagged `mic` at each frame."""
     voice: Ring
-    """`clean`, or the raw microphone while it is bypassed."""
+    """`clean` after the echo guard, or the raw microphone while it is bypassed."""
     guard: EchoGuard
     bypass: Bypass
     mic_piece: Floats
@@ -81,13 +82,13 @@ def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
         if now.process:
             far = pump.reference_piece[: frames * channels]
             call_kernel(now.process, (now.engine, pump.mic_piece[:frames], far, voice))
-        apply_guard(pump.guard, reference[:frames], voice)
         for frame in range(frames):
             pump.latency_piece[frame, 0] = now.latency_samples
         append(pump.mic, mic[:frames])
         append(pump.reference, reference[:frames])
         append(pump.clean, out[:frames])
         append(pump.latency, pump.latency_piece[:frames])
+        apply_guard(pump.guard, reference[:frames], voice)
         apply_bypass(pump.bypass, mic[:frames], voice, now.latency_samples)
         append(pump.voice, out[:frames])
     return True
