@@ -3,24 +3,23 @@
 Import this module only when such a file turns up: PyAV takes a while to load.
 """
 
-import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import BinaryIO
 
 import av
 import numpy as np
 
-from echocanceller.files.decoder import Decoder, UnreadableError
+from echocanceller.files.decoder import Decoder, Hole, UnreadableError
+from echocanceller.files.gaps import Span, with_gaps
+from echocanceller.files.packets import TrackSpans, demuxed, open_container
+from echocanceller.files.splice import File
 
-# Playlists are left out, because they would make FFmpeg open other files and addresses.
-_FORMATS = "mov,matroska,ogg,mp3,aac,ac3,eac3,wav,caf,avi,asf,flv,mpegts,mpeg,amr,wv"
 # Only these store a length. For the others FFmpeg guesses one from the bit rate.
-_FORMATS_WITH_LENGTH = ("mov", "matroska")
+_FORMATS_WITH_LENGTH = ("mov", "matroska", "avi", "wv")
 _LENGTH_SLACK_S = 0.5
-# Timestamps jitter, so a shorter gap between two of them is not taken for missing sound.
-_SHORTEST_GAP_S = 0.1
+# A track may begin this late by its codec's priming. One that begins much later is from a running stream.
+_LONGEST_PRIMING_S, _LONGEST_LOST_START_S = 0.05, 30
+_LONGEST_DELAY_S = 0.5
 MAX_FILLED_S = 4 * 3600
 _SUBTYPES = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24", "flt": "FLOAT", "dbl": "DOUBLE"}
 
@@ -28,11 +27,21 @@ _SUBTYPES = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24", "flt": "FLOAT", "
 class ContainerDecoder(Decoder):
     """Sound that is missing or cannot be decoded becomes silence, so that the rest keeps its time."""
 
-    def __init__(self, file: BinaryIO | io.RawIOBase, track: int = 0) -> None:
-        self._file, self._track = file, track
+    def __init__(
+        self,
+        file: File,
+        track: int = 0,
+        *,
+        has_holes: bool = False,
+        sample_rate: int | None = None,
+        stated_packets: int | None = None,
+    ) -> None:
+        """`has_holes` makes a late start count as a loss. `TrackSpans` explains `stated_packets`."""
+        self._holes: list[Hole] = []
+        self.holes = self._holes
         self._filled_s = 0.0
-        # The first decoded frame gives the format, because headers misstate it, as for HE-AAC.
-        with self._open() as container:
+        self._track_spans = TrackSpans(file, track, stated_packets)
+        with open_container(file) as container:
             self.tracks = len(container.streams.audio)
             if track >= self.tracks:
                 raise UnreadableError(
@@ -41,11 +50,15 @@ class ContainerDecoder(Decoder):
             stream = container.streams.audio[track]
             if stream.codec_context is None:
                 raise UnreadableError("its audio is in an encoding that cannot be read")
-            first = next(filter(None, (frame for frame, _ in _decode(container, stream))), None)
-            if first is None:
-                raise UnreadableError("is damaged: none of its audio can be decoded")
-            self.sample_rate, self.channels = first.sample_rate, first.layout.nb_channels
-            self.start_s = first.time or 0.0
+            # The first decoded frame gives the format, because headers misstate it, as for HE-AAC.
+            first, self.start_s = self._first_frame()
+            if has_holes and _LONGEST_PRIMING_S < self.start_s < _LONGEST_LOST_START_S:
+                self.start_s = 0.0
+            self.sample_rate, self.channels = sample_rate or first.sample_rate, first.layout.nb_channels
+            # A fragmented MP4 delays a track by stretching its first frame. That gap is no loss.
+            may_be_delayed = "mov" in container.format.name and not has_holes
+            self._priming_s = first.samples / first.sample_rate if may_be_delayed else None
+            self._tick_s = float(stream.time_base or 0)
             self._layout = first.layout
             if "FL" in (speakers := tuple(channel.name for channel in first.layout.channels)):
                 self.speakers = speakers
@@ -54,9 +67,10 @@ class ContainerDecoder(Decoder):
             if codec.lossless and not codec.lossy:
                 self.subtype = _SUBTYPES.get(first.format.packed.name, "FLOAT")
             duration_s = _stated_duration_s(container, stream, self.start_s)
-        self.frames = round((duration_s or self._counted_duration_s()) * self.sample_rate) or first.samples
+            if not duration_s:
+                duration_s = sum(packet.duration or 0 for packet in demuxed(container, track)) * self._tick_s
+        self.frames = round(duration_s * self.sample_rate) or first.samples
         self.slack_frames = round(_LENGTH_SLACK_S * self.sample_rate)
-        self._container = self._open()
 
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
         pieces, count = [], 0
@@ -69,39 +83,46 @@ class ContainerDecoder(Decoder):
         if pieces:
             yield np.concatenate(pieces)
 
-    def close(self) -> None:
-        self._container.close()
+    def _first_frame(self) -> tuple[av.AudioFrame, float]:
+        """The first that decodes, and when the track begins."""
+        lost_s = 0.0
+        for span in self._track_spans:
+            if span.sound is not None:
+                return span.sound, 0.0 if span.time_s is None else span.time_s - lost_s
+            lost_s += span.duration_s
+        raise UnreadableError("is damaged: none of its audio can be decoded")
 
-    def _open(self) -> av.container.InputContainer:
-        self._file.seek(0)
-        try:
-            return av.open(self._file, "r", options={"format_whitelist": _FORMATS}, metadata_errors="ignore")
-        except (av.FFmpegError, OSError) as error:
-            raise UnknownContainerError(error.strerror) from None
-
-    def _counted_duration_s(self) -> float:
-        """From the packets, without decoding them."""
-        ticks = 0
-        with self._open() as container:
-            stream = container.streams.audio[self._track]
-            with suppress(av.FFmpegError, IndexError):
-                for packet in container.demux(stream):
-                    ticks += packet.duration or 0
-            return float(ticks * (stream.time_base or 0))
+    def _spans(self) -> Iterator[Span[av.AudioFrame]]:
+        """With one span for each lost stretch, and none for a lost end."""
+        lost_s = None
+        for span in with_gaps(self._track_spans, self.start_s, self._tick_s):
+            if span.sound is None:
+                lost_s = (lost_s or 0.0) + span.duration_s
+                continue
+            if lost_s is not None:
+                yield Span(None, lost_s)
+            lost_s = None
+            yield span
+        self.is_cut_off |= lost_s is not None
 
     def _pieces(self, frames: int) -> Iterator[np.ndarray]:
-        converter, converts, due_s = None, None, None
-        for frame, lost_s in _decode(self._container, self._container.streams.audio[self._track]):
+        converter, converts, time_s = None, None, 0.0
+        for frame, duration_s, _ in self._spans():
             if frame is None:
-                self.damage = "some of its audio is damaged, and counts as silence"
-                if due_s is not None:
-                    due_s += lost_s
-                    yield from self._silence(lost_s, frames)
+                # What the converter holds belongs before the silence.
+                yield from self._convert(converter, None)
+                converter = converts = None
+                if self._filled_s + duration_s > MAX_FILLED_S:
+                    self.damage = f"its gaps come to over {MAX_FILLED_S // 3600} hours, and are closed"
+                    continue
+                self._filled_s += duration_s
+                if time_s != self._priming_s or duration_s > _LONGEST_DELAY_S:
+                    self._holes.append(Hole(time_s, duration_s))
+                for left in range(round(duration_s * self.sample_rate), 0, -frames):
+                    yield np.zeros((min(left, frames), self.channels), np.float32)
+                time_s += duration_s
                 continue
-            if frame.time is not None:
-                if due_s is not None and frame.time - due_s > _SHORTEST_GAP_S:
-                    yield from self._silence(frame.time - due_s, frames)
-                due_s = frame.time + frame.samples / frame.sample_rate
+            time_s += duration_s
             # Files that were joined end to end can change their format on the way.
             if (form := (frame.format.name, frame.layout.name, frame.sample_rate)) != converts:
                 yield from self._convert(converter, None)
@@ -118,35 +139,6 @@ class ContainerDecoder(Decoder):
             self.damage = "some of its audio is damaged, and is left out"
             return []
         return [part.to_ndarray().reshape(-1, self.channels) for part in converted]
-
-    def _silence(self, duration_s: float, frames: int) -> Iterator[np.ndarray]:
-        if self._filled_s + duration_s > MAX_FILLED_S:
-            self.damage = f"its timestamps leave gaps of over {MAX_FILLED_S // 3600} hours, which are closed"
-            return
-        self._filled_s += duration_s
-        for left in range(round(duration_s * self.sample_rate), 0, -frames):
-            yield np.zeros((min(left, frames), self.channels), np.float32)
-
-
-class UnknownContainerError(Exception):
-    """FFmpeg cannot open the file at all."""
-
-
-def _decode(
-    container: av.container.InputContainer, stream: av.AudioStream
-) -> Iterator[tuple[av.AudioFrame | None, float]]:
-    """Each frame, or None and the length of a packet that cannot be decoded. Ends where the file breaks."""
-    # PyAV raises IndexError when a stream that the header did not list turns up.
-    with suppress(av.FFmpegError, IndexError):
-        for packet in container.demux(stream):
-            try:
-                frames = packet.decode()
-            except av.FFmpegError:
-                # The tags between two joined MP3 files are no damage.
-                if not bytes(packet).startswith((b"ID3", b"TAG")):
-                    yield None, float((packet.duration or 0) * (stream.time_base or 0))
-            else:
-                yield from ((frame, 0.0) for frame in frames)
 
 
 def _stated_duration_s(

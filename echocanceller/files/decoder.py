@@ -1,7 +1,8 @@
 """What `SoundReader` needs of each way of decoding a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from echocanceller.files.speakers import Speakers
 
 class UnreadableError(Exception):
     """The message is the cause, worded to follow the file's name."""
+
+
+class Hole(NamedTuple):
+    start_s: float
+    duration_s: float
 
 
 class Decoder(ABC):
@@ -23,6 +29,10 @@ class Decoder(ABC):
     """How far short of `frames` a whole file may come."""
     wrong_claim: str | None = None
     """What the header says of the length, if that is known to be wrong, as in "says 3.00 s"."""
+    is_cut_off = False
+    """Whether the file is known to end in the middle of its data."""
+    holes: Sequence[Hole] = ()
+    """Where silence has stood in for lost sound so far."""
     damage: str | None = None
     """Any other fault that has been met so far."""
     speakers: Speakers = ()

@@ -1,8 +1,6 @@
 """Decodes WAV, FLAC, Ogg, MP3, AIFF and the other plain sound files, through libsndfile."""
 
-import io
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +8,9 @@ import numpy as np
 import soundfile
 
 from echocanceller.files.decoder import Decoder
+from echocanceller.files.resampling import BLOCK_SAMPLES
 from echocanceller.files.speakers import ogg_speakers
+from echocanceller.files.splice import File, patched
 
 _UNKNOWN_LENGTH = 2**62
 _MP3_PADDING_FRAMES = 2304
@@ -33,9 +33,9 @@ class _ForwardOnly(soundfile.SoundFile):
 class LibsndfileDecoder(Decoder):
     """Raises soundfile.LibsndfileError for a file that libsndfile does not know."""
 
-    def __init__(self, source: Path | io.RawIOBase) -> None:
+    def __init__(self, source: Path | File) -> None:
         self._file = file = _ForwardOnly(
-            for_libsndfile(source, os.O_RDONLY) if isinstance(source, Path) else source
+            for_libsndfile(source, os.O_RDONLY) if isinstance(source, Path) else patched(source, {})
         )
         self.sample_rate, self.channels, self.subtype = file.samplerate, file.channels, file.subtype
         self.frames = file.frames if file.frames < _UNKNOWN_LENGTH else None
@@ -43,10 +43,8 @@ class LibsndfileDecoder(Decoder):
             self.speakers = ogg_speakers(file.channels)
         if file.subtype.startswith("MPEG"):
             self.slack_frames = _MP3_PADDING_FRAMES
-        # libsndfile trims a length that the file cannot hold, and says so only in its log.
-        sizes = re.search(r"^ *(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)", file.extra_info, re.M)
-        if sizes and int(sizes[1]) > int(sizes[2]) + 1:
-            self.wrong_claim = "promises more"
+        self.stops_at_damage = file.format == "FLAC" or file.subtype.startswith(("MPEG", "ALAC"))
+        self._has_failed = False
 
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
         while True:
@@ -55,11 +53,30 @@ class LibsndfileDecoder(Decoder):
             try:
                 block = self._file.read(frames, out=block)
             except soundfile.LibsndfileError:
+                self._has_failed = True
                 yield block[: np.count_nonzero(~np.isnan(block[:, 0]))]
                 return
             yield block
             if len(block) < frames:
                 return
 
+    def decodes_whole(self) -> bool:
+        """Finds out by decoding it, in place of `blocks`."""
+        frames = sum(map(len, self.blocks(BLOCK_SAMPLES // self.channels)))
+        return not self._has_failed and frames >= (self.frames or 0)
+
     def close(self) -> None:
         self._file.close()
+
+
+class LowAlignedDecoder(LibsndfileDecoder):
+    """For 24 bits in the low end of 4 bytes, in a file whose header has been made to say 32 bits."""
+
+    def __init__(self, source: File) -> None:
+        super().__init__(source)
+        self.subtype = "PCM_24"
+
+    def blocks(self, frames: int) -> Iterator[np.ndarray]:
+        for block in super().blocks(frames):
+            # Where the top byte is 0 and not the sign, negative samples come out from 1 to 2.
+            yield 256 * block - np.float32(2) * (256 * block >= 1)

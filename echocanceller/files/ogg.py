@@ -1,23 +1,24 @@
-"""Ogg files that hold several streams (RFC 3533), of which libsndfile would read only the first.
+"""Finds in an Ogg file (RFC 3533) what libsndfile would pass over: lost pages, and all streams but the first.
 
 A chained file holds its streams one after another, as after `cat`, or from a recorder of a radio stream.
 """
 
-import io
-import os
+import struct
+import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, BinaryIO
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from echocanceller.files.decoder import Decoder, UnreadableError
+from echocanceller.files.decoder import Decoder, Hole, UnreadableError
 from echocanceller.files.resampling import resampled
+from echocanceller.files.splice import File, find, read_at, size_of
 
 _HEADER_BYTES = 27
 _FIRST_PAGE, _LAST_PAGE = 2, 4
 _CAPTURE = b"OggS\0"
 MAX_LINKS = 10_000
+_BITS_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 @dataclass
@@ -29,16 +30,18 @@ class Link:
     streams: int = 0
     """More than one run side by side, as video and audio do."""
     finished: bool = False
+    resumed_pages: dict[int, int] = field(default_factory=dict)
+    """The granule position of each page that follows lost ones, by the page's start."""
 
 
-def find_links(file: BinaryIO) -> list[Link]:
+def find_links(file: File) -> list[Link]:
     """Empty if it is no Ogg file."""
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    if file.read(len(_CAPTURE)) != _CAPTURE:
+    if read_at(file, 0, len(_CAPTURE)) != _CAPTURE:
         return []
+    size = size_of(file)
     links, in_first_pages = [Link(0, size)], True
-    for start, end, flags in _pages(file, size):
+    next_numbers: dict[int, int] = {}
+    for start, flags, granule, stream, number in _whole_pages(file):
         if flags & _FIRST_PAGE and not in_first_pages:
             if len(links) == MAX_LINKS:
                 raise UnreadableError(f"is a chain of over {MAX_LINKS} Ogg streams, too many to read")
@@ -46,55 +49,30 @@ def find_links(file: BinaryIO) -> list[Link]:
             links.append(Link(start, size))
         in_first_pages = bool(flags & _FIRST_PAGE)
         links[-1].streams += in_first_pages
-        links[-1].finished = bool(flags & _LAST_PAGE) and end <= size
+        links[-1].finished = bool(flags & _LAST_PAGE)
+        if not in_first_pages and number != next_numbers.get(stream):
+            links[-1].resumed_pages[start] = granule
+        next_numbers[stream] = number + 1
     return links
 
 
-def _pages(file: BinaryIO, size: int) -> Iterator[tuple[int, int, int]]:
-    """The start, end and flags of each page."""
-    start = previous = 0
-    while start < size:
-        file.seek(start)
-        header = file.read(_HEADER_BYTES + 255)
-        if header.startswith(_CAPTURE) and len(header) >= _HEADER_BYTES:
-            end = start + _HEADER_BYTES + header[26] + sum(header[_HEADER_BYTES:][: header[26]])
-            yield start, end, header[5]
-            previous, start = start, end
+def _whole_pages(file: File) -> Iterator[tuple[int, ...]]:
+    """The start, flags, granule position, stream and number of each page that passes its checksum."""
+    start: int | None = 0
+    while start is not None and len(header := read_at(file, start, _HEADER_BYTES + 255)) >= _HEADER_BYTES:
+        page = read_at(file, start, _HEADER_BYTES + header[26] + sum(header[_HEADER_BYTES:][: header[26]]))
+        if page.startswith(_CAPTURE) and _passes_checksum(page):
+            yield start, *struct.unpack_from("<BqII", page, 5)
+            start += len(page)
         else:
-            # The page before was cut short or is followed by junk, so the next may begin inside it.
-            previous = start = _next_capture(file, previous + 1, size)
+            start = find(file, _CAPTURE, start + 1)
 
 
-def _next_capture(file: BinaryIO, start: int, size: int) -> int:
-    for position in range(start, size, 2**16):
-        file.seek(position)
-        if (found := file.read(2**16 + len(_CAPTURE) - 1).find(_CAPTURE)) >= 0:
-            return position + found
-    return size
-
-
-class LinkFile(io.RawIOBase):
-    """A link, as a file of its own."""
-
-    def __init__(self, file: BinaryIO, link: Link) -> None:
-        self._file, self._start, self._size, self._position = file, link.start, link.end - link.start, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, self._size)[whence])
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        self._file.seek(self._start + self._position)
-        data = self._file.read(max(0, min(len(buffer), self._size - self._position)))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+def _passes_checksum(page: bytes) -> bool:
+    """Ogg's CRC is zlib's, with the bits in the other order and no inversion at either end."""
+    mirrored = page.translate(_BITS_REVERSED)
+    checksum = zlib.crc32(mirrored[:22] + bytes(4) + mirrored[26:], 0xFFFFFFFF) ^ 0xFFFFFFFF
+    return checksum == int.from_bytes(mirrored[22:26])
 
 
 class ChainDecoder(Decoder):
@@ -121,10 +99,18 @@ class ChainDecoder(Decoder):
                 self.damage = "one of its chained streams was cut off, and is read as far as it goes"
 
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
+        start_s = 0.0
         for link in self._links:
             self._current = decoder = self._open_link(link)
             blocks = decoder.blocks(max(1, frames * self.channels // max(self.channels, decoder.channels)))
-            yield from resampled(map(self._with_own_channels, blocks), decoder.sample_rate, self.sample_rate)
+            earlier_s = start_s
+            for block in resampled(
+                map(self._with_own_channels, blocks), decoder.sample_rate, self.sample_rate
+            ):
+                start_s += len(block) / self.sample_rate
+                yield block
+            self.holes = [*self.holes, *(Hole(earlier_s + at_s, lost_s) for at_s, lost_s in decoder.holes)]
+            self.damage = self.damage or decoder.damage
             decoder.close()
 
     def close(self) -> None:

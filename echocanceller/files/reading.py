@@ -1,30 +1,33 @@
 """Reads sound files a block at a time. `wav_writer` and `output_file` write them."""
 
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, Self
 
 import numpy as np
 
 from echocanceller.errors import InputError
-from echocanceller.files.decoder import UnreadableError
+from echocanceller.files.decoder import Hole, UnreadableError
 from echocanceller.files.formats import open_decoder
 from echocanceller.files.resampling import BLOCK_SAMPLES, resampled
+from echocanceller.files.scale import Scale, integer_scale
 
 BLOCK_FRAMES = 16384
+_LISTED_PLACES = 5
 
 
 class SoundReader:
     """Float32 blocks of shape (n, channels) from a sound file, or from one audio track of a video.
 
-    A file that cannot be used raises InputError. A damaged one is read as far as it goes, and `warnings` says
-    so, at the latest once the end is reached. `Decoder` describes the attributes.
+    A file that cannot be used raises InputError. Of a damaged one, all that can be decoded comes at its
+    right time. `Decoder` describes the attributes.
     """
 
     def __init__(self, path: Path, track: int = 0) -> None:
         self.path = path
-        self.warnings: list[str] = []
+        self._track, self._has_ended = track, False
+        self._scale: Scale | None = None
         self.frames_read = 0
         self._file = _open(path)
         try:
@@ -35,8 +38,13 @@ class SoundReader:
         self.sample_rate, self.channels, self.subtype = decoder.sample_rate, decoder.channels, decoder.subtype
         self.frames, self.speakers = decoder.frames, decoder.speakers
         self.tracks, self.start_s = decoder.tracks, decoder.start_s
-        if decoder.wrong_claim:
-            self._warn_of_length(decoder.wrong_claim, decoder.frames or 0)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was lost or corrected. It is complete once the end is reached."""
+        decoder, scale = self._decoder, self._scale
+        faults = [scale and scale.warning, _about_holes(decoder.holes), decoder.damage, self._about_length()]
+        return [f"{self.path}: {fault}" for fault in faults if fault]
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
         """The whole file in blocks of any size, resampled without delay if a rate is given. Call it once."""
@@ -53,25 +61,47 @@ class SoundReader:
         self.close()
 
     def _blocks(self) -> Iterator[np.ndarray]:
-        decoder = self._decoder
-        for block in decoder.blocks(min(BLOCK_FRAMES, BLOCK_SAMPLES // self.channels)):
+        frames = min(BLOCK_FRAMES, BLOCK_SAMPLES // self.channels)
+        if self.subtype in ("FLOAT", "DOUBLE"):
+            with SoundReader(self.path, self._track) as again:
+                self._scale = integer_scale(again._decoder.blocks(frames))
+        for block in self._decoder.blocks(frames):
             self.frames_read += len(block)
-            if decoder.damage and (warning := f"{self.path}: {decoder.damage}") not in self.warnings:
-                self.warnings.append(warning)
             if len(block):
-                yield block
+                yield block / np.float32(self._scale.full_scale) if self._scale else block
         if self.frames_read == 0:
             raise InputError(f"{self.path}: is damaged: none of its audio can be decoded")
-        if self.frames is None:
-            self._warn_of_length("gives no length", self.frames_read)
-        elif self.frames_read + decoder.slack_frames < self.frames and not decoder.wrong_claim:
-            self._warn_of_length(f"says {self.frames / self.sample_rate:.2f} s", self.frames_read)
+        self._has_ended = True
 
-    def _warn_of_length(self, claim: str, held_frames: int) -> None:
-        self.warnings.append(
-            f"{self.path}: its header {claim}, but it holds {held_frames / self.sample_rate:.2f} s. "
+    def _about_length(self) -> str | None:
+        decoder, held_frames = self._decoder, self.frames_read
+        if decoder.wrong_claim:
+            fault = f"its header {decoder.wrong_claim}, but"
+            held_frames = held_frames if self._has_ended else self.frames or 0
+        elif not self._has_ended:
+            return None
+        elif self.frames is None:
+            fault = "its header gives no length, but"
+        elif held_frames + decoder.slack_frames < self.frames:
+            fault = f"its header says {self.frames / self.sample_rate:.2f} s, but"
+        elif decoder.is_cut_off:
+            fault = "its data break off, and"
+        else:
+            return None
+        return (
+            f"{fault} it holds {held_frames / self.sample_rate:.2f} s. "
             "The recording was probably cut off; it is read as far as it goes"
         )
+
+
+def _about_holes(holes: Sequence[Hole]) -> str | None:
+    if not holes:
+        return None
+    places = ", ".join(f"{hole.start_s:.2f} s" for hole in holes[:_LISTED_PLACES])
+    if (more := len(holes) - _LISTED_PLACES) > 0:
+        places += f" and {more} more place{'s' * (more > 1)}"
+    lost_s = sum(hole.duration_s for hole in holes)
+    return f"{lost_s:.3f} s of its audio is damaged or missing, at {places}. Silence takes its place"
 
 
 def _open(path: Path) -> BinaryIO:

@@ -14,6 +14,8 @@ from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.metering.problem import Problem
 from echocanceller.engine.samples import from_engine, to_engine
 from echocanceller.errors import InputError
+from echocanceller.files.reading import BLOCK_FRAMES
+from echocanceller.files.scale import integer_scale
 from echocanceller.offline.alignment import AlignedPair, align
 from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import is_explained
@@ -29,7 +31,7 @@ _logger = logging.getLogger("echocanceller")
 def cancel(
     mic: ArrayLike, reference: ArrayLike, sample_rate: int, config: ConfigSource = None
 ) -> NDArray[Any]:
-    """Clean a whole signal. The result has `mic`'s length and type, and lines up with it.
+    """Clean a whole signal. The result has `mic`'s length, type and scale, and lines up with it.
 
     Each signal has shape (samples,) or (samples, channels); several microphone channels give a mono result.
     The reference is lined up as `echocanceller replay` does it, unless `delay.fixed_ms` is set. What was
@@ -38,21 +40,21 @@ def cancel(
     mic = np.asarray(mic)
     near, far = _as_columns("mic", mic), _as_columns("reference", np.asarray(reference))
     canceller = EchoCanceller(sample_rate, config, reference_channels=min(far.shape[1], 2))
-    tracks = (
-        ArrayTrack(Path(name), samples=samples, sample_rate=canceller.sample_rate)
-        for name, samples in (("mic", near), ("reference", far))
+    heard, played = (
+        _track("mic", near, canceller.sample_rate),
+        _track("reference", far, canceller.sample_rate),
     )
     out = np.empty(mic.shape if near.shape[1] == 1 else len(mic), mic.dtype)
     if not len(mic):
         return out
-    aligned = align(Pair("arrays", next(tracks), next(tracks)), canceller.config)
+    aligned = align(Pair("arrays", heard, played), canceller.config)
     for remark in aligned.notes + aligned.warnings:
         _logger.warning(remark)
     done = 0
     with _without_false_alarms(aligned):
         for step in with_clean_ending(cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)), aligned):
             part = out[done : done + len(step.out)]
-            part[:] = from_engine(step.out, like=part)
+            part[:] = from_engine(step.out * np.float32(heard.full_scale), like=part)
             done += len(part)
     return out
 
@@ -84,6 +86,14 @@ def _without_false_alarms(aligned: AlignedPair) -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(is_worth_logging)
+
+
+def _track(name: str, samples: np.ndarray, sample_rate: int) -> ArrayTrack:
+    blocks = (samples[start : start + BLOCK_FRAMES] for start in range(0, len(samples), BLOCK_FRAMES))
+    if scale := integer_scale(blocks) if samples.dtype.kind == "f" else None:
+        _logger.warning("%s: %s", name, scale.warning)
+    full_scale = scale.full_scale if scale else 1
+    return ArrayTrack(Path(name), samples=samples, sample_rate=sample_rate, full_scale=full_scale)
 
 
 def _as_columns(name: str, samples: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from echocanceller.offline.tracks.source import Track
 
 PAIR_NAME = re.compile(
     rf"(?P<name>[^.].*)_(?P<role>mic|lpb|ref|reference)({'|'.join(map(re.escape, SOUND_SUFFIXES))})",
-    re.IGNORECASE,
+    re.IGNORECASE | re.DOTALL,
 )
 
 

@@ -19,8 +19,9 @@ class Audio:
     """When the timestamps leap, and how far, in seconds."""
 
 
-def write_media(name, *tracks, video=False, options=None):
+def write_media(name, *tracks, video=False, options=None, title=None):
     with av.open(str(name), "w", options=options) as container:
+        container.metadata.update({"title": title} if title else {})
         picture = container.add_stream("mpeg4", 5, width=32, height=32) if video else None
         streams = [container.add_stream(track.codec, RATE, layout=track.layout) for track in tracks]
         if picture:

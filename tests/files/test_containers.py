@@ -63,7 +63,13 @@ def test_a_gap_in_the_timestamps_is_silence_unless_it_is_absurd(call, gap_s, fil
     write_media("a.mkv", Audio(call.reference, "flac", gap=(3, gap_s)))
     samples, warnings = read("a.mkv")
     assert find(call.reference[4 * RATE :], samples[:, 0])[0] == (4 + filled_s) * RATE
-    assert bool(warnings) == (not filled_s)
+    assert ("2.000 s of its audio" if filled_s else "closed") in warnings[0]
+
+
+def test_a_file_whose_header_lists_no_streams_is_read(call):
+    write_media("a.flv", Audio(call.reference, "aac"))
+    samples, warnings = read("a.flv")
+    assert find(call.reference[RATE:-RATE], samples[:, 0])[1] > 0.95 and not warnings
 
 
 def test_a_video_without_sound_is_refused():
@@ -175,7 +181,7 @@ def test_joined_wav_files_get_a_warning(call):
 
 
 def test_plain_files_do_not_load_pyav(call):
-    for name in ("a.wav", "a.ogg", "a.mp3"):
+    for name in ("a.wav", "a.ogg", "a.mp3", "a.flac"):
         soundfile.write(name, call.mic[:RATE], RATE)
     script = (
         "import pathlib, sys; from echocanceller.files.reading import SoundReader\n"

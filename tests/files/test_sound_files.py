@@ -41,7 +41,9 @@ def test_a_wrong_length_in_the_header_loses_nothing(call, subtype, length):
     assert "holds 1.25 s" in warnings[0]
 
 
-@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64", "AIFF", "AU", "FLAC", "OGG", "MP3"])
+@pytest.mark.parametrize(
+    "container", ["WAV", "WAVEX", "RF64", "AIFF", "AU", "W64", "CAF", "FLAC", "OGG", "MP3"]
+)
 def test_a_file_that_is_cut_off_is_read_as_far_as_it_goes(call, container):
     soundfile.write("a", call.mic, call.rate, format=container)
     whole, warnings = read("a")
@@ -91,8 +93,11 @@ def test_mp3_in_blocks_is_the_same_as_in_one_piece(call):
 def test_odd_headers():
     files = {path.stem: read(path) for path in ODD_HEADERS.glob("*.wav")}
     assert len(files) == 16
-    assert not any(warnings for _, warnings in files.values())
-    for name, (samples, _) in files.items():
+    for name, (samples, warnings) in files.items():
+        if "ieeefloat" in name:  # These two hold int16's numbers as floats.
+            assert list(samples.ravel() * 2**15) == [2, 3, -16411, 1019] and "int16's scale" in warnings[0]
+        else:
+            assert not warnings, name
         if "16bit" in name:
             assert list(samples.ravel()[:4] * 2**15) == [2, -3, 5, -7], name
         if "24bit-4byte" in name:

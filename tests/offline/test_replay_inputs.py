@@ -1,3 +1,4 @@
+import os
 import tracemalloc
 from pathlib import Path
 
@@ -174,6 +175,42 @@ def test_an_unusable_file_gets_one_line(cli, pair, content, cause):
         (line,) = cli("replay", *inputs, "-o", "out.wav", status=2).stderr.splitlines()
         assert line.startswith("error: bad.wav: ") and cause in line
         assert not list(Path().glob("out*"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows allows no newline in a name")
+def test_a_folder_may_hold_names_with_newlines(cli, call):
+    Path("in").mkdir()
+    for name, sound in (("a\nb_mic", call.mic), ("a\nb_ref", call.reference), ("c\n_mic", call.mic)):
+        soundfile.write(f"in/{name}.wav", sound, call.rate)
+    result = cli("replay", "in", "-o", "out", status=2)
+    assert os.listdir("out") == ["a\nb_out.wav"] and "c\\n: needs one _mic file" in result.stderr
+
+
+@pytest.mark.parametrize(("mic_bits", "reference_bits"), [(16, 16), (32, 1), (1, 16)])
+def test_floats_at_an_integer_scale_keep_the_voice_and_are_named(cli, call, caplog, mic_bits, reference_bits):
+    mic = call.mic + np.r_[np.zeros(3 * call.rate, np.float32), load_speech("near", call.rate, 3)]
+    wanted = echocanceller.cancel(mic, call.reference, call.rate)
+    mic_scale, reference_scale = 2.0 ** (mic_bits - 1), 2.0 ** (reference_bits - 1)
+    cause = f"int{max(mic_bits, reference_bits)}'s scale"
+
+    clean = echocanceller.cancel(mic * mic_scale, call.reference * reference_scale, call.rate)
+    assert np.array_equal(clean, wanted * mic_scale) and cause in caplog.text
+
+    soundfile.write("mic.wav", mic * mic_scale, call.rate, "FLOAT")
+    soundfile.write("ref.wav", call.reference * reference_scale, call.rate, "FLOAT")
+    summary = cli("replay", "mic.wav", "ref.wav", "-o", "out.wav", "--json").summary
+    assert np.array_equal(samples("out.wav"), wanted) and cause in summary["warnings"][0]
+
+
+def test_a_damaged_microphone_is_cancelled_to_its_end(cli, call, removed_db):
+    soundfile.write("whole.flac", call.mic, call.rate)
+    soundfile.write("ref.wav", call.reference, call.rate)
+    data = bytearray(Path("whole.flac").read_bytes())
+    data[len(data) // 4 : len(data) // 4 + 4096] = bytes(4096)
+    Path("mic.flac").write_bytes(data)
+    summary = cli("replay", "mic.flac", "ref.wav", "-o", "out.wav", "--json").summary
+    assert len(samples("out.wav")) == len(call.mic) and removed_db("whole.flac", "out.wav") > 25
+    assert "damaged or missing" in summary["warnings"][0]
 
 
 def test_one_bad_file_does_not_stop_a_folder(cli, call):

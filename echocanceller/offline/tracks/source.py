@@ -30,6 +30,8 @@ class ArrayTrack(Track):
     samples: np.ndarray = field(compare=False)
     """Of shape (n, channels)."""
     sample_rate: int
+    full_scale: int = 1
+    """What float samples are divided by."""
 
     def open(self) -> "Reader":
         return ArrayReader(self)
@@ -51,7 +53,8 @@ class ArrayReader:
         for start in range(0, self.frames, BLOCK_FRAMES):
             block = self._track.samples[start : start + BLOCK_FRAMES]
             self.frames_read += len(block)
-            yield to_engine(self._track.path.name, block, self.channels).reshape(block.shape)
+            samples = to_engine(self._track.path.name, block, self.channels).reshape(block.shape)
+            yield samples / np.float32(self._track.full_scale)
 
     def close(self) -> None:
         pass

@@ -1,0 +1,141 @@
+"""Checks the length in the header of a WAV, W64, AIFF, CAF or AU file against what the file holds.
+
+A recorder writes the length last, so a crash leaves it zero, stale or a placeholder. libsndfile would refuse
+such a file or cut it short without a word. It reads all of it, in any encoding, once the length is mended.
+"""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from echocanceller.files.splice import File, Splice, patched, read_at, size_of
+
+_MAX_CHUNKS = 1000
+_UNKNOWN = 0xFFFFFFFF
+
+
+class Layout(NamedTuple):
+    """These formats are all a row of chunks, each with a name and a length."""
+
+    first_chunk: int
+    length_format: str
+    audio_name: bytes = b"data"
+    lead_bytes: int = 0
+    """What the audio chunk holds before the sound."""
+    alignment: int = 2
+    name_bytes: int = 4
+    counted_header_bytes: int = 0
+
+    @property
+    def header_bytes(self) -> int:
+        return self.name_bytes + struct.calcsize(self.length_format)
+
+
+_LAYOUTS = {
+    **dict.fromkeys([(b"RIFF", b"WAVE"), (b"RF64", b"WAVE"), (b"BW64", b"WAVE")], Layout(12, "<I")),
+    **dict.fromkeys([(b"FORM", b"AIFF"), (b"FORM", b"AIFC")], Layout(12, ">I", b"SSND", lead_bytes=8)),
+    (b"RIFX", b"WAVE"): Layout(12, ">I"),
+    (b"riff", b"\xa5\xd6\x28\xdb"): Layout(40, "<Q", alignment=8, name_bytes=16, counted_header_bytes=24),
+    (b"caff", b"desc"): Layout(8, ">Q", lead_bytes=4, alignment=1),
+}
+# AU has no chunks, only the sound's position and length.
+_AU_FORMATS = {b".snd": ">I", b"dns.": "<I"}
+
+
+@dataclass(frozen=True)
+class AudioChunk:
+    start: int
+    stated_bytes: int | None
+    """None if the header holds zero or a placeholder."""
+    held_bytes: int
+    patches: dict[int, bytes]
+    """What makes the header state `held_bytes`, by position. Empty if it does."""
+    wav_format_at: int | None = None
+    is_followed_by_wav: bool = False
+
+
+def find_audio_chunk(file: File) -> AudioChunk | None:
+    """None for other formats, and where the header is too damaged to tell."""
+    opening = read_at(file, 0, 12).ljust(12, b"\0")
+    if length_format := _AU_FORMATS.get(opening[:4]):
+        start = struct.unpack_from(length_format, opening, 4)[0]
+        return _measure(file, Layout(start, length_format, alignment=1), start, 8, length_format)
+    if not (layout := _LAYOUTS.get((opening[:4], opening[8:]))):
+        return None
+    position = layout.first_chunk
+    bodies: dict[bytes, int] = {}
+    for _ in range(_MAX_CHUNKS):
+        if not (header := _chunk_header(file, layout, position)):
+            return None
+        name, length = header
+        bodies[name] = body = position + layout.header_bytes
+        if name == layout.audio_name:
+            length_at, length_format = position + layout.name_bytes, layout.length_format
+            if b"ds64" in bodies and (length == _UNKNOWN or opening[:4] != b"RIFF"):
+                length_at, length_format = bodies[b"ds64"] + 8, "<Q"
+            wav_format_at = bodies.get(b"fmt ") if layout == _LAYOUTS[b"RIFF", b"WAVE"] else None
+            return _measure(file, layout, body + layout.lead_bytes, length_at, length_format, wav_format_at)
+        position = body + length + -length % layout.alignment
+    return None
+
+
+def mended(file: File, chunk: AudioChunk, more_patches: dict[int, bytes]) -> File:
+    if not (chunk.patches or more_patches or chunk.is_followed_by_wav):
+        return file
+    view = patched(file, chunk.patches | more_patches, chunk.start + chunk.held_bytes)
+    if chunk.held_bytes < _UNKNOWN or read_at(file, 0, 4) != b"RIFF":
+        return view
+    # Past 4 GB only RF64 can state the length.
+    size = size_of(view)
+    opening = struct.pack(
+        "<4sI4s4sIQQQI", b"RF64", _UNKNOWN, b"WAVE", b"ds64", 28, size + 28, chunk.held_bytes, 0, 0
+    )
+    return Splice(view, [opening, range(12, size)])
+
+
+def _measure(
+    file: File,
+    layout: Layout,
+    start: int,
+    length_at: int,
+    length_format: str,
+    wav_format_at: int | None = None,
+) -> AudioChunk | None:
+    size, width = size_of(file), struct.calcsize(length_format)
+    if max(start, length_at + width) > size:
+        return None
+    length = struct.unpack(length_format, read_at(file, length_at, width))[0]
+    extra, most = layout.lead_bytes + layout.counted_header_bytes, 256**width - 1
+    stated = max(length - extra, 0)
+    held = stated if start + stated <= size and _audio_ends_at(file, layout, start + stated) else size - start
+    return AudioChunk(
+        start,
+        stated if stated and length < 2**62 and length not in (_UNKNOWN, _UNKNOWN // 2) else None,
+        held,
+        {} if held == stated else {length_at: struct.pack(length_format, min(held + extra, most))},
+        wav_format_at,
+        is_followed_by_wav=read_at(file, start + held + held % 2, 4) == b"RIFF",
+    )
+
+
+def _chunk_header(file: File, layout: Layout, position: int) -> tuple[bytes, int] | None:
+    """The name, and the length of the body."""
+    if position + layout.header_bytes > size_of(file):
+        return None
+    header = read_at(file, position, layout.header_bytes)
+    length = struct.unpack_from(layout.length_format, header, layout.name_bytes)[0]
+    return header[:4], max(length - layout.counted_header_bytes, 0)
+
+
+def _audio_ends_at(file: File, layout: Layout, position: int) -> bool:
+    """Whether what follows is the end of the file or metadata, rather than more audio."""
+    size = size_of(file)
+    if size - position < layout.header_bytes:
+        return True
+    for start in (position, position + -position % layout.alignment):
+        name, length = _chunk_header(file, layout, start) or (b"\0", 0)
+        fits = start + layout.header_bytes + length <= size + 1
+        is_id3 = name in (b"ID3\2", b"ID3\3", b"ID3\4") or (name[:3] == b"TAG" and size - start == 128)
+        if (fits and all(32 <= letter < 127 for letter in name)) or is_id3 or name == b"LIST":
+            return True
+    return False
