@@ -44,7 +44,7 @@ def run(mic: np.ndarray, reference: np.ndarray, queued: bool = True) -> Outcome:
         if problem := canceller.stats.problem:
             causes.add(str(problem.cause))
     rated = slice(-RATED_S * RATE, None)
-    moves = canceller._queue_watch.recovery.moves
+    moves = canceller._queued.aligner.moves
     return Outcome(ratio_db(mic[rated], np.concatenate(out)[rated]), moves, causes)
 
 

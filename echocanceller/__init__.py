@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from echocanceller.config.loading import load_config
     from echocanceller.config.settings import Config
     from echocanceller.engine.canceller import EchoCanceller
+    from echocanceller.engine.health.states import Health
     from echocanceller.engine.metering.problem import Problem, ProblemCause
     from echocanceller.engine.metering.stats import Stats, TalkState
     from echocanceller.errors import InputError, RunError
@@ -19,6 +20,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Config",
     "EchoCanceller",
+    "Health",
     "InputError",
     "LiveSession",
     "Problem",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "Config": "config.settings",
     "EchoCanceller": "engine.canceller",
+    "Health": "engine.health.states",
     "InputError": "errors",
     "LiveSession": "live.session",
     "Problem": "engine.metering.problem",

@@ -21,3 +21,7 @@ ENGINE_RATES = RateLimits(8000, 96_000)
 # Sound in files and sound to play, which is resampled.
 SOURCE_RATES = RateLimits(1000, 768_000)
 OUTPUT_FILE_RATES = RateLimits(8000, 384_000)
+
+
+COMMON_RATES_HZ = (24000, 48000, 16000, 22050, 44100, 8000, 32000, 11025)
+"""What a mislabelled reference may be at, likeliest first: agents speak at 24 kHz, cards run at 48."""

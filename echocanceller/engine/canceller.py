@@ -21,12 +21,12 @@ from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.resampler import Delay, Resampler
+from echocanceller.engine.reference.resampler import Delay, Resampler
+from echocanceller.engine.reference.store import ReferenceStore
 from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
-from echocanceller.engine.slips.reference_queue import ReferenceQueue
-from echocanceller.engine.slips.watch import Watch
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
+from echocanceller.engine.supervisor import Supervisor
 from echocanceller.errors import InputError
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
 
@@ -85,8 +85,7 @@ class EchoCanceller:
         if reference_channels not in (1, 2):
             raise InputError(f"the reference has {reference_channels!r} channels, but must have 1 or 2")
         self._channels = int(reference_channels)
-        self._lock, self._queuing = threading.Lock(), threading.Lock()
-        self._configuring = threading.Lock()
+        self._lock, self._configuring = threading.Lock(), threading.Lock()
         self._install(as_config(config), keep_learning=False)
         self._start_streams()
         nothing = np.zeros(0, np.float32)
@@ -114,12 +113,12 @@ class EchoCanceller:
         far = None if reference is None else to_engine("reference", reference, self._channels)
         out = np.empty_like(near)
         with self._lock:
-            watch = self._queue_watch if far is None else self._pair_watch
+            supervisor = self._queued if far is None else self._paired
             far = None if far is None else self._pair(far, len(near))
             near = self._mic_delay(near) if self._mic_delay else near
-            watch.run(self._state, self._handle.address, near, far, out)
+            supervisor.run(self._state, self._handle.address, near, far, out)
             if len(near):
-                self._problem = watch.problem
+                self._problem = supervisor.problem
         if self._problem:
             self._log_once(self._problem)
         clean = from_engine(out, like=given)
@@ -131,20 +130,18 @@ class EchoCanceller:
         Raises queue.Full, and adds nothing, while 60 s or more is waiting.
         """
         far = to_engine("reference", reference, self._channels)
-        with self._queuing:
-            try:
-                self._queued.check_room()
-            except queue.Full:
-                self._note_full_queue()
-                raise
-            self._queued.put(self._queue_resampler.convert(far) if self._queue_resampler else far)
+        try:
+            self._queued.store.put(far)
+        except queue.Full:
+            # The microphone may not be running at all, and then nothing else would say so.
+            if not self._queued.aligner.is_in_step:
+                self._problem = self._problem or QUEUE_GROWS
+                self._log_once(self._problem)
+            raise
 
     def clear_reference(self) -> None:
         """Drop what is queued, when the player drops it too. The echo path stays."""
-        with self._queuing:
-            self._queued.clear()
-            if self._queue_resampler:
-                self._queue_resampler.clear()
+        self._queued.store.clear()
 
     def reconfigure(self, config: ConfigSource) -> None:
         """Change the settings without a click, keeping the echo path. `latency_samples` may change."""
@@ -156,7 +153,7 @@ class EchoCanceller:
         """Forget the echo path, the delay, the stats, the queued reference and any delayed output."""
         with self._configuring:
             self._install(self._config, keep_learning=False)
-        with self._lock, self._queuing:
+        with self._lock:
             self._start_streams()
 
     @property
@@ -185,29 +182,22 @@ class EchoCanceller:
     @property
     def queued_s(self) -> float:
         """How much of the queued reference is still waiting for the microphone."""
-        return self._queued.waiting / self._sample_rate
+        return self._queued.store.waiting / self._sample_rate
 
     def _log_once(self, problem: Problem) -> None:
         if problem.cause not in self._logged:
             self._logged.add(problem.cause)
             logger.warning("%s", problem)
 
-    def _note_full_queue(self) -> None:
-        """The microphone may not be running at all, and then nothing else would say so."""
-        if not self._queue_watch.recovery.is_in_step:
-            self._problem = self._problem or QUEUE_GROWS
-            self._log_once(self._problem)
-
     def _start_streams(self) -> None:
-        self._queued, used = (ReferenceQueue(self._sample_rate, self._channels) for _ in range(2))
-        self._queue_watch = Watch(self._queued, self._reference_rate, self._handle.address, self._take_queued)
-        self._pair_watch = Watch(used, self._reference_rate, self._handle.address)
+        rate, channels, source_rate = self._sample_rate, self._channels, self._reference_rate
+        self._queued, self._paired = (
+            Supervisor(ReferenceStore(rate, channels, source_rate), self._handle.address, is_paired)
+            for is_paired in (False, True)
+        )
         self._problem = None
         self._logged: set[ProblemCause] = set()
-        conversion = self._reference_rate, self._sample_rate, self._channels
-        needed = self._reference_rate != self._sample_rate
-        self._queue_resampler = Resampler(*conversion) if needed else None
-        self._pair_resampler = Resampler(*conversion) if needed else None
+        self._pair_resampler = None if source_rate == rate else Resampler(source_rate, rate, channels)
         self._mic_delay = Delay(self._pair_resampler.delay_samples) if self._pair_resampler else None
 
     def _pair(self, far: Floats, mic_samples: int) -> Floats:
@@ -227,19 +217,6 @@ class EchoCanceller:
                 f"Hz, but reference has {far_samples}. Over all calls, the two must cover the same time"
             )
         return self._pair_resampler.convert(far, mic_samples)
-
-    def _take_queued(self, mic_samples: int) -> Floats:
-        far, there = self._queued.take(mic_samples)
-        filled = there * self._channels
-        # An empty queue ends an answer, whose last moment is still in the resampler. A thread that is
-        # queuing has more to come, and is not waited for.
-        if filled < len(far) and self._queue_resampler and self._queuing.acquire(blocking=False):
-            try:
-                tail = self._queue_resampler.flush((len(far) - filled) // self._channels)
-            finally:
-                self._queuing.release()
-            far[filled : filled + len(tail)] = tail
-        return far
 
     def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)

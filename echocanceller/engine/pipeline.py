@@ -3,12 +3,14 @@
 from echocanceller.engine.compiled.denormals import flush_denormals, restore_float_mode
 from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
 from echocanceller.engine.compiled.on_demand import call
-from echocanceller.engine.delay import drift, evidence, placement, second_arrival
+from echocanceller.engine.delay import drift, evidence
 from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.linear.events import RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
+from echocanceller.engine.placement import rules, second_arrival
 from echocanceller.engine.signals import delay_line, far_end
 from echocanceller.engine.state import read_state
 from echocanceller.engine.suppression import gain_control, residual, suppressor
@@ -19,7 +21,7 @@ from echocanceller.engine.tones import line_canceller
 def _process_frame(address: int) -> None:
     s = read_state(address)
     framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
-    found, placed = s.evidence.now[0].found, s.placement.now[0].placed
+    health, placed = s.health.now[0], s.placement.now[0].placed
 
     # High-pass both signals, read the reference at the echo's delay, and take their spectra.
     repaired = delay_line.write(s.mic_line, hops.input[:1]) | delay_line.write(s.far.line, hops.input[1:])
@@ -32,40 +34,44 @@ def _process_frame(address: int) -> None:
     recovered = subband.cancel(s.subband, s.second.rest, far_end.history(s.far), s.far.now[0].activity, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         recovered |= call(optional.other_filter, (address,)) > 0
-    selected.finish(s.selected, s.mic, s.subband, found)
+    selected.finish(s.selected, s.mic, s.subband, health.found)
     meters.count_recovery(s.meters, recovered)
     linear = filter_output(s)
 
-    # Remove steady tones, suppress what is left of the echo, and tell who is talking.
+    # Remove steady tones, judge the filter, suppress what is left of the echo, and tell who is talking.
     if s.line_canceller.enabled:
         call(optional.tones, (address,))
         linear = line_canceller.output(s.line_canceller)
-    residual.update(s.residual, linear, s.subband, found)
-    suppressor.suppress(s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, placed, s.out)
-    double_talk.update(s.double_talk, s.far, s.residual, s.evidence, s.suppressor)
+    first_echo = second_arrival.first_alone(s.second, linear)
+    monitor.update(s.health, frame, s.evidence, s.far, first_echo)
+    residual.update(s.residual, linear, s.subband, health.found)
+    suppressor.suppress(
+        s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, s.health, placed, s.out
+    )
+    double_talk.update(s.double_talk, s.far, s.residual, s.health, s.suppressor)
     filter_bank.synthesise(s.bank, s.out, hops.output)
     misadjustment = s.subband.main.residual_power
     meters.update(
-        s.meters, framing, s.far, s.double_talk, s.evidence, s.mic, linear, s.out, hops.output, misadjustment
+        s.meters, framing, s.far, s.double_talk, s.health, s.mic, linear, s.out, hops.output, misadjustment
     )
     # After the meters, so that a lifted voice does not count as echo let through.
     gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 
     # Follow the delay and the drift, for the next frame.
-    linear = second_arrival.first_alone(s.second, linear)
-    evidence.update(
-        s.evidence, frame, s.far, framing, s.bank, s.subband, linear, s.placement.now[0].has_saved
+    evidence.update(s.evidence, frame, s.far, framing, s.bank, first_echo.mic)
+    monitor.observe_output(s.health, s.evidence, s.out)
+    event = rules.decide(
+        s.placement, s.evidence, s.health, frame, s.far, framing, s.bank, s.subband, first_echo.mic
     )
-    event = placement.decide(s.placement, s.evidence, frame + 1, s.far, framing, s.bank, s.subband)
     second_arrival.update(
-        s.second, frame, framing, s.bank, s.evidence, s.far, s.mic, s.subband.main.error, event
+        s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband.main.error, event
     )
     if event.kind in (RESTORE, RELEARN):
         far_end.move(s.far, framing, s.bank, event.delay)
     elif s.drift.enabled and placed:
-        error_power, found = s.subband.main.error_power, s.evidence.now[0].found
-        far_end.steer(s.far, drift.track(s.drift, s.far, framing, linear, error_power, found))
-    evidence.handle(s.evidence, event)
+        error_power = s.subband.main.error_power
+        far_end.steer(s.far, drift.track(s.drift, s.far, framing, first_echo, error_power, health.found))
+    monitor.handle(s.health, event)
     subband.handle(s.subband, event)
     if optional.other_filter_event and event.kind != UNCHANGED:
         call(optional.other_filter_event, (address, event.kind, event.shift_taps))

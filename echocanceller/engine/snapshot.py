@@ -42,7 +42,7 @@ def take_snapshot(state: State) -> Stats:
     counts, talk, far, placement = (
         part.now[0] for part in (meters, state.double_talk, state.far, state.placement)
     )
-    has_delay = state.evidence.now[0]["found"] and placement["placed"]
+    has_delay = state.health.now[0]["found"] and placement["placed"]
     levels_dbfs = powers_db(meters.powers.mean(axis=0)).tolist()
     sums, echo_seen = meters.erle, bool(meters.erle.now[0]["echo_seen"])
 
@@ -73,4 +73,5 @@ def take_snapshot(state: State) -> Stats:
         echo_path_start_ms=float(far["delay"] / samples_per_ms),
         echo_path_step_ms=state.framing.hop_s * 1000,
         tones=_tones(state),
+        health=state.health_state,
     )

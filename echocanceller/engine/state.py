@@ -8,13 +8,18 @@ from numba import typeof
 from echocanceller.config.settings import Config
 from echocanceller.engine.compiled.handle import Handle, reader
 from echocanceller.engine.compiled.kernel import Scalars, Spectrum, scalars, spectra
-from echocanceller.engine.delay import drift, evidence, placement, second_arrival
+from echocanceller.engine.delay import drift, evidence
 from echocanceller.engine.dsp import filter_bank, framing
+from echocanceller.engine.health import monitor
+from echocanceller.engine.health.states import Health
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.metering import double_talk, meters
+from echocanceller.engine.placement import rules, second_arrival
 from echocanceller.engine.signals import delay_line, far_end, hops
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
+
+_HEALTH_STATES = tuple(Health)
 
 
 class State(NamedTuple):
@@ -27,7 +32,8 @@ class State(NamedTuple):
     subband: subband.Subband
     selected: selected.SelectedFilter
     evidence: evidence.Evidence
-    placement: placement.Placement
+    health: monitor.Monitor
+    placement: rules.Placement
     drift: drift.Drift
     second: second_arrival.SecondArrival
     line_canceller: line_canceller.LineCanceller
@@ -39,6 +45,10 @@ class State(NamedTuple):
     meters: meters.Meters
     on_demand: Scalars
     """The addresses of the stages that are compiled on demand, or 0 for those not needed so far."""
+
+    @property
+    def health_state(self) -> Health:
+        return _HEALTH_STATES[self.health.now["state"][0]]
 
     @property
     def latency_samples(self) -> int:
@@ -60,7 +70,8 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         subband=subband.create(sizes, config.filter, channels),
         selected=selected_filter,
         evidence=evidence.create(sizes, config.delay.max_ms),
-        placement=placement.create(sizes, config.delay, channels),
+        health=monitor.create(config.delay.max_ms),
+        placement=rules.create(sizes, config.delay, channels),
         drift=drift.create(sizes, config.delay.correct_drift),
         second=second_arrival.create(sizes, config, far),
         line_canceller=line_canceller.create(sizes, config),

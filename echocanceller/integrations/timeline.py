@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocanceller.engine.compiled.kernel import Floats
-from echocanceller.engine.resampler import Resampler
+from echocanceller.engine.reference.resampler import Resampler
 
 Chunk = NDArray[np.int16]
 """Shaped (samples, channels)."""

@@ -3,12 +3,11 @@
 import numpy as np
 
 from echocanceller.config.settings import Config
+from echocanceller.engine.alignment.engine_status import EngineStatus, read_status
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.compiled.handle import Handle
-from echocanceller.engine.delay.evidence import note_sighting
+from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.slips.lock import Lock as EchoLock
-from echocanceller.engine.slips.lock import read_lock
 from echocanceller.engine.state import State
 from echocanceller.streams.native.calls import kernel_address
 from echocanceller.streams.native.locks import Lock
@@ -41,33 +40,19 @@ class PumpedCanceller(EchoCanceller):
 
     def observe(self, stretch: Stretch) -> None:
         """Look for problems in what the engine has been given, as `process` does between its pieces."""
-        # The search is too slow to keep the audio thread waiting, so it works on a copy.
-        watch, state = self._pair_watch, self._timing_copy()
-        state.evidence.now["sighted"] = False
-        watch.run(state, self._handle.address, stretch.mic, stretch.reference.ravel(), None)
-        if (seen := state.evidence.now[0])["sighted"]:
+        # The search is too slow to keep the audio thread waiting, so it runs outside the lock.
+        delay = self._paired.observe(self.engine_status, stretch.mic, stretch.reference.ravel())
+        if delay is not None:
             with self._pump_lock.briefly():
-                note_sighting(self._state.evidence, int(seen["sighted_delay"]))
-        self._problem = watch.problem
+                report_delay(self._state.evidence, delay)
+        self._problem = self._paired.problem
         if self._problem:
             self._log_once(self._problem)
 
     @property
-    def echo_lock(self) -> EchoLock:
-        return read_lock(self._timing_copy())
-
-    def _timing_copy(self) -> State:
-        """The state, with its own copy of all that `read_lock` reads, as of one moment between two frames."""
+    def engine_status(self) -> EngineStatus:
         with self._pump_lock.briefly():
-            state = self._state
-            evidence, placement, far = state.evidence, state.placement, state.far
-            seen, powers = evidence.now.copy(), evidence.recent_powers.copy()
-            placed, read = placement.now.copy(), far.now.copy()
-        return state._replace(
-            evidence=evidence._replace(now=seen, recent_powers=powers),
-            placement=placement._replace(now=placed),
-            far=far._replace(now=read),
-        )
+            return read_status(self._state)
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         super()._switch_to(state, handle, config)

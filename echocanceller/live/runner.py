@@ -139,7 +139,7 @@ class Runner:
         connection.steer()
         if self.resting:
             return
-        self._guard.update(self.canceller.echo_lock, connection.is_aligned)
+        self._guard.update(self.canceller.engine_status, connection.is_aligned)
         latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
         self.latency_s += (latency_s - self.latency_s) * (0.1 if self.latency_s else 1)
         mishaps = (connection, connection.mishaps + self._tap.overruns)

@@ -5,18 +5,16 @@ input. Keeping two clocks aligned needs that position exactly.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats, Scalars, entry_point, kernel, scalars, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, padded, splat, total
-from echocanceller.engine.dsp.interpolation import kaiser_sinc_table
+from echocanceller.engine.compiled.lanes import padded
+from echocanceller.engine.dsp.interpolation import interpolate, sinc_table
 from echocanceller.streams.ring import Ring, Samples, create_ring, fetch, frames_written
 
 _ZERO_CROSSINGS = 32
-_PHASES = 256
 _KAISER_BETA = 9.0
 _BANDWIDTH = 0.92  # Of the lower Nyquist frequency: the transition band ends where aliasing would begin.
 _PIECE_FRAMES = 512
@@ -65,14 +63,9 @@ def compile_reader() -> None:
     reader.read(reader.available())
 
 
-@lru_cache(maxsize=16)
 def _weights(rate_in: int, rate_out: int) -> Floats:
-    """A Kaiser-windowed sinc, as a polyphase table: a row for each fractional delay from 0 to 1."""
     cutoff = 1.0 if rate_in == rate_out else _BANDWIDTH * min(rate_out / rate_in, 1)
-    taps = padded(2 * math.ceil(_ZERO_CROSSINGS / cutoff))
-    weights = zeros(_PHASES + 1, taps)
-    weights[:] = kaiser_sinc_table(taps // 2, _PHASES, cutoff, _KAISER_BETA)
-    return weights
+    return sinc_table(padded(2 * math.ceil(_ZERO_CROSSINGS / cutoff)) // 2, cutoff, _KAISER_BETA)
 
 
 @kernel
@@ -120,17 +113,9 @@ def _interpolate(reader: ResamplingReader, position: float, step: float, out: Sa
     for channel in range(out.shape[1]):
         for k in range(len(inputs)):
             one_channel[k] = inputs[k, channel]
-        # out[n] = Σ x[k] h(k − t), t = position + n · step, with h interpolated between two phases
         for n in range(len(out)):
             t = position - whole + n * step
-            phase = (t - int(t)) * _PHASES
-            row, between, sums = int(phase), np.float32(phase - int(phase)), splat(0)
-            for k in range(0, taps, LANES):
-                below = load(weights, (row, k))
-                sums += load(one_channel, int(t) + k) * (
-                    below + (load(weights, (row + 1, k)) - below) * between
-                )
-            out[n, channel] = total(sums)
+            out[n, channel] = interpolate(one_channel, weights, int(t), t - int(t))
 
 
 @entry_point

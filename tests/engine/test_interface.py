@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -225,3 +227,24 @@ def test_a_reset_on_another_thread_does_not_undo_a_reconfigure():
             canceller.reconfigure(config)
             resets.result()
             assert canceller.config == config
+
+
+def test_a_cancellers_memory_is_freed_without_the_cycle_collector():
+    canceller = EchoCanceller(RATE, reference_rate=24000)
+    canceller.queue_reference(speech("far", 30, 24000))
+    # There is no echo, so this stops in the middle of a search.
+    canceller.process(speech("near", 2.25))
+    parts = (
+        canceller,
+        canceller._queued,
+        canceller._queued.aligner,
+        canceller._queued.store,
+        canceller._state.mic,
+    )
+    references = [weakref.ref(part) for part in parts]
+    gc.disable()
+    try:
+        del canceller, parts
+        assert [reference() for reference in references] == [None] * len(references)
+    finally:
+        gc.enable()

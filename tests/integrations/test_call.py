@@ -8,7 +8,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from echocanceller.engine.resampler import Resampler
+from echocanceller.engine.reference.resampler import Resampler
 from echocanceller.integrations import call as call_module
 from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.mic_clock import MicClock

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from echocanceller.engine.slips.watch import Watch
+from echocanceller.engine.supervisor import Supervisor
 from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.streams.pump.tap import Stretch
 
@@ -27,12 +27,11 @@ def test_the_search_leaves_the_audio_thread_free_and_still_reaches_the_engine(mo
     canceller = PumpedCanceller(16000, None, 1)
     seen = canceller._state.evidence.now
 
-    def search(watch, state, *_):
+    def search(*_):
         assert canceller._lock.acquire(0)
         canceller._lock.__exit__()
-        state.evidence.now["sighted"], state.evidence.now["sighted_delay"] = True, 800
-        assert not seen["sighted"]
+        return 800
 
-    monkeypatch.setattr(Watch, "run", search)
+    monkeypatch.setattr(Supervisor, "observe", search)
     canceller.observe(STRETCH)
-    assert seen["sighted"] and seen["sighted_delay"] == 800
+    assert seen["reported_frames"] and seen["reported_delay"] == 800

@@ -1,1 +1,1 @@
-"""Delay estimation and drift tracking, which say where the reference is read."""
+"""Measures the echo's delay and drift in every frame."""

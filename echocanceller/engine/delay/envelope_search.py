@@ -17,13 +17,13 @@ from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
 
 # 270 Hz to 5 kHz.
-_FIRST_BAND = 8
-_COMPARED = 3 * LANES
+FIRST_BAND = 8
+COMPARED = 3 * LANES
 _FORGETTING = 1 - FRAME_STEP * HOP_S / 3.0
 _USUAL_SMOOTHING = FRAME_STEP * HOP_S / 1.0
 _TREND_SMOOTHING = 0.25
 _QUIET_SHARE = 0.01
-_SILENT_POWER = 1e-13
+SILENT_BAND_POWER = 1e-13
 _LARGEST_CHANGE = 4.0
 # Unrelated voices sometimes start or stop together, so this share of the mean over the bands is taken out.
 _COMMON_DISCOUNT = 0.7
@@ -49,43 +49,39 @@ class EnvelopeSearch(NamedTuple):
     echoing_power: Floats
     """The reference in each band, averaged over the delays by how likely each is."""
     now: Scalars
-    """`delay` in samples, and its `score` in standard deviations of chance."""
+    """`delay` in samples, and its `score` in standard deviations of chance. `best_row` is its frame."""
 
 
 def create(lags: int) -> EnvelopeSearch:
     return EnvelopeSearch(
         zeros(2, CORE_BINS),
         zeros(2, BANDS),
-        zeros(2, _COMPARED),
-        zeros(2, _COMPARED) + np.float32(np.log2(_SILENT_POWER)),
-        zeros(2, _COMPARED),
+        zeros(2, COMPARED),
+        zeros(2, COMPARED) + np.float32(np.log2(SILENT_BAND_POWER)),
+        zeros(2, COMPARED),
         zeros(lags, BANDS),
-        zeros(lags, _COMPARED),
+        zeros(lags, COMPARED),
         zeros(padded(lags)),
         zeros(padded(lags)),
         zeros(padded(lags)),
         zeros(BANDS),
-        scalars(head=0, delay=0.0, score=0.0),
+        scalars(head=0, best_row=0, delay=0.0, score=0.0),
     )
 
 
 @kernel
-def _measure_changes(search: EnvelopeSearch, side: int) -> None:
-    """Each band's level against its recent trend, in octaves of power."""
+def measure_changes(levels: Floats, discount: float, trends: Floats, changes: Floats) -> None:
+    """Each band's level against its recent trend, in octaves of power, less `discount` times their mean."""
     common = splat(0)
-    for first in range(0, _COMPARED, LANES):
-        band_power = load(search.powers, (side, _FIRST_BAND + first))
-        usual = smooth(load(search.usual_powers, (side, first)), band_power, _USUAL_SMOOTHING)
-        level = log2(band_power + _QUIET_SHARE * usual + _SILENT_POWER)
-        trend = load(search.trends, (side, first))
+    for first in range(0, COMPARED, LANES):
+        level, trend = load(levels, first), load(trends, first)
         change = clip(level - trend, _LARGEST_CHANGE)
-        store(search.usual_powers, (side, first), usual)
-        store(search.trends, (side, first), smooth(trend, level, _TREND_SMOOTHING))
-        store(search.changes, (side, first), change)
+        store(trends, first, smooth(trend, level, _TREND_SMOOTHING))
+        store(changes, first, change)
         common += change
-    discount = total(common) * (_COMMON_DISCOUNT / _COMPARED)
-    for first in range(0, _COMPARED, LANES):
-        store(search.changes, (side, first), load(search.changes, (side, first)) - discount)
+    mean_share = total(common) * (discount / COMPARED)
+    for first in range(0, COMPARED, LANES):
+        store(changes, first, load(changes, first) - mean_share)
 
 
 @kernel
@@ -111,18 +107,23 @@ def update(search: EnvelopeSearch, framing: Framing, mic: Spectrum, reference: S
         store(search.bin_powers, (1, first), power(load(reference, first)))
     bands.average(search.bin_powers, search.powers)
     for side in range(2):
-        _measure_changes(search, side)
+        for first in range(0, COMPARED, LANES):
+            band_power = load(search.powers, (side, FIRST_BAND + first))
+            usual = smooth(load(search.usual_powers, (side, first)), band_power, _USUAL_SMOOTHING)
+            store(search.usual_powers, (side, first), usual)
+            store(search.changes, (side, first), log2(band_power + _QUIET_SHARE * usual + SILENT_BAND_POWER))
+        measure_changes(search.changes[side], _COMMON_DISCOUNT, search.trends[side], search.changes[side])
     now.head = row = (now.head - 1) % lags
     for first in range(0, BANDS, LANES):
         store(search.past_powers, (row, first), load(search.powers, (1, first)))
-    for first in range(0, _COMPARED, LANES):
+    for first in range(0, COMPARED, LANES):
         store(search.past_changes, (row, first), load(search.changes, (1, first)))
 
     # C[lag] = λ C[lag] + Σ y x[lag]      score = C / √(Σ (y x)²)
     best = 0
     for lag in range(lags):
         products, squares = splat(0), splat(0)
-        for first in range(0, _COMPARED, LANES):
+        for first in range(0, COMPARED, LANES):
             product = load(search.changes, (0, first)) * load(search.past_changes, (row, first))
             products += product
             squares += product * product
@@ -133,4 +134,5 @@ def update(search: EnvelopeSearch, framing: Framing, mic: Spectrum, reference: S
         best = lag if search.scores[lag] > search.scores[best] else best
         row = row + 1 if row + 1 < lags else 0
     now.delay, now.score = best * FRAME_STEP * framing.hop, search.scores[best]
+    now.best_row = (now.head + best) % lags
     _weigh_delays(search)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from echocanceller.config.settings import DoubleTalkSettings
 from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, smooth
 from echocanceller.engine.compiled.lanes import LANES, load, maximum, splat, total
-from echocanceller.engine.delay.evidence import Evidence, echo_may_sound, is_searching
 from echocanceller.engine.dsp.framing import HOP_S
+from echocanceller.engine.health.monitor import Monitor, echo_may_sound, is_searching
 from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
 from echocanceller.engine.suppression.suppressor import Suppressor
@@ -71,12 +71,12 @@ def _unexplained_probability(talk: DoubleTalk, residual: Residual) -> float:
 
 @kernel
 def update(
-    talk: DoubleTalk, far: FarEnd, residual: Residual, evidence: Evidence, suppressor: Suppressor
+    talk: DoubleTalk, far: FarEnd, residual: Residual, health: Monitor, suppressor: Suppressor
 ) -> None:
     now, reference = talk.now[0], far.now[0]
     if suppressor.learned:
         near_probability = suppressor.now[0].near_probability
-    elif echo_may_sound(evidence) and is_searching(evidence):
+    elif echo_may_sound(health) and is_searching(health):
         near_probability = 0.0
     else:
         near_probability = _unexplained_probability(talk, residual)
@@ -84,7 +84,7 @@ def update(
     now.heard_s = min(now.heard_s + HOP_S, talk.onset_s + HOP_S) if likely else max(now.heard_s - HOP_S, 0.0)
     near_heard = likely and (now.near or now.heard_s > talk.onset_s)
     far_heard = reference.activity > 0.9 and reference.power > _FAINTEST_FAR_POWER
-    far_heard = far_heard and (evidence.now[0].found or reference.above_hiss)
+    far_heard = far_heard and (health.now[0].found or reference.above_hiss)
     now.near_left_s = talk.hangover_s if near_heard else now.near_left_s - HOP_S
     now.far_left_s = _FAR_HANGOVER_S if far_heard else now.far_left_s - HOP_S
     now.near_probability = near_probability

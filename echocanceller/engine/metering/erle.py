@@ -11,7 +11,6 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.dsp.framing import HOP_S
-from echocanceller.engine.metering.echo_loss import EchoLoss
 
 # A set of sums holds three signals' powers and the number of frames.
 MIC, ERROR, OUT, FRAMES = range(4)
@@ -89,9 +88,9 @@ def filter_leak(erle: Erle) -> float:
 
 
 @kernel
-def add(erle: Erle, loss: EchoLoss, playing: bool, powers: tuple[float, float, float]) -> None:
+def add(erle: Erle, lost: bool, suspected: bool, playing: bool, powers: tuple[float, float, float]) -> None:
     """`powers` are the microphone's, the filter's error's and the output's."""
-    now, lost, suspected = erle.now[0], loss.now[0].lost, loss.now[0].cusum > 0
+    now = erle.now[0]
     now.head = (now.head + 1) % _PENDING_FRAMES
     oldest = erle.pending[now.head]
     no_voice = now.frames_since_voice > _HANGOVER_FRAMES + _PENDING_FRAMES

@@ -15,14 +15,14 @@ from echocanceller.engine.compiled.kernel import (
     zeros,
 )
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, total
-from echocanceller.engine.delay.evidence import Evidence, is_searching
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
+from echocanceller.engine.health.monitor import Monitor, is_searching
+from echocanceller.engine.health.states import LEAKING, LOST
 from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.metering import echo_loss, erle
+from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.double_talk import DoubleTalk
-from echocanceller.engine.metering.echo_loss import EchoLoss
 from echocanceller.engine.metering.erle import Erle
 from echocanceller.engine.signals.far_end import FarEnd
 
@@ -38,7 +38,6 @@ class Meters(NamedTuple):
     error_bank: FilterBank
     """Much of what a filter leaves in the bands is aliasing that cancels in synthesis: measure after it."""
     error_hop: Floats
-    echo_loss: EchoLoss
     erle: Erle
     now: Scalars
 
@@ -48,7 +47,6 @@ def create(framing: Framing, low_latency: bool) -> Meters:
         zeros(_LEVEL_FRAMES, 4, dtype=np.float64),
         filter_bank.create(framing.hop, low_latency),
         zeros(framing.hop),
-        echo_loss.create(),
         erle.create(),
         scalars(head=0, far_active_s=0.0, synthesised_frames=0, clipped_samples=0, recoveries=0, bad_until=0),
     )
@@ -117,7 +115,7 @@ def update(
     framing: Framing,
     far: FarEnd,
     talk: DoubleTalk,
-    evidence: Evidence,
+    health: Monitor,
     mic: Spectrum,
     linear: FilterOutput,
     out: Spectrum,
@@ -128,21 +126,20 @@ def update(
 
     `misadjustment` is the echo power that the main filter expects to leave in each bin.
     """
-    now, playing, found = meters.now[0], talk.now[0].far, evidence.now[0].found
+    now, playing, found = meters.now[0], talk.now[0].far, health.now[0].found
     now.far_active_s += framing.hop_s * playing
-    erle.observe(meters.erle, talk.now[0].near_probability, found, is_searching(evidence))
-    if playing and meters.erle.now[0].echo_seen:
-        echo_loss.update(meters.echo_loss, linear)
+    erle.observe(meters.erle, talk.now[0].near_probability, found, is_searching(health))
+    lost = health.now[0].state in (LOST, LEAKING)
     far_alone, out_power = playing and not erle.voice_is_heard(meters.erle), _mean_square(out_hop)
     mic_power = np.float64(total_power(linear.mic, len(mic)))
     error_power = _error_power(meters, linear.error, far_alone)
-    erle.add(meters.erle, meters.echo_loss, playing, (mic_power, error_power, out_power))
+    erle.add(meters.erle, lost, health.fit.now[0].cusum > 0, playing, (mic_power, error_power, out_power))
 
     now.head = (now.head + 1) % _LEVEL_FRAMES
     powers = meters.powers[now.head]
     powers[MIC], powers[OUT] = total_power(mic, len(mic)), out_power
     powers[REFERENCE] = far.now[0].power / len(far.line.samples)
-    if (found and far_alone) or (playing and meters.echo_loss.now[0].lost):
+    if (found and far_alone) or (playing and lost):
         powers[RESIDUAL_ECHO] = out_power
     elif found:
         left = _echo_left(linear, out, misadjustment, erle.filter_leak(meters.erle))

@@ -14,6 +14,10 @@ class ProblemCause(StrEnum):
     MIC_CLIPS = "mic-clips"
     QUEUE_GROWS = "queue-grows"
     FRAMEWORK_UNSUPPORTED = "framework-unsupported"
+    WRONG_SCALE = "wrong-scale"
+    BAD_REFERENCE = "bad-reference"
+    REFERENCE_IS_MIC = "reference-is-mic"
+    UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,33 @@ QUEUE_GROWS = Problem(
     ProblemCause.QUEUE_GROWS,
     "The reference's queue only grows. Pass the microphone to process() all the time, queue only what is "
     "played, and check the reference's rate and channels.",
+)
+_SCALE_ADVICE = (
+    "samples are far beyond full scale. Floats must run from -1 to 1: divide by 32768 if they were int16, or "
+    "by 2**31 if they were int32."
+)
+MIC_SCALE = Problem(ProblemCause.WRONG_SCALE, f"The microphone's {_SCALE_ADVICE}")
+REFERENCE_SCALE = Problem(ProblemCause.WRONG_SCALE, f"The reference's {_SCALE_ADVICE}")
+REFERENCE_NOT_A_NUMBER = Problem(
+    ProblemCause.BAD_REFERENCE,
+    "The reference holds NaN or infinite samples. Check what computes it, and the type that its bytes are "
+    "read as.",
+)
+REFERENCE_UNDECODED = Problem(
+    ProblemCause.BAD_REFERENCE,
+    "The reference is noise at full scale, as wrongly decoded sound is. Bytes must be 16-bit little-endian "
+    "PCM: decode mu-law, A-law, MP3 or Opus first, and check the sample size and the byte order.",
+)
+REFERENCE_IS_MIC = Problem(
+    ProblemCause.REFERENCE_IS_MIC,
+    "The reference seems to be a microphone, or a copy of this one, so the talker is being removed. It must "
+    "be the signal that is sent to the loudspeakers.",
+)
+UNKNOWN = Problem(
+    ProblemCause.UNKNOWN,
+    "The echo is not being removed, and the cause is unknown. Check that the reference is exactly what is "
+    "played: at its stated rate, without gaps or padding, and not resampled chunk by chunk. Then switch off "
+    "any sound effects of the speakers and the microphone.",
 )
 _LONGEST_SETTING_MS = 5000
 

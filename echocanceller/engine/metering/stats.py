@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.problem import Problem
 
 
@@ -70,3 +71,5 @@ class Stats:
     """Whether `erle_db` and `filter_erle_db` are being measured now, rather than held."""
     mic_to_output_db: float | None = None
     """Microphone energy over output energy in all the time that the reference played, near voice and all."""
+    health: Health = Health.NO_ECHO
+    """Whether the echo is being removed."""

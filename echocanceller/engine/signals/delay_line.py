@@ -14,16 +14,15 @@ from echocanceller.engine.compiled.kernel import (
     view_kernel,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, load, padded, splat, store, total
-from echocanceller.engine.dsp.interpolation import kaiser_sinc_table
+from echocanceller.engine.compiled.lanes import LANES, load, splat, store
+from echocanceller.engine.dsp.interpolation import PHASES, interpolate, sinc_table
 
-_PHASES = 512
 _KAISER_BETA = 6.0
 # Switched off, the high-pass has zeros on its poles, so that what it held before fades without a click.
 _IDLE_CUTOFF = 0.002
 _NEARLY_ONE = 2e-3
 # Far past full scale, so that unscaled integers pass, yet small enough to square twice in float32.
-_LARGEST_SAMPLE = 65536.0
+LARGEST_SAMPLE = 65536.0
 
 
 class DelayLine(NamedTuple):
@@ -52,9 +51,7 @@ def create(channels: int, length: int, longest_read: int, cutoff: float) -> Dela
 
 def sinc_kernels(half_width: int, step: float) -> Floats:
     """Windowed sincs, a row for each fraction of a sample, that cut off at Nyquist's frequency / `step`."""
-    kernels = kaiser_sinc_table(half_width, _PHASES, 1 / step, _KAISER_BETA)
-    kernels /= kernels.sum(axis=1, keepdims=True)
-    return table(np.pad(kernels, ((0, 0), (padded(2 * half_width) - 2 * half_width, 0))))
+    return sinc_table(half_width, 1 / step, _KAISER_BETA)
 
 
 @kernel
@@ -68,7 +65,7 @@ def write(line: DelayLine, block: Floats) -> bool:
         first, second = line.high_pass_state[channel, 0], line.high_pass_state[channel, 1]
         for i in range(block.shape[1]):
             x = np.float64(block[channel, i])
-            if not abs(x) <= _LARGEST_SAMPLE:
+            if not abs(x) <= LARGEST_SAMPLE:
                 x, repaired = np.float64(0), True
             y = b0 * x + first
             first, second = second + b1 * x - a1 * y, b2 * x - a2 * y
@@ -99,7 +96,7 @@ def _read_in_runs(
         first = min(run, len(out) - LANES)
         position = start_position + first * step + (step - 1) * (LANES - 1) / 2
         start = max(int(position), 0)
-        weights = kernels[min(max(int((position - start) * _PHASES + 0.5), 0), _PHASES)]
+        weights = kernels[min(max(int((position - start) * PHASES + 0.5), 0), PHASES)]
         even, odd = splat(0), splat(0)
         for tap in range(taps - 2 * half_width, taps, 2):
             even += load(source, start + tap) * weights[tap]
@@ -122,9 +119,4 @@ def resample(
         return
     for i in range(len(out)):
         position = start_position + i * step
-        start = int(position)
-        phase = int((position - start) * _PHASES + 0.5)
-        products = splat(0)
-        for tap in range(0, taps, LANES):
-            products += load(source, start + tap) * load(kernels, (phase, tap))
-        out[i] = total(products)
+        out[i] = interpolate(source, kernels, int(position), position - int(position))

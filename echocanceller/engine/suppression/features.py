@@ -30,11 +30,12 @@ from echocanceller.engine.compiled.lanes import (
     sqrt,
     store,
 )
-from echocanceller.engine.delay.evidence import Evidence, is_searching
+from echocanceller.engine.delay.evidence import Evidence
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.filter_bank import total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
+from echocanceller.engine.health.monitor import Monitor, is_searching
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.engine.signals import far_end
@@ -202,9 +203,10 @@ def update(
     subband: Subband,
     residual: Residual,
     evidence: Evidence,
+    health: Monitor,
     placed: bool,
 ) -> None:
-    now, reader, seen = features.now[0], far.now[0], evidence.now[0]
+    now, reader, seen = features.now[0], far.now[0], health.now[0]
     far_peak = reader.peak + SILENT_POWER
     _gather(features, linear, far, subband, residual, seen.found)
     _describe_bands(features, evidence.envelopes.echoing_power, far_peak, reader.activity * seen.found)
@@ -219,6 +221,6 @@ def update(
     out[6], out[7] = (evidence.search.now[0].score / 45) ** 2, subband.initial_covariance[1] + 1e-2
     out[8] = (seen.far_silent_s * 10 + 1) ** 2
     store(out, 0, _units(clip(load(out, 0), 1e10)))
-    out[FOUND], out[10], out[11], out[12] = seen.found, placed, is_searching(evidence), reader.activity
+    out[FOUND], out[10], out[11], out[12] = seen.found, placed, is_searching(health), reader.activity
     out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
-    out[14], out[15] = min(seen.unheard_s / 2, LIMIT), min(seen.peak_held_s, 1)
+    out[14], out[15] = min(seen.unheard_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)

@@ -15,11 +15,12 @@ from echocanceller.engine.compiled.kernel import (
     zeros,
 )
 from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, sqrt, store
-from echocanceller.engine.delay.evidence import Evidence, echo_may_sound, is_searching
+from echocanceller.engine.delay.evidence import Evidence
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
+from echocanceller.engine.health.monitor import Monitor, echo_may_sound, is_searching
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.signals.far_end import FarEnd
@@ -137,16 +138,17 @@ def suppress(
     subband: Subband,
     residual: Residual,
     evidence: Evidence,
+    health: Monitor,
     placed: bool,
     out: Spectrum,
 ) -> None:
-    now, searching, error = suppressor.now[0], is_searching(evidence), linear.error
-    found = evidence.now[0].found
+    now, searching, error = suppressor.now[0], is_searching(health), linear.error
+    found = health.now[0].found
     if suppressor.learned:
         # The network runs even while the suppressor is off, because the talk state comes from it.
-        features.update(suppressor.features, linear, far, subband, residual, evidence, placed)
+        features.update(suppressor.features, linear, far, subband, residual, evidence, health, placed)
         _listen(suppressor)
-    may_echo = echo_may_sound(evidence) and (searching or found)
+    may_echo = echo_may_sound(health) and (searching or found)
     engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
     if not (suppressor.enabled or now.engagement):
@@ -167,6 +169,6 @@ def suppress(
             gain = minimum(gain, load(suppressor.wiener.gains, first) * (not blind))
         store(suppressor.gains, first, 1 - now.engagement * (1 - gain))
     comfort_noise.listen(
-        suppressor.comfort_noise, residual, searching and may_echo, evidence.now[0].far_silent_s
+        suppressor.comfort_noise, residual, searching and may_echo, health.now[0].far_silent_s
     )
     comfort_noise.apply(suppressor.comfort_noise, suppressor.error, suppressor.gains, residual, out)

@@ -26,6 +26,7 @@ from echocanceller.engine.delay.drift import Drift
 from echocanceller.engine.delay.evidence import Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
+from echocanceller.engine.health.monitor import Monitor, filter_holds
 from echocanceller.engine.linear import subband
 from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.output import FilterOutput
@@ -129,10 +130,7 @@ def _find(
     )
     stays = abs(peak.delay - now.peak_delay) < _SAME_PEAK_S * rate
     now.held, now.peak_delay = now.held + 1 if is_apart and is_arrival and stays else 0, peak.delay
-    # After a jump the whole echo is in the error, at another delay. That is for `placement` to follow.
-    seen = evidence.now[0]
-    first_remains = seen.error_power < 0.8 * seen.mic_power
-    return now.held >= _HELD_SEARCHES and first_remains
+    return now.held >= _HELD_SEARCHES
 
 
 @kernel
@@ -142,6 +140,7 @@ def update(
     framing: Framing,
     bank: FilterBank,
     evidence: Evidence,
+    health: Monitor,
     first: FarEnd,
     mic: Spectrum,
     first_error: Spectrum,
@@ -149,7 +148,7 @@ def update(
 ) -> None:
     """Call with the first filter's event, before `first` is moved for it."""
     now, delay, own_event = second.now[0], second.far.now[0].delay, Event(UNCHANGED, 0.0, 0)
-    is_due = second.searches and frame % _SEARCH_FRAME_STEP == 0 and evidence.now[0].found
+    is_due = second.searches and frame % _SEARCH_FRAME_STEP == 0 and health.now[0].found
     if now.active:
         _adapt(second, frame, framing, mic, first_error)
         if event.kind == RELEARN:
@@ -161,7 +160,8 @@ def update(
             jump = event.delay - first.now[0].delay - event.shift_taps * framing.hop
             delay = min(max(delay + jump, 0.0), LONGEST_DELAY_S * framing.sample_rate)
             own_event = Event(RESTORE, delay, 0)
-    elif is_due and _find(second, framing, evidence, first, first_error):
+    # After a jump the whole echo is in the error, at another delay. That is no second arrival.
+    elif is_due and _find(second, framing, evidence, first, first_error) and filter_holds(health):
         now.active, now.held, now.useless_s, now.benefit, now.least_benefit = True, 0, 0.0, 0.0, 0.0
         own_event = Event(RELEARN, max(now.peak_delay - LEAD_TAPS * framing.hop, 0.0), 0)
         # The search rests from now on, and must not wake with this peak.

@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats, entry_point
+from echocanceller.engine.reference.store import CAPACITY_S, ReferenceStore
 from echocanceller.engine.signals import far_end
-from echocanceller.engine.slips.reference_queue import CAPACITY_S, ReferenceQueue
 from echocanceller.engine.state import State, read_state
 
 # Below this read delay the drift tracker is about to run out of range.
 _LEAST_DELAY_S = 0.01
+# Drift below the first is noise in the estimate. The backlog is never taken up faster than the second.
 _LEAST_DRIFT, _LARGEST_DRIFT = 1e-5, 1.5e-3
 # Only what has waited through two such windows is backlog, and not a burst or jitter.
 _WINDOW_S = 1
@@ -27,7 +28,7 @@ def _read_ahead(address: int, samples: Floats) -> None:
 
 
 class Backlog:
-    def __init__(self, queue: ReferenceQueue, address: int) -> None:
+    def __init__(self, queue: ReferenceStore, address: int) -> None:
         self._queue = queue
         self._window_start = self._least = self._least_before = 0
         _read_ahead(address, np.zeros((queue.channels, 0), np.float32))  # Compile now, not amid the audio.
@@ -41,12 +42,13 @@ class Backlog:
 
     @property
     def standing(self) -> int:
+        """How many samples have been waiting for the whole of the last two windows."""
         return min(self._least, self._least_before, self._queue.waiting)
 
     def take_up(self, state: State, address: int, elapsed: int) -> None:
         """Call between chunks, `elapsed` samples after the last call."""
         queue, reader = self._queue, state.far.now[0]
-        is_silent = queue.sound_end <= queue.position and state.evidence.now[0]["far_silent_s"] > CAPACITY_S
+        is_silent = queue.sound_end <= queue.position and state.health.now[0]["far_silent_s"] > CAPACITY_S
         if is_silent and self.standing > CAPACITY_S / 2 * queue.sample_rate:
             # With no echo there is no drift to measure, and silence fed for hours would fill the queue.
             queue.move_to(queue.end)

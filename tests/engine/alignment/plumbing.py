@@ -53,4 +53,4 @@ class Call:
 
     @property
     def moves(self):
-        return self.canceller._queue_watch.recovery.moves
+        return self.canceller._queued.aligner.moves

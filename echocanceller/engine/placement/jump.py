@@ -17,19 +17,18 @@ from echocanceller.engine.compiled.lanes import (
 from echocanceller.engine.delay.delay_search import find_peak
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
+from echocanceller.engine.health.monitor import BINS, RECENT_FRAMES
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.signals import far_end
 from echocanceller.engine.signals.far_end import FarEnd
 
-FRAMES = 12
-# The bins up to about 4 kHz and the first 90 ms of the echo path are enough to recognise it.
-BINS = 128
+# The first 90 ms of the echo path are enough to recognise it.
 _TAPS = 12
 _PEAK_POINTS = 1024
 
 
 class Trial(NamedTuple):
-    """Scratch space for filtering the last `FRAMES` frames again at another delay."""
+    """Scratch space for filtering the last `RECENT_FRAMES` frames again at another delay."""
 
     frame: Floats
     references: Spectrum
@@ -45,7 +44,7 @@ class TrialResult(NamedTuple):
 def create(framing: Framing, channels: int) -> Trial:
     return Trial(
         zeros(framing.window),
-        spectra((FRAMES + _TAPS) * channels, framing.bins),
+        spectra((RECENT_FRAMES + _TAPS) * channels, framing.bins),
         spectra(_PEAK_POINTS),
         spectra(_PEAK_POINTS),
     )
@@ -74,15 +73,15 @@ def _filter_again(trial: Trial, mics: Spectrum, frames: int, subband: Subband) -
     error_power = splat(0)
     for first in range(0, BINS, LANES):
         cross, magnitude = complex_of(0, 0), splat(TINY_POWER)
-        for age in range(FRAMES):
-            mic = load(mics, ((frames - age) % FRAMES, first))
+        for age in range(RECENT_FRAMES):
+            mic = load(mics, ((frames - age) % RECENT_FRAMES, first))
             echo = _saved_echo(subband, trial.references[age * subband.channels :], first)
             error_power += power(mic - echo)
             cross += mic * conj(echo)
             magnitude += power(mic) + power(echo)
         store(trial.cross_spectrum, first, cross / magnitude)
     offset, _ = find_peak(trial.cross_spectrum, trial.peak_shape)
-    return total(error_power) / FRAMES, offset
+    return total(error_power) / RECENT_FRAMES, offset
 
 
 @kernel
@@ -98,7 +97,7 @@ def try_delay(
 ) -> TrialResult:
     """The best delay near `guess`, and the error that the saved weights leave there.
 
-    `mics` is a ring whose newest row is `frames % FRAMES`.
+    `mics` is a ring whose newest row is `frames % RECENT_FRAMES`.
     """
     delay, error_power, channels = max(guess, 0.0), 0.0, subband.channels
     # The first pass finds the delay to about a sample, and the second measures the error there.

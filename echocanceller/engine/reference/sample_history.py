@@ -5,7 +5,7 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Floats
 
 
-class Timeline:
+class SampleHistory:
     """Interleaved samples in pages of one second, so that memory follows what is held."""
 
     def __init__(self, sample_rate: int, channels: int) -> None:

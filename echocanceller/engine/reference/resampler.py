@@ -5,17 +5,15 @@ output sample falls at an exact, whole-number ratio of the input's count.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats, entry_point
-from echocanceller.engine.dsp.interpolation import kaiser_sinc_table
+from echocanceller.engine.dsp.interpolation import interpolate, sinc_table
 
 _ZERO_CROSSINGS = 24
 _KAISER_BETA = 7.0
 _BANDWIDTH = 0.95  # Of the lower Nyquist frequency. Echo above it cannot be subtracted, only suppressed.
-_MOST_PHASES = 1024
 # Two signals that cover the same time can differ by the rounding of each, in samples of the lower rate.
 _ROUNDING_SAMPLES = 2
 
@@ -28,9 +26,11 @@ class Resampler:
         # Time is counted in ticks, of which both sample periods are a whole number.
         self._ticks_in, self._ticks_out = rate_out // common, rate_in // common
         self._channels = channels
-        self._weights = _weights(self._ticks_in, self._ticks_out)
+        cutoff = _BANDWIDTH * min(rate_out / rate_in, 1)
+        self._half_width = math.ceil(_ZERO_CROSSINGS / cutoff)
+        self._weights = sinc_table(self._half_width, cutoff, _KAISER_BETA)
         self._rounding_ticks = _ROUNDING_SAMPLES * max(self._ticks_in, self._ticks_out)
-        half_width_ticks = self._weights.shape[1] // 2 * self._ticks_in
+        half_width_ticks = self._half_width * self._ticks_in
         self.delay_samples = math.ceil((half_width_ticks + self._rounding_ticks) / self._ticks_out)
         self.clear()
         self.convert(np.zeros(0, np.float32))  # Compile now, not amid the audio.
@@ -39,7 +39,8 @@ class Resampler:
         """Start again from silence."""
         delay_ticks = self.delay_samples * self._ticks_out
         before = math.ceil(delay_ticks / self._ticks_in)
-        self._held = np.zeros((self._channels, before + self._weights.shape[1] // 2 - 1), np.float32)
+        past = self._weights.shape[1] - self._half_width - 1
+        self._held = np.zeros((self._channels, before + past), np.float32)
         # Where the next output's window starts, counted from the start of what is held.
         self._position_ticks = before * self._ticks_in - delay_ticks
         self._ahead_ticks = 0  # How much more time has gone in than has come out.
@@ -94,25 +95,11 @@ class Delay:
         return joined[: len(samples)]
 
 
-@lru_cache(maxsize=16)
-def _weights(ticks_in: int, ticks_out: int) -> Floats:
-    """A row for each fraction of an input sample on which an output can fall."""
-    cutoff = _BANDWIDTH * min(ticks_in / ticks_out, 1)
-    half_width = math.ceil(_ZERO_CROSSINGS / cutoff)
-    return kaiser_sinc_table(half_width, min(ticks_in, _MOST_PHASES), cutoff, _KAISER_BETA).astype(np.float32)
-
-
 @entry_point
 def _convolve(
     held: Floats, weights: Floats, position_ticks: int, ticks_in: int, ticks_out: int, out: Floats
 ) -> None:
-    phases = len(weights) - 1
-    # out[n] = Σ x[k] h(k − t), t = (position + n · ticks_out) / ticks_in
     for n in range(len(out)):
-        start, fraction = divmod(position_ticks + n * ticks_out, ticks_in)
-        row = weights[(fraction * phases + ticks_in // 2) // ticks_in]
+        first, ticks = divmod(position_ticks + n * ticks_out, ticks_in)
         for channel in range(len(held)):
-            window, total = held[channel, start:], np.float32(0)
-            for k in range(len(row)):
-                total += window[k] * row[k]
-            out[n, channel] = total
+            out[n, channel] = interpolate(held[channel], weights, first, ticks / ticks_in)

@@ -5,8 +5,8 @@ import pytest
 
 from echocanceller import EchoCanceller, ProblemCause
 from echocanceller.simulation.rooms import convolve
+from tests.engine.alignment.plumbing import Call, blocks, lost
 from tests.engine.calls import RATE, noise, speech
-from tests.engine.slips.plumbing import Call, blocks, lost
 
 # Most of this echo lies beyond the filter's tail. Unfound, it loses 0 dB.
 ENOUGH_DB = 15

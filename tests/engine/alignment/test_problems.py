@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import soxr
 
-from echocanceller import EchoCanceller, ProblemCause, load_config
+from echocanceller import EchoCanceller, Health, ProblemCause, load_config
+from tests.engine.alignment.plumbing import Call, blocks, clumped, held_up
 from tests.engine.calls import RATE, echo, noise, only, span, speech
-from tests.engine.slips.plumbing import Call, blocks, clumped, held_up
 
 
 def paired(mic, reference, canceller=None):
@@ -163,3 +163,83 @@ def test_each_cause_is_logged_once(caplog):
     with caplog.at_level(logging.WARNING, "echocanceller.problem"):
         seen = paired(mic, far, canceller)
     assert caplog.messages == [seen[ProblemCause.MIC_SILENT][1].message]
+
+
+def pieces(far):
+    """Sound at 8 kHz is handed over as 16 kHz, and each block is made up with silence."""
+    return np.pad(soxr.resample(far, RATE, RATE // 2).reshape(-1, 160), ((0, 0), (0, 160))).ravel()
+
+
+@pytest.mark.parametrize("from_s", [0, 5])
+def test_an_echo_that_stays_for_no_known_cause(from_s):
+    far, canceller = speech("far", 18), EchoCanceller(RATE)
+    mic, reference = echo(far, delay_ms=200), far.copy()
+    span(reference, from_s, from_s + 7)[:] = pieces(span(far, from_s, from_s + 7))
+    the_only(paired(mic, reference, canceller), ProblemCause.UNKNOWN, from_s + 5)
+    assert (canceller.stats.problem, canceller.stats.health) == (None, Health.CANCELLING)
+
+
+def mu_law(sound):
+    code = np.rint(127 * np.log1p(255 * np.abs(sound)) / np.log(256)).astype(np.uint8)
+    return ~(code | (sound < 0).astype(np.uint8) << 7)
+
+
+MISREAD = {
+    "mu-law": lambda x: np.resize(mu_law(x).view("<i2"), len(x)),
+    "big-endian": lambda x: np.rint(32767 * x).astype(">i2").view("<i2"),
+    "float32 as int16": lambda x: x.view("<i2")[: len(x)],
+    "unsigned 8-bit": lambda x: np.resize(np.rint(128 + 127 * x).astype(np.uint8).view("<i2"), len(x)),
+    "NaN": lambda x: x * np.nan,
+}
+
+
+@pytest.mark.parametrize("misread", MISREAD)
+@pytest.mark.parametrize("reference_rate", [None, 8000, 24000])
+def test_a_reference_that_is_not_decoded_sound(misread, reference_rate):
+    mic, reference = echo(speech("far", 4)), MISREAD[misread](speech("far", 4, reference_rate or RATE))
+    if reference_rate:
+        canceller = EchoCanceller(RATE, "low-cpu", reference_rate=reference_rate)
+        seen = Call([(0, "play", reference)], blocks("hear", mic), canceller=canceller).problems
+    else:
+        seen = paired(mic, reference)
+    the_only(seen, ProblemCause.BAD_REFERENCE, 3)
+
+
+def test_loud_noise_that_is_really_played_is_no_problem():
+    far = np.random.default_rng(0).uniform(-1, 1, 6 * RATE).astype(np.float32)
+    assert not paired(echo(far / 4), far)
+
+
+@pytest.mark.parametrize("scale", [2**15, 2**23, 2**31])
+@pytest.mark.parametrize("signal", ["microphone", "reference"])
+def test_floats_at_an_integers_scale(scale, signal):
+    far = speech("far", 4)
+    mic, reference = (echo(far) * scale, far) if signal == "microphone" else (echo(far), far * scale)
+    canceller = EchoCanceller(RATE, "low-cpu")
+    assert paired(mic, reference, canceller)[ProblemCause.WRONG_SCALE][0] <= 1.5
+    assert canceller.stats.problem.message.startswith(f"The {signal}'s samples")
+
+
+SECOND_MICROPHONES = {
+    "a copy": lambda voice, mic: mic,
+    "a quieter copy": lambda voice, mic: mic / 10,
+    "the other of a pair": lambda voice, mic: np.roll(mic, -3) + noise(len(mic), -60, 5),
+    "one further off": lambda voice, mic: echo(voice, 1, delay_ms=6),
+    "one nearer": lambda voice, mic: echo(voice, 2, delay_ms=2),
+}
+
+
+@pytest.mark.parametrize("kind", SECOND_MICROPHONES)
+def test_a_microphone_as_the_reference(kind):
+    voice = speech("near", 8)
+    mic = echo(voice, delay_ms=4)
+    the_only(paired(mic, SECOND_MICROPHONES[kind](voice, mic)), ProblemCause.REFERENCE_IS_MIC, 5)
+
+
+def test_an_echo_with_no_delay_is_not_a_second_microphone():
+    far = speech("far", 8)
+    assert not paired(echo(far, delay_ms=0), far)
+    # Even a bare copy is an echo, once someone has been heard whom the reference lacks.
+    canceller = EchoCanceller(RATE, "low-cpu")
+    paired(only(far, 0, 4) / 2 + only(speech("near", 8), 4, 8), only(far, 0, 4), canceller)
+    assert canceller.stats.problem is None

@@ -5,11 +5,9 @@ import pytest
 import soxr
 
 from echocanceller import EchoCanceller, load_config
-from echocanceller.engine.slips import diffuse_match, envelope_match, waveform_match
-from echocanceller.engine.slips.reference_queue import ReferenceQueue
-from echocanceller.engine.slips.search import Hypothesis, Method, Search, Sighting
+from echocanceller.engine.alignment.search import EchoSearch
+from tests.engine.alignment.plumbing import Call, blocks, clumped, held_up, lost
 from tests.engine.calls import RATE, echo, noise, only, ratio_db, span, speech
-from tests.engine.slips.plumbing import Call, blocks, clumped, held_up, lost
 
 SETTLE_S, ENOUGH_DB = 3, 35
 
@@ -164,24 +162,6 @@ def test_it_never_moves_without_cause(kind):
     assert (call.moves, call.problems) == (0, {})
 
 
-@pytest.mark.parametrize(("likeness_s", "is_believed"), [([1], False), ([1, 6], True)])
-def test_a_faint_match_is_confirmed_only_by_other_sound(likeness_s, is_believed):
-    """Unrelated voices can be alike for a moment, and every stretch that holds that moment then matches."""
-    search = Search(ReferenceQueue(RATE, 1), RATE, is_paired=False)
-    sightings = [
-        Sighting(
-            Hypothesis(RATE, method=method), score, round((at_s - back_s) * RATE), length_s * RATE, 0, False
-        )
-        for at_s in likeness_s
-        for method, score, back_s, length_s in (
-            (Method.ENVELOPE, 0.1, 3.6, 4),
-            (Method.WAVEFORM, 5, 0.7, 1),
-            (Method.ENVELOPE, 0.1, 0.1, 4),
-        )
-    ]
-    assert any([search.is_believed(sighting) for sighting in sightings]) == is_believed
-
-
 def test_gaps_between_answers_and_a_repeated_answer_are_no_slips():
     answer, starts_s = speech("far", 1.5), (0, 1.9, 4.5, 6.1, 10, 12)
     played = sum(np.roll(np.pad(answer, (0, round(13.5 * RATE))), round(t * RATE)) for t in starts_s)
@@ -203,8 +183,7 @@ def test_nothing_is_searched_while_the_echo_is_removed(monkeypatch):
     mic = heard(far)
     canceller.queue_reference(far)
     canceller.process(span(mic, 0, 3))
-    for matcher in (waveform_match, diffuse_match, envelope_match):
-        monkeypatch.setattr(matcher, "search", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr(EchoSearch, "find", lambda *_: pytest.fail("searched"))
     canceller.process(span(mic, 3))
 
 

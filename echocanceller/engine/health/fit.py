@@ -1,7 +1,6 @@
-"""Detects that the filter has lost the echo, by a test that a near voice cannot pass or fail.
+"""Tests whether the filter's echo estimate ŷ fits the microphone y, in a way that a near voice cannot sway.
 
-A suppressor takes any echo that its reference does not explain for a near voice, so its opinion cannot tell
-double talk from a leak. The filter's echo estimate ŷ can. The share of it that the microphone y holds,
+The share of the estimate that the microphone holds,
 
     c = Σ w Re(y ŷ*) / Σ w |ŷ|²
 
@@ -23,44 +22,54 @@ _FIRST_BIN, _BINS = 6, 7 * LANES
 _MEAN_SMOOTHING, _QUIET_SHARE = HOP_S / 1.0, 0.01
 # On real devices c is usually 0.3 to 1, and about 0.1 after a slip.
 _THRESHOLD_SHARE_OF_USUAL, _LOWEST_THRESHOLD = 0.45, 0.25
-_USUAL_SMOOTHING = HOP_S / 2.0
+_USUAL_SMOOTHING, _REMOVED_SMOOTHING = HOP_S / 2.0, HOP_S / 0.5
 # The usual c starts at 0 with this weight, so that a filter that is still converging raises no alarm.
 _INITIAL_WEIGHT = 0.2
 # The sum that raises the alarm, about 0.15 s after a slip. Its ceiling bounds how long a recovery takes.
 _ALARM_SUM, _LARGEST_SUM = 0.02, 0.03
 
 
-class EchoLoss(NamedTuple):
+class Fit(NamedTuple):
     mean_mic_power: Floats
     now: Scalars
-    """`cusum` is above 0 while a loss is suspected. `lost` holds from the alarm until it is 0 again."""
+    """`cusum` is above 0 while a misfit is suspected. `fails` holds from the alarm until it is 0 again.
+
+    `removed_share` is the mean of w (|y|² − |e|²). A voice lowers it only in the bins that the voice fills.
+    """
 
 
-def create() -> EchoLoss:
-    return EchoLoss(
-        zeros(_BINS), scalars(lost=False, cusum=0.0, usual_cross=0.0, usual_estimate=_INITIAL_WEIGHT)
-    )
+def create() -> Fit:
+    now = scalars(fails=False, cusum=0.0, usual_cross=0.0, usual_estimate=_INITIAL_WEIGHT, removed_share=0.0)
+    return Fit(zeros(_BINS), now)
 
 
 @kernel
-def update(loss: EchoLoss, linear: FilterOutput) -> None:
-    """Call for the frames in which the reference plays, once an echo has been found."""
+def restart(fit: Fit) -> None:
+    now = fit.now[0]
+    now.fails, now.cusum, now.removed_share = False, 0.0, 0.0
+    now.usual_cross, now.usual_estimate = 0.0, _INITIAL_WEIGHT
+
+
+@kernel
+def update(fit: Fit, linear: FilterOutput) -> None:
+    """Call for the frames in which the reference plays."""
     cross_sum, estimate_sum = splat(0), splat(0)
     for offset in range(0, _BINS, LANES):
         y, e = load(linear.mic, _FIRST_BIN + offset), load(linear.main_error, _FIRST_BIN + offset)
         mic_power, estimate_power = power(y), power(y - e)
-        mean_power = smooth(load(loss.mean_mic_power, offset), mic_power, _MEAN_SMOOTHING)
-        store(loss.mean_mic_power, offset, mean_power)
+        mean_power = smooth(load(fit.mean_mic_power, offset), mic_power, _MEAN_SMOOTHING)
+        store(fit.mean_mic_power, offset, mean_power)
         weight = 1 / (mic_power + estimate_power + _QUIET_SHARE * mean_power + TINY_POWER)
         # 2 Re(y ŷ*) = |y|² + |ŷ|² − |e|²
         cross_sum += weight * (mic_power + estimate_power - power(e))
         estimate_sum += weight * estimate_power
-    now, cross, estimate = loss.now[0], total(cross_sum) / (2 * _BINS), total(estimate_sum) / _BINS
+    now, cross, estimate = fit.now[0], total(cross_sum) / (2 * _BINS), total(estimate_sum) / _BINS
+    now.removed_share = smooth(now.removed_share, 2 * cross - estimate, _REMOVED_SMOOTHING)
 
     usual = min(now.usual_cross / (now.usual_estimate + TINY_POWER), 1.0)
     threshold = max(_THRESHOLD_SHARE_OF_USUAL * usual, _LOWEST_THRESHOLD)
     now.cusum = min(max(now.cusum + HOP_S * (threshold * estimate - cross), 0.0), _LARGEST_SUM)
-    now.lost = now.cusum > _ALARM_SUM or (now.lost and now.cusum > 0)
-    if not now.lost:
+    now.fails = now.cusum > _ALARM_SUM or (now.fails and now.cusum > 0)
+    if not now.fails:
         now.usual_cross = smooth(now.usual_cross, cross, _USUAL_SMOOTHING)
         now.usual_estimate = smooth(now.usual_estimate, estimate, _USUAL_SMOOTHING)

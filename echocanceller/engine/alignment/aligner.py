@@ -1,0 +1,200 @@
+"""Decides when to search for the echo, and what to do with a match: move the read position, or say why not.
+
+The engine follows delays from 0 to `delay.max_ms` by itself, so the search runs only while it is not
+cancelling. To the engine a move is a jump in the delay, across which it keeps the echo path.
+"""
+
+import logging
+from collections.abc import Generator
+from itertools import cycle, islice
+
+from echocanceller.engine.alignment.engine_status import EngineStatus
+from echocanceller.engine.alignment.search import (
+    LEVELS_S,
+    SHORTEST_S,
+    WAVEFORM_S,
+    DelayCandidate,
+    EchoSearch,
+    Query,
+)
+from echocanceller.engine.health.states import Health
+from echocanceller.engine.metering import problem as problems
+from echocanceller.engine.metering.problem import Problem, ProblemCause
+from echocanceller.engine.reference.sample_history import SampleHistory
+from echocanceller.engine.reference.store import HISTORY_S, OFFSET_LOG_S, ReferenceStore
+from echocanceller.rates import COMMON_RATES_HZ
+
+logger = logging.getLogger("echocanceller.slips")
+
+# How often `step` is due, while a search runs and otherwise.
+_STEP_S, _IDLE_STEP_S = 0.01, 0.1
+# Searching that goes on, as on headphones, slows down: rounds start this share of its duration apart.
+_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.06, 0.25, 2.0
+# A wrong rate is usually there from the start, so the first rounds try several each.
+_FIRST_ROUNDS, _RATES_AT_FIRST = 5, 3
+# The health state notices a slip about this long after it.
+_NOTICED_AFTER_S = 0.2
+# While the engine reads silence, its health cannot show that the player is ahead, and playing what is queued.
+_SILENT_READ_S = 0.5
+# The delay that a move leaves is the echo's last, but at least the first of these. With none, the second.
+_LEAST_DELAY_S, _FIRST_DELAY_S = 0.04, 0.1
+# The suppressor copes with a reference this late. More is reported once it has lasted, since a hold-up
+# passes.
+_TOLERATED_LATENESS_S, _LASTING_LATENESS_S = 0.01, 2
+# The latest reference that is looked for. Late matches further apart than the second belong to two hold-ups.
+_LATEST_REFERENCE_S, _SAME_LATENESS_S = 5, 8
+# A problem that no match has confirmed for this long is dropped.
+_UNCONFIRMED_S = 30
+_SAME_DELAY_S = 0.05
+
+
+class Aligner:
+    """For one way of handing the reference over. Paired with the microphone, it cannot be moved."""
+
+    def __init__(self, store: ReferenceStore, mic: SampleHistory, is_paired: bool) -> None:
+        self.problem: Problem | None = None
+        self.moves = 0
+        self.is_in_step = False
+        self.next_step = round(_IDLE_STEP_S * store.sample_rate)
+        """The clock at which to call `step`."""
+        self._store, self._rate, self._is_paired = store, store.sample_rate, is_paired
+        self._search = EchoSearch(store, mic)
+        self._running: Generator[None, None, DelayCandidate | None] | None = None
+        self._queries: list[Query] = []
+        self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
+        self._rounds = 0
+        # When a search was last not needed, the next round starts, and a problem or a late match last showed.
+        self._rested_s = self._next_round_s = self._problem_s = self._late_match_s = 0.0
+        self._first_late_arrival_s: float | None = None
+        self._last_long_delay: int | None = None
+
+    @property
+    def _now_s(self) -> float:
+        return self._store.clock / self._rate
+
+    def step(self, engine: EngineStatus) -> int | None:
+        """Returns the echo's delay in samples, if it has just been found within the engine's reach."""
+        store, delay = self._store, None
+        sound_is_queued = store.sound_end > store.position
+        has_echo = engine.health == Health.CANCELLING or (engine.has_peak and engine.health != Health.LOST)
+        if has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
+            self._rest()
+            self._note_in_step()
+        elif not sound_is_queued and engine.far_silent_s > HISTORY_S:
+            self._rest()
+        elif candidate := self._search_on(engine):
+            self._queries.clear()
+            delay = self._act_on(candidate, engine)
+        # A wrong rate soon takes the echo's source out of the store, and so cannot be confirmed again.
+        is_stale = self._now_s - self._problem_s > _UNCONFIRMED_S
+        if self.problem and self.problem.cause != ProblemCause.WRONG_RATE and is_stale:
+            self.problem = None
+        self.next_step += round((_STEP_S if self._running or self._queries else _IDLE_STEP_S) * self._rate)
+        return delay
+
+    def _rest(self) -> None:
+        self._running, self._queries, self._rested_s, self._next_round_s = None, [], self._now_s, 0.0
+        self._search.rest()
+
+    def _search_on(self, engine: EngineStatus) -> DelayCandidate | None:
+        if not self._running:
+            if not self._queries and self._now_s >= self._next_round_s:
+                self._queries = self._plan_round()
+            if not self._queries:
+                return None
+            self._running = self._search.find(self._queries.pop(0), engine.delays)
+        try:
+            return next(self._running)
+        except StopIteration as finished:
+            self._running, candidate = None, finished.value
+            self.is_in_step &= candidate is not None
+            return candidate
+
+    def _plan_round(self) -> list[Query]:
+        """The queries to try in turn, until one matches."""
+        declared_hz, searched_s = self._store.source_rate, self._now_s - self._rested_s
+        self._next_round_s = self._now_s + min(
+            max(_PAUSE_SHARE * searched_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S
+        )
+        # Microphone from before a slip would match where the echo used to be.
+        usable_s = min(searched_s + _NOTICED_AFTER_S, self._now_s)
+        if usable_s < WAVEFORM_S:
+            return [Query(declared_hz, usable_s)] if usable_s >= SHORTEST_S else []
+        self._rounds += 1
+        queries = [Query(declared_hz)]
+        for rate_hz in islice(self._other_rates_hz, _RATES_AT_FIRST if self._rounds <= _FIRST_ROUNDS else 1):
+            # Paired by their count of samples, a reference at a higher rate falls ever further behind.
+            behind_s = self._now_s * max(1 - declared_hz / rate_hz, 0) * self._is_paired
+            queries.append(Query(rate_hz, age_s=min(behind_s, OFFSET_LOG_S - WAVEFORM_S)))
+        if self._rounds % 2 and usable_s >= LEVELS_S:
+            queries.insert(1, Query(declared_hz, LEVELS_S, by_levels=True))
+        elif self._rounds % 4 == 0:
+            queries.append(Query(declared_hz, age_s=min(self._now_s - WAVEFORM_S, _LATEST_REFERENCE_S)))
+        return queries
+
+    def _act_on(self, candidate: DelayCandidate, engine: EngineStatus) -> int | None:
+        store, query = self._store, candidate.query
+        if query.rate_hz != store.source_rate:
+            self._report(problems.wrong_rate(query.rate_hz, store.source_rate))
+            return None
+        delay = store.position - store.clock - candidate.offset
+        if not candidate.is_expected:
+            source, lateness = candidate.clock + candidate.offset, candidate.offset
+            if not self._is_paired:
+                lateness = store.lateness(source, source + candidate.length, candidate.offset)
+            if lateness > _TOLERATED_LATENESS_S * self._rate:
+                self._note_lateness(lateness, arrival_s=(candidate.clock + lateness) / self._rate)
+                return None
+            if self._is_paired and delay > engine.longest_delay:
+                self._report(problems.delay_too_long(1000 * delay / self._rate, engine.longest_delay_ms))
+            if self._is_paired or query.age_s:
+                return None
+            delay = self._move(delay, engine)
+        elif query.age_s:
+            return None
+        else:
+            self._note_in_step()
+            # If the read position has since moved or run dry, the match does not give the present delay.
+            least, greatest = store.offsets_since(candidate.clock + candidate.length // 2)
+            # A match in less sound is a sharp peak, which the engine is about to find more exactly.
+            if least != greatest or query.length_s < WAVEFORM_S:
+                return None
+        return delay if delay in engine.delays else None
+
+    def _move(self, delay: int, engine: EngineStatus) -> int:
+        """Move the read position to bring the echo within the engine's reach. Returns its new delay."""
+        store, before, wanted = self._store, self._store.position, engine.fixed_delay
+        if wanted is None:
+            last = _FIRST_DELAY_S * self._rate if engine.delay is None else engine.delay
+            wanted = round(min(max(last, _LEAST_DELAY_S * self._rate), 0.9 * engine.longest_delay))
+        store.move_to(before + wanted - delay)
+        if moved := store.position - before:
+            self.moves += 1
+            logger.info("The reference had slipped: moved by %+.0f ms.", 1000 * moved / self._rate)
+            self._note_in_step()
+            if delay > engine.longest_delay:
+                # The same long delay twice is no slip: each queued answer starts with it, and leaks until
+                # moved.
+                last_long, self._last_long_delay = self._last_long_delay, delay
+                if last_long is not None and abs(delay - last_long) < _SAME_DELAY_S * self._rate:
+                    self._report(problems.delay_too_long(1000 * delay / self._rate, engine.longest_delay_ms))
+        return delay + moved
+
+    def _note_in_step(self) -> None:
+        self.is_in_step, self._first_late_arrival_s = True, None
+        comes_back = (
+            self.problem and self.problem.cause == ProblemCause.DELAY_TOO_LONG and not self._is_paired
+        )
+        if not comes_back:
+            self.problem = None
+
+    def _note_lateness(self, lateness: int, arrival_s: float) -> None:
+        """What one hold-up kept back arrives all at once, so only late arrivals over time are reported."""
+        if self._first_late_arrival_s is None or self._now_s - self._late_match_s > _SAME_LATENESS_S:
+            self._first_late_arrival_s = arrival_s
+        self._late_match_s = self._now_s
+        if arrival_s - self._first_late_arrival_s >= _LASTING_LATENESS_S:
+            self._report(problems.reference_late(1000 * lateness / self._rate))
+
+    def _report(self, problem: Problem) -> None:
+        self.problem, self._problem_s = problem, self._now_s

@@ -1,0 +1,48 @@
+"""What the Python side needs to know of the compiled engine, read at one moment between two frames."""
+
+from typing import NamedTuple
+
+from echocanceller.engine.delay.evidence import STEADY_PEAK_S
+from echocanceller.engine.health.states import Health
+from echocanceller.engine.state import State
+
+# The drift tracker needs this much delay to work with.
+_SHORTEST_DELAY_S = 0.002
+# How far from a fixed delay the filter's first taps and its tail still reach.
+_BEFORE_FIXED_S, _AFTER_FIXED_S = 0.012, 0.03
+
+
+class EngineStatus(NamedTuple):
+    """Delays are in samples."""
+
+    health: Health
+    has_peak: bool
+    """Whether the engine's own search sees the echo within `delays`. It lingers a second after a slip."""
+    far_silent_s: float
+    delay: float | None
+    """Of the echo, or where it last was. None until one has been found."""
+    fixed_delay: int | None
+    delays: range
+    """Those at which the engine finds an echo by itself."""
+    longest_delay_ms: float
+    """The setting `delay.max_ms`."""
+    longest_delay: int
+
+
+def read_status(state: State) -> EngineStatus:
+    placement, rate, longest_s = state.placement, state.framing.sample_rate, state.health.longest_delay_s
+    longest, fixed, placed = round(longest_s * rate), round(placement.fixed_delay), placement.now[0]
+    delays = range(round(_SHORTEST_DELAY_S * rate), longest)
+    if not placement.searches:
+        delays = range(fixed - round(_BEFORE_FIXED_S * rate), fixed + round(_AFTER_FIXED_S * rate))
+    seen = state.evidence.now[0]
+    return EngineStatus(
+        state.health_state,
+        bool(seen["peak_held_s"] >= STEADY_PEAK_S) and int(seen["peak_delay"]) in delays,
+        float(state.health.now["far_silent_s"][0]),
+        float(state.far.now["delay"][0] + placed["lead"]) if placed["placed"] else None,
+        None if placement.searches else fixed,
+        delays,
+        1000 * longest_s,
+        max(longest, delays.stop),
+    )

@@ -1,0 +1,1 @@
+"""Finds out why the echo is not being removed."""

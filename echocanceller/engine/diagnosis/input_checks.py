@@ -1,0 +1,126 @@
+"""What can be told from the microphone alone, and from the reference alone."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.health.states import Health
+from echocanceller.engine.reference.store import CAPACITY_S, ReferenceStore
+
+CHECK_S = 0.25
+_SILENT_POWER = 1e-9  # -90 dBFS: below the noise of any working microphone.
+_SOUND_POWER = 1e-5
+# A noise gate gives digital silence too, so a microphone that has worked is given longer unless sound plays.
+_SILENT_S, _GATED_S = 3, 20
+_FULL_SCALE, _CLIPPED_SHARE = 0.999, 0.002
+# Mixing and resampling overshoot full scale a little. Integers taken for floats are mostly far beyond it.
+_BEYOND_SCALE, _BEYOND_SCALE_SHARE = 4.0, 0.1
+_NOT_A_NUMBER_SHARE = 0.1
+# Wrongly decoded bytes are noise at nearly full scale: the step between samples has a mean square of 0.3 to
+# 1.5. That of the loudest music stays under 0.1.
+_UNDECODED_STEP_POWER, _UNDECODED_SHARE = 0.15, 0.3
+# The shares above are of this much time.
+_WINDOW_S = 3
+# How much sound the microphone must hear with no reference: if none was ever queued, if it broke off in the
+# middle of a sound, and if it has only ever been digital silence, as it is when nothing plays.
+_NEVER_QUEUED_S, _BROKEN_OFF_S, _ONLY_SILENCE_S = 4, 8, 30
+_GROWING_S, _GROWTH_WINDOW_S = 20, 2
+_NEARLY_FULL_S = 0.75 * CAPACITY_S
+
+
+class _RecentShare:
+    """The mean of the last `_WINDOW_S` of checks."""
+
+    def __init__(self) -> None:
+        self._shares: deque[float] = deque(maxlen=round(_WINDOW_S / CHECK_S))
+
+    def add(self, marked: np.ndarray) -> float:
+        """Count the share of these flags that are set, and return the mean."""
+        self._shares.append(np.count_nonzero(marked) / max(marked.size, 1))
+        return sum(self._shares) * CHECK_S / _WINDOW_S
+
+
+class MicChecks:
+    def __init__(self) -> None:
+        self.has_sound = self.is_silent = self.clips = self.is_out_of_scale = False
+        self._clipped, self._beyond_scale = _RecentShare(), _RecentShare()
+        self._has_worked = False
+        self._silent_s = self._silent_under_playback_s = 0.0
+
+    def update(self, mic: Floats, is_playing: bool) -> None:
+        """Call with each `CHECK_S` of microphone."""
+        magnitudes = np.abs(mic)
+        self.clips = self._clipped.add(magnitudes >= _FULL_SCALE) > _CLIPPED_SHARE
+        self.is_out_of_scale = self._beyond_scale.add(magnitudes > _BEYOND_SCALE) > _BEYOND_SCALE_SHARE
+        with np.errstate(all="ignore"):
+            power = float(mic.var())  # A steady offset is no sound, and neither is NaN.
+        self.has_sound = power > _SOUND_POWER
+        if power > _SILENT_POWER:
+            self._has_worked, self._silent_s, self._silent_under_playback_s = True, 0.0, 0.0
+        else:
+            self._silent_s += CHECK_S
+            self._silent_under_playback_s += CHECK_S * (is_playing or not self._has_worked)
+        self.is_silent = self._silent_under_playback_s >= _SILENT_S or self._silent_s >= _GATED_S
+
+
+class ReferenceChecks:
+    def __init__(self, store: ReferenceStore) -> None:
+        self.is_missing = self.queue_grows = False
+        self.is_out_of_scale = self.is_not_a_number = self.is_undecoded = False
+        self._store = store
+        self._beyond_scale, self._not_a_number, self._noise = _RecentShare(), _RecentShare(), _RecentShare()
+        self._queue_lengths: deque[int] = deque(maxlen=round(_GROWING_S / CHECK_S))
+        self._has_sounded = False
+        self._unreferenced_s = 0.0
+        self._position = self._end = 0
+
+    def update(self, mic_has_sound: bool, health: Health) -> None:
+        """Call after each `CHECK_S` of microphone."""
+        store = self._store
+        count = min(max(store.position - self._position, 0), round(CHECK_S * store.sample_rate))
+        used = store.read(store.position - count, count)
+        self.is_out_of_scale = self._beyond_scale.add(np.abs(used) > _BEYOND_SCALE) > _BEYOND_SCALE_SHARE
+        self.is_not_a_number = self._not_a_number.add(~np.isfinite(used)) > _NOT_A_NUMBER_SHARE
+        # Noise that the filter cancels is really being played.
+        is_noise = health != Health.CANCELLING and self._is_loud_noise(used)
+        self.is_undecoded = self._noise.add(np.array(is_noise)) > _UNDECODED_SHARE
+        self._has_sounded = self._has_sounded or bool(store.sound_end or used.any())
+        self.is_missing = self._is_missing(mic_has_sound)
+        self.queue_grows = self._queue_grows()
+        self._position, self._end = store.position, store.end
+
+    def _is_loud_noise(self, used: Floats) -> bool:
+        store = self._store
+        # The step is over a sample of the source's rate, and resampling down has taken a share of the noise.
+        lag = math.ceil(store.sample_rate / store.source_rate) * store.channels
+        least_power = _UNDECODED_STEP_POWER * min(store.sample_rate / store.source_rate, 1)
+        with np.errstate(all="ignore"):
+            steps = used[lag:] - used[:-lag]
+            return float(steps @ steps) > least_power * len(steps)
+
+    def _is_missing(self, mic_has_sound: bool) -> bool:
+        store = self._store
+        if self._has_sounded:
+            is_absent = store.end == self._end and not store.waiting and self._broke_off()
+            patience_s = _BROKEN_OFF_S
+        else:
+            is_absent, patience_s = True, _ONLY_SILENCE_S if store.end else _NEVER_QUEUED_S
+        self._unreferenced_s = self._unreferenced_s + CHECK_S * mic_has_sound if is_absent else 0.0
+        return self._unreferenced_s >= patience_s
+
+    def _broke_off(self) -> bool:
+        """Whether the queue ran out in the middle of a sound. An answer ends in silence, or in a clear."""
+        store, length = self._store, self._store.sample_rate // 100
+        last = np.clip(store.read(store.end - length, length), -1, 1)
+        return store.cleared_at != store.end and float(last @ last) > _SOUND_POWER * len(last)
+
+    def _queue_grows(self) -> bool:
+        store, lengths = self._store, self._queue_lengths
+        lengths.append(store.waiting)
+        if len(lengths) != lengths.maxlen or store.waiting < _GROWTH_WINDOW_S * store.sample_rate:
+            return False
+        # The shortest length in each window, which a burst does not raise.
+        lows = np.reshape(lengths, (-1, round(_GROWTH_WINDOW_S / CHECK_S))).min(axis=1)
+        return bool(np.all(np.diff(lows) > 0) or lows.min() > _NEARLY_FULL_S * store.sample_rate)

@@ -1,0 +1,1 @@
+"""The one answer to whether the echo is being removed."""

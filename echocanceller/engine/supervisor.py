@@ -1,0 +1,82 @@
+"""Runs the engine in short pieces, and between them keeps the signals in step and looks for problems."""
+
+from collections.abc import Iterator
+
+from echocanceller.engine.alignment.aligner import Aligner
+from echocanceller.engine.alignment.backlog import Backlog
+from echocanceller.engine.alignment.engine_status import EngineStatus, read_status
+from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.delay.evidence import report_delay
+from echocanceller.engine.diagnosis.detector import ProblemDetector
+from echocanceller.engine.diagnosis.input_checks import CHECK_S
+from echocanceller.engine.metering.problem import Problem
+from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.placement.rules import note_splice
+from echocanceller.engine.reference.sample_history import SampleHistory
+from echocanceller.engine.reference.store import OFFSET_LOG_S, ReferenceStore
+from echocanceller.engine.state import State
+
+
+class Supervisor:
+    """For one way of handing the reference over: paired with the microphone, or queued in `store`.
+
+    The pieces end on the stream's own count of samples, so nothing depends on how the caller cuts it.
+    One thread at a time may use a supervisor.
+    """
+
+    def __init__(self, store: ReferenceStore, address: int, is_paired: bool) -> None:
+        self.store, self._mic = store, SampleHistory(store.sample_rate, 1)
+        self.aligner = Aligner(store, self._mic, is_paired)
+        self.problem: Problem | None = None
+        self._detector = ProblemDetector(store, self._mic)
+        self._backlog = None if is_paired else Backlog(store, address)
+        self._check_period = self._next_check = round(CHECK_S * store.sample_rate)
+        self._next_stop = min(self.aligner.next_step, self._next_check)
+
+    def run(self, state: State, address: int, mic: Floats, reference: Floats | None, out: Floats) -> None:
+        """Without `reference`, as much is taken from the store's queue."""
+        for piece, played in self._pieces(mic, reference):
+            process_chunk(address, mic[piece], played, out[piece])
+            if self._backlog:
+                self._backlog.observe()
+            if self.store.clock == self._next_stop:
+                moves, checks = self.aligner.moves, self.store.clock == self._next_check
+                if (delay := self._step(read_status(state))) is not None:
+                    report_delay(state.evidence, delay)
+                if self.aligner.moves > moves:
+                    note_splice(state.placement)
+                if self._backlog and checks:
+                    self._backlog.take_up(state, address, self._check_period)
+
+    def observe(self, engine: EngineStatus, mic: Floats, reference: Floats) -> int | None:
+        """For signals that the engine has had on another thread. Returns any delay to report to it."""
+        found = None
+        for _ in self._pieces(mic, reference):
+            if self.store.clock == self._next_stop and (delay := self._step(engine)) is not None:
+                found = delay
+        return found
+
+    def _pieces(self, mic: Floats, reference: Floats | None) -> Iterator[tuple[slice, Floats]]:
+        """Stores both signals, and gives each piece's place in `mic` with its reference."""
+        store, start = self.store, 0
+        while start < len(mic):
+            stop = min(start + self._next_stop - store.clock, len(mic))
+            if reference is None:
+                played = store.take(stop - start)
+            else:
+                played = reference[start * store.channels : stop * store.channels]
+                store.pass_through(played)
+            self._mic.append(mic[start:stop])
+            yield slice(start, stop), played
+            start = stop
+
+    def _step(self, engine: EngineStatus) -> int | None:
+        store = self.store
+        delay = self.aligner.step(engine) if store.clock == self.aligner.next_step else None
+        if store.clock == self._next_check:
+            self._next_check += self._check_period
+            self.problem = self._detector.check(engine, self.aligner)
+            store.forget_the_past()
+            self._mic.forget_before(store.clock - OFFSET_LOG_S * store.sample_rate)
+        self._next_stop = min(self.aligner.next_step, self._next_check)
+        return delay

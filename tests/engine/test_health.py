@@ -1,0 +1,58 @@
+"""`stats.health` through calls whose truth is known."""
+
+from itertools import groupby
+
+import numpy as np
+import pytest
+
+from echocanceller import Health, load_config
+from tests.engine.calls import FILTER_ALONE, RATE, echo, join, noise, only, speech, watch
+
+FAR, NEAR = speech("far", 12), speech("near", 12)
+
+
+def states(mic, reference):
+    """Each state in turn, with the time at which it began."""
+    runs = groupby(watch(mic, reference), key=lambda stats: stats.health)
+    return [(state, next(run).time_s) for state, run in runs]
+
+
+def names(history):
+    return [state for state, _ in history]
+
+
+@pytest.mark.parametrize("voice_gain", [0, 0.5, 1.5])
+def test_a_voice_does_not_disturb_cancelling(voice_gain):
+    history = states(echo(FAR) + voice_gain * only(NEAR, 3, 12), FAR)
+    assert names(history)[-2:] == [Health.LEARNING, Health.CANCELLING] and len(history) <= 3
+    assert history[-1][1] < 1.5
+
+
+def test_cancelling_is_reached_under_a_voice_that_never_stops():
+    state, since_s = states(echo(FAR) + NEAR / 2, FAR)[-1]
+    assert state == Health.CANCELLING and since_s < 4
+
+
+def test_headphones_have_no_echo():
+    assert names(states(NEAR + noise(len(FAR)), FAR))[-2:] == [Health.LEARNING, Health.NO_ECHO]
+    assert names(states(NEAR, 0 * FAR)) == [Health.NO_ECHO]
+
+
+def test_headphones_plugged_in_under_a_voice_are_no_leak():
+    far, near = speech("far", 20), speech("near", 20)
+    history = states(only(echo(far), 0, 4) + only(near, 4, 20) + noise(len(far)), far)
+    assert names(history)[-3:] == [Health.CANCELLING, Health.LOST, Health.NO_ECHO]
+
+
+def test_another_reference_loses_the_echo_at_once():
+    history = dict(states(echo(FAR)[: 8 * RATE], join(FAR, NEAR, 6)[: 8 * RATE]))
+    assert 6 < history[Health.LOST] < 6.5
+
+
+def test_an_output_that_follows_the_reference_is_a_leak():
+    """With no suppressor, an echo whose phases are scrambled cannot be removed."""
+    spectra = np.fft.rfft(echo(FAR).reshape(-1, 320))
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(spectra.shape))
+    mic = np.fft.irfft(spectra * phases).astype(np.float32).ravel()
+    history = watch(mic, FAR, load_config(None, FILTER_ALONE))
+    assert all(stats.health == Health.LEAKING for stats in history[500:])
