@@ -1,8 +1,11 @@
-"""One call's canceller on an event loop: what the frameworks' adapters share.
+"""One call's echo canceller on an event loop: what the frameworks' adapters share.
 
-A queue alone would start each answer at the microphone's next block, which can be 50 ms off and differs from
-answer to answer. That leaks echo at each start. So the reference is laid on a timeline by the loop's clock,
-and the canceller's queue is filled from there, silences included.
+An adapter reports what goes to the player and what comes from the microphone, as it happens. Played audio
+is put on a schedule by the microphone's clock, and the canceller's queue is filled from that schedule,
+silences included. Queuing it directly would start each answer at the microphone's next block. That is up to
+50 ms off, by another amount for each answer, and echo would leak at every start.
+
+All times here are seconds on the microphone's clock.
 """
 
 import asyncio
@@ -21,28 +24,33 @@ from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import from_engine
 from echocanceller.integrations.hook_check import HookCheck
 from echocanceller.integrations.mic_clock import MicClock
-from echocanceller.integrations.timeline import Chunk, Timeline, as_floats, compile_resampler
+from echocanceller.integrations.playback_schedule import Chunk, PlaybackSchedule
 
 logger = logging.getLogger("echocanceller.integrations")
 
 # Not the loop's default executor, where a compile would hold up the framework's own work.
-_STARTER = ThreadPoolExecutor(1, "echocanceller-start")
-# A second worker carries no more calls, and takes the GIL from the loop.
-_WORKER = ThreadPoolExecutor(1, "echocanceller")
+_CREATING_THREAD = ThreadPoolExecutor(1, "echocanceller-start")
+# A second thread carries no more calls, and takes the GIL from the loop.
+_PROCESSING_THREAD = ThreadPoolExecutor(1, "echocanceller")
 
-_LOAD_WAIT_S = 2.0  # Enough to load from the cache, but not to compile.
-_ECHO_LASTS_S = 0.9  # Where its delay is not known.
-_RINGING_S = 0.25
-# Reference that is not played does less harm than echo that has no reference, so a stop is placed late.
-_STOPS_WITHIN_S = 0.02
-_LONGEST_STALL_S = 10.0
-_QUEUED_AHEAD_S = 1.0
+# How long the microphone waits for a new canceller: enough to load its code, but not to compile it.
+_CREATE_WAIT_S = 2.0
+# From playing a sound to the end of its echo, while the delay is unknown: a slow network and a room.
+_LONGEST_ECHO_S = 0.9
+# How long a room's echo stays loud enough to start a voice detector.
+_REVERBERATION_S = 0.25
+# The schedule keeps this much of the past for a stalled microphone, which bounds its memory.
+_LONGEST_MIC_STALL_S = 10.0
+# Lost packets move the echo ahead of its reference. The canceller finds it only in what is already queued.
+_QUEUE_AHEAD_S = 1.0
+# A healthy process takes milliseconds, so a wait this long means overload.
+_OVERLOAD_WAIT_S = 1.0
+
 _NOT_READY = (
     "The echo canceller is not ready. Until it is, the microphone is muted while the agent speaks. "
     "Run `echocanceller warm-up` when you install, so that it need not compile during a call."
 )
-_BEHIND_S = 1.0
-_BEHIND = (
+_OVERLOADED = (
     "The microphone has waited over a second for the echo canceller. This process has too many calls or too "
     "little CPU: spread the calls over more processes."
 )
@@ -66,39 +74,50 @@ class Audio(NamedTuple):
         return len(self.pcm) / (2 * self.channels * self.sample_rate)
 
 
-class _Stretch(NamedTuple):
-    """Frames of the microphone that follow each other."""
+class _MicBatch(NamedTuple):
+    """Microphone frames of one format, with nothing lost between them."""
 
     lost_before_s: float
     frames: list[Audio]
+
+    def takes(self, audio: Audio) -> bool:
+        return (audio.sample_rate, audio.channels) == (self.frames[0].sample_rate, self.frames[0].channels)
+
+
+class _StreamFormats(NamedTuple):
+    mic_rate: int
+    reference_rate: int
+    reference_channels: int
 
 
 class Call:
     """Only `stats` is public. The rest is for the adapters, on the loop's own thread."""
 
     def __init__(self, config: ConfigSource, hooks: HookCheck | None = None) -> None:
-        self._hooks = hooks
-        self._config = as_config(config)
-        self._timeline = Timeline(24000, 1)
-        self._clock: MicClock | None = None
-        self._paused: list[Audio] | None = None
-        self._stopped = False
-        self._skipped_to_s = -math.inf  # Where the microphone came back after audio was lost.
-        self._held: list[Audio] = []
-        self._ready: deque[_Stretch] = deque()
-        self._heard_s = 0.0  # How far the microphone has been cleaned, in the clock's positions.
-        # How far the canceller has the timeline, in the microphone's samples. None: queue it afresh.
-        self._queued_to: int | None = None
-        self._format: tuple[int, int] | None = None  # The microphone's rate and the played channels.
-        self._starting: asyncio.Future[EchoCanceller] | None = None
+        self._config, self._hooks = as_config(config), hooks
         self._warned: set[str] = set()
+
+        self._schedule = PlaybackSchedule(24000, 1)
+        self._waiting_for_resume: list[Audio] | None = None  # None unless the player is paused.
+        self._player_is_stopping = False
+
+        self._clock: MicClock | None = None
+        self._after_gap: list[Audio] = []  # Frames whose position the clock has not yet decided.
+        self._batches: deque[_MicBatch] = deque()
+        self._cleaned_to_s = 0.0
+        self._last_loss_end_s = -math.inf
+
+        self._formats: _StreamFormats | None = None
+        self._creating: asyncio.Future[EchoCanceller] | None = None
+        # The schedule's position up to which the canceller has it. None if its queue is out of date.
+        self._queued_to: int | None = None
 
     @property
     def stats(self) -> Stats | None:
         """The canceller's, or None until the microphone has started and the code is compiled."""
-        if not (self._starting and self._starting.done()):
+        if self._canceller is None:
             return None
-        stats, problem = self._starting.result().stats, self._hooks and self._hooks.problem
+        stats, problem = self._canceller.stats, self._hooks and self._hooks.problem
         return replace(stats, problem=problem) if problem else stats
 
     def warn_once(self, message: str) -> None:
@@ -106,150 +125,129 @@ class Call:
             self._warned.add(message)
             logger.warning(message)
 
-    def expect(self, sample_rate: int, channels: int) -> None:
-        """The format of what will be played. Say it early: a change of channels starts a new canceller."""
-        if (sample_rate, channels) != (self._timeline.sample_rate, self._timeline.channels):
-            self._timeline = Timeline(sample_rate, channels)
+    # The player.
+
+    def set_playback_format(self, sample_rate: int, channels: int) -> None:
+        """Call it early where the format is known, because a change starts a new canceller."""
+        if (sample_rate, channels) != (self._schedule.sample_rate, self._schedule.channels):
+            self._schedule = PlaybackSchedule(sample_rate, channels)
             self._queued_to = None
 
     def play(self, audio: Audio) -> float:
-        """Note audio as it goes to the player. Returns the position at which it starts, in seconds."""
-        if self._paused is not None:
-            self._paused.append(audio)
+        """Note audio as it is written to the player. Returns the time at which it will start."""
+        if self._waiting_for_resume is not None:
+            self._waiting_for_resume.append(audio)
             return math.inf
-        self.expect(audio.sample_rate, audio.channels)
-        now_s = self._now_s()
-        if self._stopped:
-            self._stopped = False
-            self._cut(now_s)
-        self._timeline.forget(self._sample(now_s - _LONGEST_STALL_S))
-        start = self._timeline.add(audio.samples, self._sample(now_s), earliest=self._sample(self._heard_s))
-        self._changed_from(start)
+        self.set_playback_format(audio.sample_rate, audio.channels)
+        schedule, now_s = self._schedule, self._now_s()
+        if self._player_is_stopping:
+            # Most players drop the interrupted answer at once, so the next one does not wait for its end.
+            self._player_is_stopping = False
+            self._cancel_playback_from(now_s)
+        schedule.forget_before(schedule.position(now_s - _LONGEST_MIC_STALL_S))
+        start = schedule.add(audio.samples, schedule.position(now_s))
+        self._schedule_changed_at(start)
         return start / audio.sample_rate
 
-    def clear(self, within_s: float = _STOPS_WITHIN_S) -> None:
-        """The player drops what it holds, and falls silent within this time."""
-        self._cut(self._now_s() + within_s)
-        self._stopped = True
-        if self._paused:
-            self._paused.clear()
+    def write_failed(self, start_s: float) -> None:
+        """The player refused the audio that was to start then, as when its client has left."""
+        self._cancel_playback_from(min(start_s, self._now_s()))
 
-    def take_back(self, start_s: float) -> None:
-        """There was no player for the audio that `play` put here, and so there is none for the rest."""
-        self._cut(min(start_s, self._now_s()))
+    def stop_playback(self, within_s: float = 0.0) -> None:
+        """The player drops what it holds, and falls silent within this time."""
+        self._cancel_playback_from(self._now_s() + within_s)
+        self._player_is_stopping = True
+        if self._waiting_for_resume:
+            self._waiting_for_resume.clear()
 
     def pause(self) -> None:
-        if self._paused is None:
-            timeline = self._timeline
-            rest = timeline.read(self._sample(self._now_s()), timeline.end)
-            self.clear()
-            self._paused = [Audio(rest.tobytes(), timeline.sample_rate, timeline.channels)]
+        """The player falls silent, and keeps what it holds for `resume`."""
+        if self._waiting_for_resume is None:
+            schedule = self._schedule
+            unplayed = schedule.read(schedule.position(self._now_s()), schedule.end)
+            self.stop_playback()
+            self._waiting_for_resume = [Audio(unplayed.tobytes(), schedule.sample_rate, schedule.channels)]
 
     def resume(self) -> None:
-        waiting, self._paused = self._paused or [], None
+        waiting, self._waiting_for_resume = self._waiting_for_resume or [], None
         for audio in waiting:
             self.play(audio)
+
+    def _cancel_playback_from(self, time_s: float) -> None:
+        if (position := self._schedule.position(time_s)) < self._schedule.end:
+            self._schedule.cancel_from(position)
+            self._schedule_changed_at(position)
+
+    def _schedule_changed_at(self, position: int) -> None:
+        if self._queued_to is not None and position < self._queued_to:
+            self._queued_to = None
+
+    # The microphone.
 
     def hear(self, audio: Audio) -> None:
         """Note a frame of the microphone as it arrives. `clean` gives it back."""
         clock = self._started_clock()
-        # With no echo to come, nothing depends on where a frame belongs.
-        echo_is_due = self._timeline.end > self._sample(clock.position_s)
-        lost_s = clock.arrive(asyncio.get_running_loop().time(), audio.duration_s, can_wait=echo_is_due)
-        self._held.append(audio)
-        if clock.in_step:
-            for frame in self._held:
-                last = self._ready[-1].frames[-1] if self._ready else None
-                if (
-                    lost_s
-                    or last is None
-                    or (last.sample_rate, last.channels) != (frame.sample_rate, frame.channels)
-                ):
-                    self._ready.append(_Stretch(lost_s, []))
-                self._ready[-1].frames.append(frame)
-                lost_s = 0
-            self._held.clear()
+        # A frame's exact position matters only if it can hold echo. Otherwise the caller is not kept waiting.
+        can_hold_echo = self._schedule.end > self._schedule.position(clock.position_s)
+        lost_s = clock.arrive(asyncio.get_running_loop().time(), audio.duration_s, can_wait=can_hold_echo)
+        self._after_gap.append(audio)
+        if clock.gap_is_undecided:
+            return
+        for frame in self._after_gap:
+            if lost_s or not self._batches or not self._batches[-1].takes(frame):
+                self._batches.append(_MicBatch(lost_s, []))
+            self._batches[-1].frames.append(frame)
+            lost_s = 0
+        self._after_gap.clear()
 
     @property
     def has_frames(self) -> bool:
-        """Whether `clean` has work. Frames that follow a gap wait until it is known where they belong."""
-        return bool(self._ready)
+        """Whether `clean` has work."""
+        return bool(self._batches)
 
     async def clean(self) -> list[Audio]:
-        """The oldest frames, each at its own length. One call at a time.
+        """The oldest frames with their echo removed, each at its own length. Await one call before the next.
 
-        Frames that have piled up go to the worker as one, so a busy process spends less on each.
+        Frames that have piled up are processed as one, so an overloaded process spends less on each.
         """
-        lost_s, frames = self._ready.popleft()
+        lost_s, frames = self._batches.popleft()
         if lost_s:
-            self._heard_s += lost_s
-            self._queued_to, self._skipped_to_s = None, self._heard_s
+            self._cleaned_to_s += lost_s
+            self._queued_to, self._last_loss_end_s = None, self._cleaned_to_s
         mic = frames[0]._replace(pcm=b"".join(frame.pcm for frame in frames))
         canceller = await self._canceller_for(mic.sample_rate)
-        from_s, mutes = self._heard_s, []
+        start_s, mutes = self._cleaned_to_s, []
         for frame in frames:
-            mutes.append(self._has_unknown_echo(canceller, frame.duration_s))
-            self._heard_s += frame.duration_s
+            mutes.append(self._must_mute(canceller, self._cleaned_to_s, frame.duration_s))
+            self._cleaned_to_s += frame.duration_s
         if canceller is None:
             self.warn_once(_NOT_READY)
-        clean = io.BytesIO(await self._cancel(canceller, mic, from_s) if canceller else mic.pcm)
-        pieces = [clean.read(len(frame.pcm)) for frame in frames]
+            out = io.BytesIO(mic.pcm)
+        else:
+            self._queue_reference(canceller, start_s, self._cleaned_to_s)
+            out = io.BytesIO(await self._process(canceller, mic))
+        pieces = [out.read(len(frame.pcm)) for frame in frames]
         return [
             frame._replace(pcm=bytes(len(pcm)) if muted else pcm)
             for frame, pcm, muted in zip(frames, pieces, mutes, strict=True)
         ]
 
-    async def _cancel(self, canceller: EchoCanceller, mic: Audio, from_s: float) -> bytes:
-        rate, first = mic.sample_rate, self._queued_to
-        if first is None:
-            first = round(from_s * rate)
-            canceller.clear_reference()
-        # What is yet to be played is queued too, so that the canceller can look for an early echo there.
-        ahead_s = min(self._timeline.end / self._timeline.sample_rate, self._heard_s + _QUEUED_AHEAD_S)
-        self._queued_to = max(first, math.floor(ahead_s * rate), round(self._heard_s * rate))
-        if first < self._queued_to:
-            canceller.queue_reference(self._timeline.read_at(rate, first, self._queued_to))
-        self._timeline.forget(self._sample(self._heard_s - _ECHO_LASTS_S - self._started_clock().revocable_s))
-        # The worker gets floats. Each NumPy call there would let go of the GIL, and wait for a busy loop.
-        samples = mic.samples
-        near = as_floats(samples) if mic.channels == 1 else as_floats(samples).mean(axis=1, keepdims=True)
-        loop = asyncio.get_running_loop()
-        sent_s, clean = loop.time(), await loop.run_in_executor(_WORKER, canceller.process, near)
-        if loop.time() - sent_s > _BEHIND_S:
-            self.warn_once(_BEHIND)
-        return from_engine(clean, like=samples[:, :1]).repeat(mic.channels).tobytes()
+    def _must_mute(self, canceller: EchoCanceller | None, start_s: float, duration_s: float) -> bool:
+        """Whether this frame can hold the echo of sound that the canceller never got as its reference.
 
-    async def _canceller_for(self, mic_rate: int) -> EchoCanceller | None:
-        while (wanted := (mic_rate, self._timeline.channels)) != self._format:
-            self._format, self._queued_to = wanted, None
-            loop = asyncio.get_running_loop()
-            self._starting = loop.run_in_executor(_STARTER, _create, self._config, *wanted)
-            await asyncio.wait([self._starting], timeout=_LOAD_WAIT_S)
-        return self._starting.result() if self._starting and self._starting.done() else None
-
-    def _has_unknown_echo(self, canceller: EchoCanceller | None, duration_s: float) -> bool:
-        """Whether the next frame can hold the echo of sound that no canceller has had."""
+        That is all sound while there is no canceller, and what played while the microphone's audio was lost.
+        """
         if canceller is None:
-            return self._played(self._heard_s - _ECHO_LASTS_S, self._heard_s + duration_s)
-        if self._heard_s > self._skipped_to_s + _ECHO_LASTS_S:
+            return self._sound_played(start_s - _LONGEST_ECHO_S, start_s + duration_s)
+        if start_s > self._last_loss_end_s + _LONGEST_ECHO_S:
             return False
         delay_ms = canceller.stats.delay_ms
-        lasts_s = _ECHO_LASTS_S if delay_ms is None else delay_ms / 1000 + _RINGING_S
-        return self._played(self._heard_s - lasts_s, self._skipped_to_s)
+        echo_s = _LONGEST_ECHO_S if delay_ms is None else delay_ms / 1000 + _REVERBERATION_S
+        return self._sound_played(start_s - echo_s, self._last_loss_end_s)
 
-    def _played(self, from_s: float, to_s: float) -> bool:
-        return bool(self._timeline.read(self._sample(from_s), self._sample(to_s)).any())
-
-    def _cut(self, position_s: float) -> None:
-        if (position := self._sample(position_s)) < self._timeline.end:
-            self._timeline.cut(position)
-            self._changed_from(position)
-
-    def _changed_from(self, position: int) -> None:
-        if self._format and self._queued_to is not None:
-            queued_to_s = self._queued_to / self._format[0]
-            if position < self._sample(queued_to_s):
-                self._queued_to = None
+    def _sound_played(self, from_s: float, to_s: float) -> bool:
+        schedule = self._schedule
+        return bool(schedule.read(schedule.position(from_s), schedule.position(to_s)).any())
 
     def _started_clock(self) -> MicClock:
         self._clock = self._clock or MicClock(asyncio.get_running_loop().time())
@@ -258,10 +256,52 @@ class Call:
     def _now_s(self) -> float:
         return self._started_clock().position_at(asyncio.get_running_loop().time())
 
-    def _sample(self, position_s: float) -> int:
-        return round(position_s * self._timeline.sample_rate)
+    # The canceller.
+
+    @property
+    def _canceller(self) -> EchoCanceller | None:
+        return self._creating.result() if self._creating and self._creating.done() else None
+
+    async def _canceller_for(self, mic_rate: int) -> EchoCanceller | None:
+        """One for the present formats, or None while it compiles. They can change again during the wait."""
+        while (
+            formats := _StreamFormats(mic_rate, self._schedule.sample_rate, self._schedule.channels)
+        ) != self._formats:
+            self._formats, self._queued_to = formats, None
+            loop = asyncio.get_running_loop()
+            self._creating = loop.run_in_executor(_CREATING_THREAD, _create, self._config, formats)
+            await asyncio.wait([self._creating], timeout=_CREATE_WAIT_S)
+        return self._canceller
+
+    def _queue_reference(self, canceller: EchoCanceller, mic_start_s: float, mic_end_s: float) -> None:
+        """Queue what plays during this stretch of the microphone, and what is scheduled just after it."""
+        schedule, first = self._schedule, self._queued_to
+        if first is None:
+            first = schedule.position(mic_start_s)
+            canceller.clear_reference()
+        needed = schedule.position(mic_end_s) + 1  # Rounding must not leave the queue a sample short.
+        self._queued_to = max(first, needed, min(schedule.end, schedule.position(mic_end_s + _QUEUE_AHEAD_S)))
+        if first < self._queued_to:
+            canceller.queue_reference(schedule.read(first, self._queued_to))
+        history_s = _LONGEST_ECHO_S + self._started_clock().max_rewind_s
+        schedule.forget_before(schedule.position(mic_end_s - history_s))
+
+    async def _process(self, canceller: EchoCanceller, mic: Audio) -> bytes:
+        # Converted here, because each NumPy call on the other thread gives up the GIL to a busy loop.
+        samples = mic.samples
+        near = np.divide(samples, 32768, dtype=np.float32)
+        near = near if mic.channels == 1 else near.mean(axis=1, keepdims=True)
+        loop = asyncio.get_running_loop()
+        sent_s, out = loop.time(), await loop.run_in_executor(_PROCESSING_THREAD, canceller.process, near)
+        if loop.time() - sent_s > _OVERLOAD_WAIT_S:
+            self.warn_once(_OVERLOADED)
+        return from_engine(out, like=samples[:, :1]).repeat(mic.channels).tobytes()
 
 
-def _create(config: ConfigSource, mic_rate: int, channels: int) -> EchoCanceller:
-    compile_resampler()
-    return EchoCanceller(mic_rate, config, reference_channels=channels)
+def _create(config: ConfigSource, formats: _StreamFormats) -> EchoCanceller:
+    return EchoCanceller(
+        formats.mic_rate,
+        config,
+        reference_rate=formats.reference_rate,
+        reference_channels=formats.reference_channels,
+    )

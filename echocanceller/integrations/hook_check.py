@@ -22,7 +22,7 @@ class HookCheck:
 
     @property
     def problem(self) -> Problem | None:
-        """The first finding, which later ones are likely to follow from."""
+        """The first finding, which is the likely cause of any others."""
         return next(iter(self._problems.values()), None)
 
     def playback_seen(self) -> None:

@@ -20,6 +20,9 @@ except ModuleNotFoundError as error:
 
 __all__ = ["cancel_echo"]
 
+# When a track ends, a room's input adds this much silence. No microphone heard it, so it counts as no time.
+_END_OF_TRACK_PADDING_S = 0.5
+
 
 def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent") -> Call:
     """Remove what `session` plays from what it hears.
@@ -55,6 +58,7 @@ def _room_private(hooks: HookCheck, stream: Any, name: str, kind: type = object)
 
 
 def _chain(first: Any, link: str) -> list[Any]:
+    """`first`, and each object that follows it through the attribute `link`."""
     return [] if first is None else [first, *_chain(getattr(first, link), link)]
 
 
@@ -63,13 +67,12 @@ def _audio(frame: rtc.AudioFrame) -> Audio:
     return Audio(frame.data[:size].tobytes(), frame.sample_rate, frame.num_channels)
 
 
-def _is_filler(frame: rtc.AudioFrame) -> bool:
-    """When a track ends, the room's input adds half a second of zeros that no microphone heard."""
-    return frame.duration >= 0.5 and not any(frame.data)
+def _is_end_of_track_padding(frame: rtc.AudioFrame) -> bool:
+    return frame.duration >= _END_OF_TRACK_PADDING_S and not any(frame.data)
 
 
 class _OutputTap:
-    """Follows the last output of the session's chain.
+    """Tells the call what the last output of the session's chain plays, pauses and drops.
 
     It wraps that object's methods. A new link in the chain would miss a greeting that has already begun.
     """
@@ -77,21 +80,21 @@ class _OutputTap:
     def __init__(self, call: Call, hooks: HookCheck, output: Any) -> None:
         self.output, self._call, self._hooks = output, call, hooks
         self._originals: list[tuple[Any, str, Any]] = []
-        # A room's output feeds an AudioSource in real time, and on a pause drops the 200 ms that the source
-        # holds. Only there is it known what is played.
+        # A room's output writes to an AudioSource, and on a pause drops the 200 ms that the source holds. So
+        # the source is tapped: only it knows what is really played.
         source = _room_private(hooks, output, "_audio_source", rtc.AudioSource)
         if source is not None:
             player: Any = source
-            call.expect(source.sample_rate, source.num_channels)
-            self._before(player, "clear_queue", call.clear)
+            call.set_playback_format(source.sample_rate, source.num_channels)
+            self._wrap(player, "clear_queue", call.stop_playback)
         else:
             player = output
-            call.expect(output.sample_rate or 24000, 1)
-            self._before(player, "clear_buffer", call.clear)
+            call.set_playback_format(output.sample_rate or 24000, 1)
+            self._wrap(player, "clear_buffer", call.stop_playback)
             if output.can_pause:
-                self._before(player, "pause", call.pause)
-                self._before(player, "resume", call.resume)
-        self._before(player, "capture_frame", self._on_playback)
+                self._wrap(player, "pause", call.pause)
+                self._wrap(player, "resume", call.resume)
+        self._wrap(player, "capture_frame", self._on_playback)
 
     def _on_playback(self, frame: rtc.AudioFrame) -> None:
         self._hooks.playback_seen()
@@ -100,10 +103,11 @@ class _OutputTap:
     def remove(self) -> None:
         for owner, name, method in self._originals:
             setattr(owner, name, method)
-        self._call.clear()
+        self._call.stop_playback()
         self._call.resume()
 
-    def _before(self, owner: Any, name: str, note: Callable[..., object]) -> None:
+    def _wrap(self, owner: Any, name: str, note: Callable[..., object]) -> None:
+        """Have `note` called, with the same arguments, ahead of that method."""
         method = getattr(owner, name)
 
         def tapped(*arguments: Any, **keywords: Any) -> Any:
@@ -115,6 +119,8 @@ class _OutputTap:
 
 
 class _CleanInput(AudioInput):
+    """The session's audio input, with the echo removed."""
+
     def __init__(self, session: AgentSession[Any], call: Call, hooks: HookCheck, source: AudioInput) -> None:
         super().__init__(label="EchoCanceller", source=source)
         self._session, self._call, self._hooks = session, call, hooks
@@ -122,7 +128,8 @@ class _CleanInput(AudioInput):
         self._clean: deque[rtc.AudioFrame] = deque()
         microphone = _chain(source, "source")[-1]
         self._room = _room_private(hooks, microphone, "_room")
-        # A room's gain control would keep changing the echo's path, so it moves to after the canceller.
+        # Ahead of the canceller, a room's gain control would set its gain by the echo, and leave a quiet
+        # caller too quiet. So it is taken from the room's input, and run on the cleaned audio.
         self._gain_control = _room_private(hooks, microphone, "_apm")
         if self._gain_control is not None:
             microphone._apm = None
@@ -138,9 +145,10 @@ class _CleanInput(AudioInput):
                 self._clean.extend([self._as_frame(audio) for audio in await self._call.clean()])
                 continue
             frame = await super().__anext__()
-            if _is_filler(frame):
+            if _is_end_of_track_padding(frame):
                 return frame
-            self._check_outputs()
+            self._follow_replaced_output()
+            self._warn_of_other_tracks()
             self._call.hear(_audio(frame)._replace(frame=frame))
         return self._clean.popleft()
 
@@ -153,16 +161,18 @@ class _CleanInput(AudioInput):
             like.samples_per_channel,
             userdata=like.userdata,
         )
-        # The gain control takes whole 10 ms only, which a buffer from before the connection may not be.
+        # The gain control takes only multiples of 10 ms. Audio from before the connection has any length.
         if self._gain_control is not None and frame.samples_per_channel % (frame.sample_rate // 100) == 0:
             self._gain_control.process_stream(frame)
         return frame
 
-    def _check_outputs(self) -> None:
+    def _follow_replaced_output(self) -> None:
         outputs = _chain(self._session.output.audio, "next_in_chain")
         if outputs and outputs[-1] is not self._tap.output:
             self._tap.remove()
             self._tap = _OutputTap(self._call, self._hooks, outputs[-1])
+
+    def _warn_of_other_tracks(self) -> None:
         if self._room is None or not self._room.isconnected():
             return
         speech = _room_private(self._hooks, self._tap.output, "_track_name")

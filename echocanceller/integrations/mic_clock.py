@@ -1,102 +1,141 @@
-"""Tells which moment of the microphone's stream is now, from when its blocks arrive.
+"""Estimates the microphone's clock from the times at which its blocks arrive.
 
-Blocks come late by a varying time, so the stream's clock is that of the most punctual recent one. After a gap
-there are two cases. Audio that was only held up follows in a burst, and the clock stands. Audio that was lost
-never comes, and the stream's position must skip it.
+The network delays each block by a varying time. A block's *offset* is its arrival time less its position in
+the stream. The smallest recent offset belongs to the block that was delayed least, and maps the event loop's
+time to the stream's. A block's *lateness* is by how much its offset exceeds that.
 
-A block's "start" is when the stream would have started, had that block taken no time to arrive.
+Very late blocks have two explanations. Audio that was only held up follows in a burst, and the
+lateness falls again. Audio that was lost never comes: the lateness stays, and the position must skip it.
+A network that stays slow for a while looks like a loss, so a skip is undone if the stream later catches up.
 """
 
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
-_RECENT_S = 2.0
-_GAP_S, _USUAL_JITTER_S = 0.1, 0.01
-# Audio was lost once the blocks that follow the gap come evenly, and make up no time.
-_STEADY_WITHIN_S, _STEADY_FOR_S, _LONGEST_WAIT_S = 0.04, 0.15, 1.0
-# Lateness that was made up lately, up to this much, is the network's jitter and no gap.
-_MOST_JITTER_S, _JITTER_MEMORY_S = 0.5, 20.0
-_REVOCABLE_FOR_S = 5.0
+# Long enough to hold a punctual block, and short enough to follow clock drift and single lost packets.
+_OFFSET_WINDOW_S = 2.0
+# Lateness beyond the jitter that counts as a gap. The canceller's own delay search covers shorter losses.
+_GAP_S = 0.1
+# After a gap, blocks whose lateness stays in this range for this long are not catching up: audio was lost.
+_STEADY_RANGE_S, _STEADY_FOR_S = 0.04, 0.15
+# The caller's voice waits for that decision, so it is forced after this long.
+_DECIDE_WITHIN_S = 1.0
+# Allowing for more jitter than this would hide real losses.
+_MAX_JITTER_S = 0.5
+# Congestion comes in spells, so the jitter estimate outlasts the calm between them.
+_JITTER_TIME_CONSTANT_S = 20.0
+# How long a skip can be undone. A network that is slow for longer has simply changed its delay.
+_UNDO_WITHIN_S = 5.0
+# A first block that is later than ordinary jitter means that playback began before the microphone did.
+_FIRST_BLOCK_TOLERANCE_S = 0.01
+
+
+class _Arrival(NamedTuple):
+    time_s: float
+    offset_s: float
+
+
+class _Skip(NamedTuple):
+    """A gap that was taken for a loss."""
+
+    time_s: float
+    duration_s: float
+    offset_before_s: float
 
 
 @dataclass
 class _Gap:
-    ended_s: float
+    """A run of late blocks that may follow a loss."""
+
+    first_arrival_s: float
     steady_since_s: float
-    least_lateness_s: float
+    min_lateness_s: float
 
 
 class MicClock:
+    """Position 0 is the loop's time `now_s`, whether the microphone or playback starts then."""
+
     def __init__(self, now_s: float) -> None:
         self.position_s = 0.0
-        """The end of the newest block, in the stream's own time."""
-        self.revocable_s = 0.0
-        """The last skip, while it may yet turn out that its audio was only slow."""
-        self._skipped_at_s = self._start_at_skip_s = self._last_arrival_s = now_s
-        self._recent = deque([(now_s, now_s)])  # Arrivals and starts. The first has the earliest start.
+        """The end of the newest block, counting audio that was lost."""
+        self._arrivals = deque([_Arrival(now_s, now_s)])  # A sliding minimum: offsets rise from the first.
         self._gap: _Gap | None = None
+        self._last_skip: _Skip | None = None
+        self._last_arrival_s = now_s
         self._jitter_s = self._peak_lateness_s = 0.0
 
     @property
-    def in_step(self) -> bool:
-        """False after a gap, until it is known whether audio was lost."""
-        return self._gap is None
+    def gap_is_undecided(self) -> bool:
+        """Whether it is still open if audio was lost before the newest blocks."""
+        return self._gap is not None
+
+    @property
+    def max_rewind_s(self) -> float:
+        """How far the position may yet move back."""
+        return self._last_skip.duration_s if self._last_skip else 0.0
 
     def position_at(self, now_s: float) -> float:
-        return max(now_s - self._recent[0][1], self.position_s)
+        return now_s - self._arrivals[0].offset_s
 
     def arrive(self, now_s: float, duration_s: float, *, can_wait: bool) -> float:
-        """Count a block. Returns the seconds to skip before those that wait, or less than 0 to go back."""
+        """Count a block. Returns the seconds that were lost before it and any blocks of an undecided gap.
+
+        The result is negative when a skip is undone. Without `can_wait`, a gap is taken for a loss at once.
+        """
         is_first = self.position_s == 0
         self.position_s += duration_s
-        skip_s = self._revoke_skip(now_s)
-        lateness_s = now_s - self.position_s - self._recent[0][1]
-        self._follow_jitter(now_s, lateness_s)
-        if lateness_s > _GAP_S + self._jitter_s and not skip_s:
-            gap = self._gap = self._gap or _Gap(now_s, now_s, lateness_s)
-            if not -duration_s / 2 < lateness_s - gap.least_lateness_s < _STEADY_WITHIN_S:
-                gap.steady_since_s = now_s
-            gap.least_lateness_s = min(gap.least_lateness_s, lateness_s)
-            if (
-                can_wait
-                and now_s - gap.steady_since_s < _STEADY_FOR_S
-                and now_s - gap.ended_s < _LONGEST_WAIT_S
-            ):
+        lost_s = -self._undo_skip_if_caught_up(now_s)
+        lateness_s = self.position_at(now_s) - self.position_s
+        self._track_jitter(now_s, lateness_s)
+        if lateness_s > _GAP_S + self._jitter_s and not lost_s:
+            gap = self._track_gap(now_s, duration_s, lateness_s)
+            is_steady = now_s - gap.steady_since_s >= _STEADY_FOR_S
+            if can_wait and not is_steady and now_s - gap.first_arrival_s < _DECIDE_WITHIN_S:
                 return 0.0
-            skip_s = self.revocable_s = gap.least_lateness_s
-            self.position_s += skip_s
-            self._skipped_at_s, self._start_at_skip_s, self._peak_lateness_s = now_s, self._recent[0][1], 0.0
-        elif is_first and lateness_s > _USUAL_JITTER_S:
-            # A greeting has started the clock. Were it reset, later answers would have another delay.
-            skip_s = lateness_s
-            self.position_s += skip_s
+            lost_s, self._peak_lateness_s = gap.min_lateness_s, 0.0
+            self._last_skip = _Skip(now_s, lost_s, self._arrivals[0].offset_s)
+            self.position_s += lost_s
+        elif is_first and lateness_s > _FIRST_BLOCK_TOLERANCE_S:
+            # Skipping the time before the microphone gives the greeting the echo delay of later answers.
+            lost_s = lateness_s
+            self.position_s += lost_s
         self._gap = None
-        self._note_start(now_s, now_s - self.position_s)
-        return skip_s
+        self._track_offset(_Arrival(now_s, now_s - self.position_s))
+        return lost_s
 
-    def _revoke_skip(self, now_s: float) -> float:
-        """Go back if the stream has since made up most of what seemed lost."""
-        skipped_s = self.revocable_s
-        if now_s - self._skipped_at_s > _REVOCABLE_FOR_S:
-            self.revocable_s = 0.0
-        elif skipped_s and now_s - self.position_s < self._start_at_skip_s - skipped_s / 2:
-            self.position_s -= skipped_s
-            self._recent = deque([(now_s, self._start_at_skip_s)])
-            self._jitter_s, self.revocable_s = min(skipped_s, _MOST_JITTER_S), 0.0
-            return -skipped_s
-        return 0.0
+    def _undo_skip_if_caught_up(self, now_s: float) -> float:
+        """The seconds to move back, once blocks come early by over half of what was skipped."""
+        if (skip := self._last_skip) is None or now_s - skip.time_s > _UNDO_WITHIN_S:
+            self._last_skip = None
+            return 0.0
+        if now_s - self.position_s >= skip.offset_before_s - skip.duration_s / 2:
+            return 0.0
+        self.position_s -= skip.duration_s
+        self._arrivals = deque([_Arrival(now_s, skip.offset_before_s)])
+        self._jitter_s, self._last_skip = min(skip.duration_s, _MAX_JITTER_S), None
+        return skip.duration_s
 
-    def _follow_jitter(self, now_s: float, lateness_s: float) -> None:
-        fading = math.exp((self._last_arrival_s - now_s) / _JITTER_MEMORY_S)
+    def _track_gap(self, now_s: float, duration_s: float, lateness_s: float) -> _Gap:
+        gap = self._gap = self._gap or _Gap(now_s, now_s, lateness_s)
+        # In a burst each block is less late than the last, by nearly its own duration.
+        if not -duration_s / 2 < lateness_s - gap.min_lateness_s < _STEADY_RANGE_S:
+            gap.steady_since_s = now_s
+        gap.min_lateness_s = min(gap.min_lateness_s, lateness_s)
+        return gap
+
+    def _track_jitter(self, now_s: float, lateness_s: float) -> None:
+        """Jitter is lateness that the stream has since made up."""
+        decay = math.exp((self._last_arrival_s - now_s) / _JITTER_TIME_CONSTANT_S)
         self._last_arrival_s = now_s
-        self._peak_lateness_s = max(fading * self._peak_lateness_s, lateness_s)
+        self._peak_lateness_s = max(decay * self._peak_lateness_s, lateness_s)
         made_up_s = self._peak_lateness_s - lateness_s
-        self._jitter_s = min(max(fading * self._jitter_s, made_up_s), _MOST_JITTER_S)
+        self._jitter_s = min(max(decay * self._jitter_s, made_up_s), _MAX_JITTER_S)
 
-    def _note_start(self, now_s: float, start_s: float) -> None:
-        while self._recent and self._recent[-1][1] >= start_s:
-            self._recent.pop()
-        self._recent.append((now_s, start_s))
-        while self._recent[0][0] < now_s - _RECENT_S:
-            self._recent.popleft()
+    def _track_offset(self, arrival: _Arrival) -> None:
+        while self._arrivals and self._arrivals[-1].offset_s >= arrival.offset_s:
+            self._arrivals.pop()
+        self._arrivals.append(arrival)
+        while self._arrivals[0].time_s < arrival.time_s - _OFFSET_WINDOW_S:
+            self._arrivals.popleft()

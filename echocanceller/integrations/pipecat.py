@@ -26,9 +26,9 @@ except ModuleNotFoundError as error:
 
 __all__ = ["cancel_echo"]
 
-# On an interruption some transports flush their player, and some let it play the little that it holds.
-# Reference that is not played does less harm than echo that has no reference.
-_HEARD_AFTER_INTERRUPTION_S = 0.2
+# On an interruption some transports flush their player, and others let it finish up to this much. The longer
+# time is assumed, since a reference that is not played does less harm than an echo that has no reference.
+_PLAYS_AFTER_INTERRUPTION_S = 0.2
 
 
 def cancel_echo(
@@ -43,9 +43,9 @@ def cancel_echo(
         raise InputError(f"cancel_echo takes the transport itself, not {transport!r}")
     source: Any = transport.input()
     sink: Any = transport.output()
-    if isinstance(getattr(source.push_audio_frame, "__self__", None), _Taps):
+    if isinstance(getattr(source.push_audio_frame, "__self__", None), _TransportTaps):
         raise InputError(f"cancel_echo has already been called on {transport}")
-    return _Taps(config, source, sink, destination).call
+    return _TransportTaps(config, source, sink, destination).call
 
 
 def _audio_write_method(sink: BaseOutputTransport) -> str:
@@ -57,8 +57,8 @@ def _audio_write_method(sink: BaseOutputTransport) -> str:
     return "write_frame" if own is inherited and hasattr(sink, "write_frame") else "write_audio_frame"
 
 
-class _Taps:
-    """The transport's two audio methods, with the canceller in between.
+class _TransportTaps:
+    """Wraps the method that takes the microphone's audio, and the one that writes the agent's.
 
     Pipecat's filters and observers cannot serve: only the write method comes after the volume and the mixer,
     and before the player.
@@ -69,7 +69,7 @@ class _Taps:
         self.call = Call(config, self._hooks)
         self._source, self._sink, self._destination = source, sink, destination
         self._cleaning: asyncio.Task[None] | None = None
-        self._speakers: deque[str | None] = deque([None, None], maxlen=2)
+        self._last_two_users: deque[str | None] = deque([None, None], maxlen=2)
         self._has_heard = self._has_played = False
         write_method = _audio_write_method(sink)
         self._push, self._write = source.push_audio_frame, getattr(sink, write_method)
@@ -83,7 +83,7 @@ class _Taps:
         self._has_heard = True
         self._check_one_microphone(getattr(frame, "user_id", None))
         if not self._has_played and self._sink.sample_rate:
-            self.call.expect(self._sink.sample_rate, 1)
+            self.call.set_playback_format(self._sink.sample_rate, 1)
         self.call.hear(Audio(frame.audio, frame.sample_rate, frame.num_channels, frame))
         if self.call.has_frames and (self._cleaning is None or self._cleaning.done()):
             self._cleaning = asyncio.create_task(self._clean())
@@ -112,7 +112,7 @@ class _Taps:
         start_s = self.call.play(Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels))
         written = await self._write(frame)
         if written is False:
-            self.call.take_back(start_s)
+            self.call.write_failed(start_s)
         return written
 
     def _on_input_pushes(self, _processor: object, frame: Frame) -> None:
@@ -125,13 +125,15 @@ class _Taps:
 
     def _on_output_receives(self, _processor: object, frame: Frame) -> None:
         if isinstance(frame, InterruptionFrame):
-            self.call.clear(_HEARD_AFTER_INTERRUPTION_S)
+            self.call.stop_playback(_PLAYS_AFTER_INTERRUPTION_S)
 
     def _check_one_microphone(self, user_id: str | None) -> None:
-        if user_id != self._speakers[-1]:
-            if user_id is not None and user_id == self._speakers[0]:
+        """One user may follow another. Audio that goes back to the previous user is from two microphones."""
+        previous, current = self._last_two_users
+        if user_id != current:
+            if user_id is not None and user_id == previous:
                 self.call.warn_once(
                     "Audio from several users arrives in turns, and the echo canceller can follow only one "
                     "microphone. Have the transport take the audio of the one with the loudspeaker."
                 )
-            self._speakers.append(user_id)
+            self._last_two_users.append(user_id)

@@ -56,12 +56,14 @@ class Kiosk:
         self._room, self._out_rate, self._mic_from_s, self._busy_until_s = room, out_rate, mic_from_s, 0
         self.state, self.loses_mic, self.mic_flows = State.OPEN, False, asyncio.Event()
         self.mic_flows.set()
+        self.flushes = True
 
     async def send(self, message):
         now_s = self._room.now_s + NETWORK_S
         if message == "flush":
-            self._room.silence(now_s)
-            self._busy_until_s = now_s
+            if self.flushes:
+                self._room.silence(now_s)
+                self._busy_until_s = now_s
             return
         samples, start_s = np.frombuffer(message, "<i2"), max(now_s, self._busy_until_s)
         self._room.play(samples, self._out_rate, start_s)

@@ -7,12 +7,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import soxr
 
-from echocanceller.engine.reference.resampler import Resampler
 from echocanceller.integrations import call as call_module
 from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.mic_clock import MicClock
-from echocanceller.integrations.timeline import Timeline
 from tests.engine.calls import echo, noise, ratio_db, speech
 from tests.integrations.simulated_time import run, simulated
 
@@ -57,7 +56,7 @@ def test_stereo_frames_come_back_as_stereo():
 
 def test_while_it_compiles_the_loop_runs_and_the_agent_does_not_hear_itself(monkeypatch, caplog):
     compiled, create = threading.Event(), call_module._create
-    monkeypatch.setattr(call_module, "_LOAD_WAIT_S", 0.01)
+    monkeypatch.setattr(call_module, "_CREATE_WAIT_S", 0.01)
     monkeypatch.setattr(call_module, "_create", lambda *arguments: compiled.wait(60) and create(*arguments))
     voice = Audio(pcm(speech("near", 1)), RATE, 1)
 
@@ -84,7 +83,7 @@ def test_a_worker_that_falls_behind_is_reported(caplog):
         while call.stats is None:
             await hear(call, block)
             await asyncio.sleep(0.02)
-        call_module._WORKER.submit(time.sleep, 1.5)
+        call_module._PROCESSING_THREAD.submit(time.sleep, 1.5)
         assert await hear(call, block)
 
     asyncio.run(overload())
@@ -119,10 +118,20 @@ def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
             before_s = lost_s
             lost_s -= clock.arrive(arrival_s, block_s, can_wait=True)
             assert is_lost or lost_s == before_s
-        assert clock.in_step
+        assert not clock.gap_is_undecided
         assert abs(lost_s) < 0.01
         assert clock.position_at(second + 5.02) - clock.position_s == pytest.approx(0.02, abs=0.01)
         lost_s = 0
+
+
+def test_the_clock_decides_within_a_second_when_blocks_keep_coming_unevenly():
+    clock, undecided_at_s = MicClock(0), []
+    clock.arrive(0.02, 0.02, can_wait=True)
+    for burst_s in 1 + 0.1 * np.arange(30):
+        for _ in range(5):
+            clock.arrive(burst_s, 0.02, can_wait=True)
+        undecided_at_s += [burst_s] * clock.gap_is_undecided
+    assert 1.5 < max(undecided_at_s) < 2.05
 
 
 def test_the_clock_goes_back_when_a_network_that_was_slow_catches_up():
@@ -133,25 +142,44 @@ def test_the_clock_goes_back_when_a_network_that_was_slow_catches_up():
     assert clock.position_s == pytest.approx(6)
 
 
-@pytest.mark.parametrize(("played_rate", "mic_rate"), [(24000, 16000), (22050, 16000), (16000, 48000)])
-def test_the_timeline_read_in_any_pieces_is_the_resampled_whole(played_rate, mic_rate):
-    random, timeline = np.random.default_rng(0), Timeline(played_rate, 2)
-    played = random.integers(-9000, 9000, (played_rate, 2), np.int16)
-    for chunk in np.array_split(played, 7):
-        timeline.add(chunk, now=0, earliest=0)
-    ends = [0, *np.sort(random.integers(0, mic_rate, 30)), mic_rate]
-    pieces = [timeline.read_at(mic_rate, int(ends[i]), int(ends[i + 1])) for i in range(len(ends) - 1)]
-    whole = Resampler(played_rate, mic_rate, 2).convert(played.ravel() / np.float32(32768))
-    assert np.array_equal(np.concatenate(pieces).ravel(), whole)
+@pytest.mark.parametrize(("played_rate", "mic_rate"), [(22050, 16000), (16000, 48000), (44100, 8000)])
+@simulated
+async def test_answers_at_another_rate_with_a_stop_between_them(played_rate, mic_rate):
+    far, call, heard = speech("far", 6), Call("voice-agent"), []
+    mic, played = soxr.resample(echo(far), RATE, mic_rate), soxr.resample(far, RATE, played_rate)
+    call.play(Audio(pcm(played), played_rate, 1))
+    for index, block in enumerate(mic.reshape(-1, mic_rate // 100), 1):
+        await asyncio.sleep(0.01)
+        heard += await hear(call, Audio(pcm(block), mic_rate, 1))
+        if index == 400:
+            call.stop_playback()
+            call.play(Audio(pcm(played[4 * played_rate :]), played_rate, 1))
+    out = np.frombuffer(b"".join(heard), "<i2") / 32767
+    assert ratio_db(mic[3 * mic_rate :], out[3 * mic_rate :], 0) > 40
 
 
-async def through_trouble(delay_ms=80, lose=(), early_s=0, jitter_s=0.005):
+@simulated
+async def test_a_voice_from_a_handset_that_sends_no_silence_comes_through_at_once_and_whole():
+    call, voice, heard = Call("voice-agent"), speech("near", 1), []
+    await hear(call, Audio(bytes(640), RATE, 1))
+    await asyncio.sleep(3)
+    for block in voice.reshape(-1, 320):
+        await asyncio.sleep(0.02)
+        (clean,) = await hear(call, Audio(pcm(block), RATE, 1))
+        heard.append(clean)
+    assert abs(ratio_db(voice, np.frombuffer(b"".join(heard), "<i2") / 32767, 0)) < 1
+
+
+async def through_trouble(delay_ms=80, lose=(), early_s=0, jitter_s=0.005, late_writes_s=0):
     """Ten seconds of a mixer's endless sound. `lose` numbers the microphone's blocks that never come."""
     far, call, sent, heard = speech("far", 10), Call("voice-agent"), [], []
     loop, random = asyncio.get_running_loop(), np.random.default_rng(0)
     start_s = loop.time()
     for index, chunk in enumerate(far.reshape(-1, 640)):
-        loop.call_later(max(0.04 * (index - 2), 0.001 * index), call.play, Audio(pcm(chunk), RATE, 1))
+        written_s = max(0.04 * (index - 2), 0.001 * index)
+        if late_writes_s:  # Paced in real time, by a loop that grows busier.
+            written_s = 0.04 * index + random.uniform(0, late_writes_s) * index / 250
+        loop.call_later(written_s, call.play, Audio(pcm(chunk), RATE, 1))
     for index, block in enumerate(echo(far, delay_ms=delay_ms).reshape(-1, 320)):
         late_s = random.uniform(0, jitter_s if 100 < index < 200 or 300 < index < 400 else 0.005)
         await asyncio.sleep(start_s + 0.02 * (index + 1) + late_s - loop.time())
@@ -170,6 +198,7 @@ async def through_trouble(delay_ms=80, lose=(), early_s=0, jitter_s=0.005):
         {"early_s": 3},  # What a client recorded before it was connected.
         {"delay_ms": 1500},
         {"jitter_s": 0.3},  # Two spells of a congested network.
+        {"late_writes_s": 0.008},
     ],
     ids=str,
 )

@@ -111,6 +111,19 @@ async def test_a_microphone_that_starts_late_or_goes_and_returns(gap):
 
 
 @simulated
+async def test_a_microphone_track_that_is_replaced_at_once():
+    room = Room()
+    async with Call(room, interrupts=False).running(cancel_echo) as call:
+        call.say(0, 10)
+        await room.until(4)
+        call.server.microphone_leaves()
+        await room.until(4.2)
+        call.server.microphone_joins()
+        await room.until(8)
+    assert room.removed_db(4.2, 8) > 25
+
+
+@simulated
 async def test_gain_control_still_raises_a_quiet_voice():
     levels_db = []
     for after_start, options in [
@@ -126,6 +139,16 @@ async def test_gain_control_still_raises_a_quiet_voice():
     ours, without_us, without_gain = levels_db
     assert ours == pytest.approx(without_us, abs=3)
     assert ours > without_gain + 3
+
+
+@simulated
+async def test_the_echo_does_not_turn_the_gain_control_down():
+    room = Room()
+    room.user_says(at_s=7, seconds=3, gain=0.15)
+    async with Call(room, interrupts=False).running(cancel_echo) as call:
+        call.say(0, 6.5)
+        await room.until(10)
+    assert room.level_db("clean", 7, 10) > room.level_db("mic", 7, 10) + 10
 
 
 @simulated

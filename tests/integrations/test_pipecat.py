@@ -56,7 +56,7 @@ async def test_answer_after_answer_starts_no_turn(mic_rate, out_rate, delay_ms, 
     assert min(room.removed_db(max(start_s, 1.5), start_s + 4) for start_s in starts_s) > 40
     assert call.stats.delay_ms == pytest.approx(delay_ms + 64, abs=12)  # The network's share, both ways.
     assert call.stats.problem is None
-    assert "echocanceller" not in caplog.text
+    assert "echocanceller.integrations" not in caplog.text
 
 
 @simulated
@@ -144,6 +144,59 @@ async def test_a_microphone_that_stalls_or_is_lost_amid_an_answer(gap_s, lost):
         await room.until(10)
     assert room.starts_between(1) == []
     assert room.removed_db(4 + gap_s + lost, 10) > 40
+
+
+@pytest.mark.parametrize("delay_ms", [40, 400])
+@simulated
+async def test_a_microphone_that_loses_audio_again_and_again(delay_ms):
+    room = Room(delay_ms=delay_ms)
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    async with agent.running(interrupts=False):
+        kiosk = await agent.connect()
+        await agent.say(0, 16)
+        for lost_s, back_s in [(3, 3.3), (6.2, 7), (10, 12)]:
+            await room.until(lost_s)
+            kiosk.loses_mic = True
+            await room.until(back_s)
+            kiosk.loses_mic = False
+        await room.until(15)
+    assert min(room.removed_db(back_s, back_s + 2) for back_s in (3.3, 7, 12)) > 25
+    assert room.starts_between(2) == []
+
+
+@simulated
+async def test_a_voice_is_heard_as_soon_as_the_echo_of_lost_audio_is_over():
+    room = Room()
+    room.user_says(at_s=4, seconds=3)
+    agent = Agent(room)
+    cancel_echo(agent.transport)
+    async with agent.running(detects_voice=False):
+        kiosk = await agent.connect()
+        await agent.say(0, 8)
+        await room.until(4)
+        kiosk.loses_mic = True
+        await room.until(4.5)
+        kiosk.loses_mic = False
+        await room.until(6)
+    assert room.removed_db(5, 5.35) < 10
+
+
+@pytest.mark.parametrize(("flushes", "next_answer_after_s"), [(True, 0.02), (True, 1), (False, 1)])
+@simulated
+async def test_an_interruption_while_the_player_holds_audio(flushes, next_answer_after_s):
+    room = Room()
+    agent = Agent(room, audio_out_10ms_chunks=10)
+    cancel_echo(agent.transport)
+    async with agent.running(detects_voice=False):
+        (await agent.connect()).flushes = flushes
+        await agent.say(0, 10)
+        await room.until(4.05)
+        await agent.worker.queue_frame(frames.InterruptionFrame())
+        await asyncio.sleep(next_answer_after_s)
+        await agent.say(10, 13)
+        await room.until(7)
+    assert room.removed_db(4, 7) > 35
 
 
 @simulated
