@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
+from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import from_engine
 from echocanceller.integrations.hook_check import HookCheck
@@ -241,8 +242,11 @@ class Call:
             return self._sound_played(start_s - _LONGEST_ECHO_S, start_s + duration_s)
         if start_s > self._last_loss_end_s + _LONGEST_ECHO_S:
             return False
-        delay_ms = canceller.stats.delay_ms
-        echo_s = _LONGEST_ECHO_S if delay_ms is None else delay_ms / 1000 + _REVERBERATION_S
+        stats = canceller.stats
+        # Until the canceller has had some reference, NO_ECHO says nothing about the caller's device.
+        if stats.health is Health.NO_ECHO and stats.far_active_s > 0:
+            return False
+        echo_s = _LONGEST_ECHO_S if stats.delay_ms is None else stats.delay_ms / 1000 + _REVERBERATION_S
         return self._sound_played(start_s - echo_s, self._last_loss_end_s)
 
     def _sound_played(self, from_s: float, to_s: float) -> bool:

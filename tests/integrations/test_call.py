@@ -170,6 +170,20 @@ async def test_a_voice_from_a_handset_that_sends_no_silence_comes_through_at_onc
     assert abs(ratio_db(voice, np.frombuffer(b"".join(heard), "<i2") / 32767, 0)) < 1
 
 
+@simulated
+async def test_a_microphone_that_hears_no_echo_is_not_muted_after_a_loss():
+    call, voice, heard = Call("voice-agent"), speech("near", 0.8), []
+    call.play(Audio(pcm(speech("far", 10)), RATE, 1))
+    for block in noise(4 * RATE).reshape(-1, 320):
+        await asyncio.sleep(0.02)
+        await hear(call, Audio(pcm(block), RATE, 1))
+    await asyncio.sleep(2)
+    for block in voice.reshape(-1, 320):
+        await asyncio.sleep(0.02)
+        heard += await hear(call, Audio(pcm(block), RATE, 1))
+    assert abs(ratio_db(voice, np.frombuffer(b"".join(heard), "<i2") / 32767, 0)) < 3
+
+
 async def through_trouble(delay_ms=80, lose=(), early_s=0, jitter_s=0.005, late_writes_s=0):
     """Ten seconds of a mixer's endless sound. `lose` numbers the microphone's blocks that never come."""
     far, call, sent, heard = speech("far", 10), Call("voice-agent"), [], []
