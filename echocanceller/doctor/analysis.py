@@ -6,6 +6,7 @@ import numpy as np
 
 from echocanceller.doctor import sweep
 from echocanceller.engine.dsp.decibels import power_db, powers_db
+from echocanceller.engine.matching.correlation import shift_between
 
 _FULL_SCALE = 0.985
 _LONGEST_DELAY_S = 1.5
@@ -105,10 +106,7 @@ def _arrival(response: np.ndarray, start: int, rate: int) -> int | None:
 def _extra_delay(response: np.ndarray, arrival: int, later_by: int, rate: int) -> float:
     """By how many samples a later response lags the first, beyond `later_by`."""
     one, other = (_span(response, arrival + offset, -0.15, 0.15, rate) for offset in (0, later_by))
-    upsampling = 16
-    size = 2 * len(one)
-    correlation = np.fft.irfft(np.fft.rfft(other, size) * np.fft.rfft(one, size).conj(), upsampling * size)
-    return (int(np.argmax(np.fft.fftshift(correlation))) - upsampling * size // 2) / upsampling
+    return shift_between(one, other)
 
 
 def _rt60_s(power: np.ndarray, arrival: int, noise_floor: float, rate: int) -> float | None:

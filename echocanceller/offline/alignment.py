@@ -8,7 +8,7 @@ import numpy as np
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError, RunError
 from echocanceller.offline.pairs import Pair
-from echocanceller.offline.search import whitening
+from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
 from echocanceller.offline.search.timing import Echo, Timing, find_timing
 from echocanceller.offline.search.wrong_rate import usual_rate
 from echocanceller.offline.tracks import remarks
@@ -189,10 +189,10 @@ def _search(mic: Reading, reference: Reading) -> Timing:
         ) from None
 
 
-def _whitened(reading: Reading) -> whitening.Whitened:
-    with TrackStream(reading, whitening.RATE) as stream:
+def _whitened(reading: Reading) -> Whitened:
+    with TrackStream(reading, RATE) as stream:
         in_memory = isinstance(reading.track, ArrayTrack)
-        return whitening.Whitened(stream.pieces(whitening.BLOCK), in_memory)
+        return Whitened(stream.pieces(BLOCK), in_memory)
 
 
 def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:

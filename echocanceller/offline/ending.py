@@ -16,6 +16,7 @@ from echocanceller.offline.steps import Step
 _LONGEST_S = 0.15
 # The far end counts as talking alone if, for this long before, the output had under this share of the energy.
 _BEFORE_S, _FAR_ALONE_SHARE = 0.2, 0.003
+# The filter bank spreads the leak this far ahead of where it starts.
 _FADE_S = 0.02
 
 
@@ -30,10 +31,9 @@ def with_clean_ending(steps: Iterable[Step], aligned: AlignedPair) -> Iterator[S
         return
     mic, out = (np.concatenate([getattr(step, name) for step in held]) for name in ("mic", "out"))
     rate, delay_ms = aligned.sample_rate, held[-1].stats.delay_ms
-    orphaned = 0 if delay_ms is None else aligned.missing_reference_frames - round(delay_ms * rate / 1000)
-    if 0 < orphaned <= _LONGEST_S * rate:
-        end = len(out) - orphaned
-        # The filter bank spreads the leak a little ahead of where it starts.
+    uncovered = 0 if delay_ms is None else aligned.missing_reference_frames - round(delay_ms * rate / 1000)
+    if 0 < uncovered <= _LONGEST_S * rate:
+        end = len(out) - uncovered
         fade = round(_FADE_S * rate)
         before = slice(max(end - round(_BEFORE_S * rate), 0), max(end - fade, 0))
         left, heard = (np.square(signal[before], dtype=np.float64).sum() for signal in (out, mic))

@@ -26,6 +26,21 @@ _WORDING = {
         "The reference's echo comes as if it were at {rate_hz} Hz. Without --offset and delay.fixed_ms, "
         "replay corrects a wrong rate"
     ),
+    ProblemCause.WRONG_SCALE: (
+        "A track's samples are far beyond full scale. Export it again, with floats from -1 to 1"
+    ),
+    ProblemCause.BAD_REFERENCE: (
+        "The reference is not sound: it holds NaN, or noise at full scale, as when a header names the wrong "
+        "encoding or byte order. Listen to it, and export it again"
+    ),
+    ProblemCause.REFERENCE_IS_MIC: (
+        "The reference seems to be a second microphone, or a copy of this one, so the talker is removed with "
+        "the echo. Give what the loudspeaker played, or remove only the noise with --no-reference"
+    ),
+    ProblemCause.UNKNOWN: (
+        "Echo remains, and the cause is unknown. Check that the reference is exactly what was played, and "
+        "that no effect, such as a compressor or a noise gate, was applied to either track"
+    ),
 }
 _NO_ECHO = (
     "No echo of the reference is in the microphone, as with headphones. If there should be one, the files "

@@ -15,8 +15,8 @@ from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import Findings
 from echocanceller.offline.metrics import metrics_output
 from echocanceller.offline.plan import Job
+from echocanceller.offline.plot_data import PlotData
 from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Step, cancel_blocks, paced
-from echocanceller.offline.timeline import Timeline
 
 
 def canceller_for(aligned: AlignedPair, config: Config) -> EchoCanceller:
@@ -25,11 +25,13 @@ def canceller_for(aligned: AlignedPair, config: Config) -> EchoCanceller:
 
 def replay_pair(
     job: Job, canceller: EchoCanceller, watch: Callable[[Step], None], realtime: bool = False
-) -> tuple[Summary, Timeline | None]:
-    """Writes the sound and the metrics. A timeline is kept if a plot or a report is wanted."""
+) -> tuple[Summary, PlotData | None]:
+    """Writes the sound and the metrics. Plot data is kept if a plot or a report is wanted."""
     aligned, outputs = job.aligned, job.outputs
-    timeline = Timeline(aligned.sample_rate, bool(outputs.report)) if outputs.plot or outputs.report else None
-    step_s = STEP_S if realtime or timeline or outputs.metrics else BULK_STEP_S
+    plot_data = (
+        PlotData(aligned.sample_rate, bool(outputs.report)) if outputs.plot or outputs.report else None
+    )
+    step_s = STEP_S if realtime or plot_data or outputs.metrics else BULK_STEP_S
     steps = with_clean_ending(cancel_blocks(canceller, aligned.blocks(step_s)), aligned)
     findings = Findings(aligned)
     with ExitStack() as stack:
@@ -43,8 +45,8 @@ def replay_pair(
                 sound.write(step.out)
             if write_metrics:
                 write_metrics(step)
-            if timeline:
-                timeline.add(step)
+            if plot_data:
+                plot_data.add(step)
             watch(step)
         if sound:
             sound.end_at(aligned.mic_frames / aligned.mic_rate)
@@ -59,4 +61,4 @@ def replay_pair(
         "notes": aligned.notes + findings.notes,
         "warnings": aligned.warnings + findings.warnings,
     }
-    return summary, timeline
+    return summary, plot_data

@@ -17,7 +17,7 @@ import soundfile
 
 from echocanceller.errors import RunError
 from echocanceller.files.output_file import choose_encoding, sound_output
-from echocanceller.offline.timeline import MAX_ROWS, Thinned
+from echocanceller.offline.plot_data import MAX_ROWS, Thinned
 
 
 @contextmanager

@@ -273,7 +273,7 @@ def test_cancel_refuses_what_is_no_signal(mic):
 
 def test_the_searchs_memory_does_not_grow_with_length(room, monkeypatch):
     # So that these short files are kept on disk, as long ones are.
-    monkeypatch.setattr("echocanceller.offline.search.whitening._IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr("echocanceller.offline.search.recording._IN_MEMORY_BYTES", 1000)
     peaks = []
     for seconds in (70, 250):
         played = noise(seconds * RATE, 0.05)

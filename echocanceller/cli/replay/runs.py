@@ -11,9 +11,9 @@ from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.summary import Summary
 from echocanceller.offline.batch import Failure, Tick, run_all
 from echocanceller.offline.plan import Job, Plan
+from echocanceller.offline.plot_data import PlotData
 from echocanceller.offline.replay import canceller_for, replay_pair
 from echocanceller.offline.steps import Step
-from echocanceller.offline.timeline import Timeline
 from echocanceller.ui.terminal.messages import plain
 from echocanceller.ui.terminal.progress import progress_bar
 from echocanceller.ui.terminal.summary import figure, print_json, print_summary
@@ -25,9 +25,9 @@ def replay_one(plan: Plan, realtime: bool, as_json: bool) -> None:
     announce_compiling()
     canceller = canceller_for(job.aligned, job.config)
     with _display(job, realtime, canceller) as watch:
-        summary, timeline = replay_pair(job, canceller, watch, realtime)
+        summary, plot_data = replay_pair(job, canceller, watch, realtime)
     say_remarks(summary["notes"], summary["warnings"])
-    _draw(job, summary, timeline)
+    _draw(job, summary, plot_data)
     written = [(key.capitalize(), str(path)) for key, path in vars(job.outputs).items() if path]
     print_summary(summary, as_json, written or [("Output", "none; -o FILE keeps the cleaned sound")])
 
@@ -58,8 +58,8 @@ def replay_folder(plans: list[Plan], problems: Iterable[tuple[str, str]], as_jso
 def _replay_quietly(plan: Plan, tick: Tick) -> Summary:
     job = plan.prepare()
     canceller = canceller_for(job.aligned, job.config)
-    summary, timeline = replay_pair(job, canceller, lambda step: tick(job.aligned.share_done(step.end_s)))
-    _draw(job, summary, timeline)
+    summary, plot_data = replay_pair(job, canceller, lambda step: tick(job.aligned.share_done(step.end_s)))
+    _draw(job, summary, plot_data)
     return summary
 
 
@@ -74,15 +74,15 @@ def _display(job: Job, realtime: bool, canceller: EchoCanceller) -> Iterator[Cal
             yield lambda step: tick(job.aligned.share_done(step.end_s))
 
 
-def _draw(job: Job, summary: Summary, timeline: Timeline | None) -> None:
-    if timeline is None:
+def _draw(job: Job, summary: Summary, plot_data: PlotData | None) -> None:
+    if plot_data is None:
         return
     from echocanceller.ui.report.figures import save_figure
     from echocanceller.ui.report.page import write_report
     from echocanceller.ui.report.replay_figure import replay_figure
 
-    drawing = replay_figure(timeline, f"{summary['name']}: {summary['algorithm']}")
+    drawing = replay_figure(plot_data, f"{summary['name']}: {summary['algorithm']}")
     if job.outputs.plot:
         save_figure(drawing, job.outputs.plot)
     if job.outputs.report:
-        write_report(job.outputs.report, summary, timeline, drawing, job.config)
+        write_report(job.outputs.report, summary, plot_data, drawing, job.config)

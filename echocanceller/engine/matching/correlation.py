@@ -44,3 +44,13 @@ def peak_position(values: NDArray[np.floating], index: int) -> float:
     before, peak, after = values[index - 1 : index + 2]
     curvature = before - 2 * peak + after
     return index + (float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature < 0 else 0.0)
+
+
+def shift_between(earlier: NDArray[np.floating], later: NDArray[np.floating]) -> float:
+    """By how many samples one impulse response lags another, to a small fraction of a sample."""
+    oversampling, size = 8, fast_size(len(earlier) + len(later))
+    spectrum = np.fft.rfft(later, size) * np.fft.rfft(earlier, size).conj()
+    correlation = np.fft.fftshift(np.fft.irfft(spectrum, oversampling * size))
+    if not correlation.any():
+        return 0.0
+    return peak_position(correlation, int(correlation.argmax())) / oversampling - size / 2

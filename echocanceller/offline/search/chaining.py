@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 from echocanceller.offline.search.tracking import CHANCE_SCORE, WINDOW, Anchor, Run
 
-# In the unit of a run's support.
-_JUMP_COST = 5.0
-LEAST_SUPPORT = 10.0
-# The claim that a recording skips at all needs more evidence than each further skip.
-_FIRST_JUMP_COST = 4.0
+# In the unit of a run's support. A jump costs more than one chance match brings, and an echo needs two.
+_JUMP_COST, LEAST_SUPPORT = 5.0, 10.0
+# A jump is tried from only this many earlier anchors, which keeps the time linear.
 _LINKS_KEPT = 200
 
 
@@ -23,8 +21,7 @@ class _Link(NamedTuple):
 
 def best_chain(runs: list[Run]) -> list[Run]:
     """Runs in the order of time, cut so that none overlap. Empty if there is too little evidence."""
-    strongest = max(runs, key=lambda run: run.support, default=None)
-    if strongest is None or strongest.support < LEAST_SUPPORT:
+    if all(run.support < LEAST_SUPPORT for run in runs):
         return []
     ends: dict[Run, _Link] = {}
     recent: deque[_Link] = deque(maxlen=_LINKS_KEPT)
@@ -37,8 +34,7 @@ def best_chain(runs: list[Run]) -> list[Run]:
                 total, before = link.total - _JUMP_COST, link
         ends[run] = _Link(total + anchor.score - CHANCE_SCORE, anchor, run, before)
         recent.append(ends[run])
-    last = max(ends.values(), key=lambda link: link.total)
-    return _unwind(last) if last.total > strongest.support + _FIRST_JUMP_COST else [strongest]
+    return _unwind(max(ends.values(), key=lambda link: link.total))
 
 
 def _can_follow(earlier: Anchor, later: Anchor) -> bool:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from echocanceller.offline.search.correlation import correlate, hop_products
+from echocanceller.offline.search.lags import correlation_at, hop_products
+from echocanceller.offline.search.recording import RATE, Whitened
 from echocanceller.offline.search.tracking import CLEAR_SCORE, SAME_LAG, WINDOW, Run, share_heard_during
-from echocanceller.offline.search.whitening import RATE, Whitened
 
 # From the peak: the direct sound, the ringing of a loudspeaker or a filter, and the room's reverberation.
 _DIRECT, _FILTER, _ROOM = (ms * RATE // 1000 for ms in (2, 7, 40))
@@ -148,7 +148,9 @@ def weigh(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) -
     for anchor in run.anchors[:: -(-len(run.anchors) // _MOST_WINDOWS)]:
         start, lag = anchor.start, round(anchor.lag)
         heard = mic.read(start, WINDOW)
-        energies.append(correlate(heard, start, reference, lag - _ROOM, lag + _ROOM).astype(float) ** 2 + 1)
+        energies.append(
+            correlation_at(heard, start, reference, lag - _ROOM, lag + _ROOM).astype(float) ** 2 + 1e-6
+        )
         matches.append(hop_products(heard, start, reference, lag))
         gains.append((mic.powers(start, WINDOW) + 1e-20) / (reference.powers(start - lag, WINDOW) + 1e-20))
     after, before = np.array(energies)[:, _ROOM:], np.array(energies)[:, _ROOM::-1]

@@ -5,11 +5,13 @@ Far from the loudspeaker no single arrival stands out, and the tracker would hav
 
 import numpy as np
 
-from echocanceller.offline.search.correlation import correlate, fast_size
+from echocanceller.engine.matching.correlation import correlate
+from echocanceller.offline.search.lags import correlation_at
 from echocanceller.offline.search.overall import sounding_blocks
+from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 from echocanceller.offline.search.tracking import WINDOW, Run
-from echocanceller.offline.search.whitening import BLOCK, RATE, Signal
 
+# The part of the echo path that is used, around the lag at which it was found.
 _BEFORE, _AFTER = 40 * RATE // 1000, 120 * RATE // 1000
 
 
@@ -19,21 +21,19 @@ class MatchedMicrophone:
     def __init__(self, mic: Signal, reference: Signal, lag: int) -> None:
         def clarity(block: tuple[int, np.ndarray]) -> float:
             start, heard = block
-            energy = correlate(heard, start, reference, lag - 8 * _BEFORE, lag + _BEFORE) ** 2
-            return float(energy[8 * _BEFORE :].mean() / (energy[: 6 * _BEFORE].mean() + 0.01 * heard @ heard))
+            energy = correlation_at(heard, start, reference, lag - 8 * _BEFORE, lag + _BEFORE) ** 2
+            return float(energy[8 * _BEFORE :].mean() / (energy[: 6 * _BEFORE].mean() + 1e-5 * heard @ heard))
 
         self._mic = mic
         self._trained_at, heard = max(sounding_blocks(mic), key=clarity)
-        path = correlate(heard, self._trained_at, reference, lag - _BEFORE, lag + _AFTER)
+        path = correlation_at(heard, self._trained_at, reference, lag - _BEFORE, lag + _AFTER)
         self._path = path / (np.linalg.norm(path) + 1e-9)
 
     def __len__(self) -> int:
         return len(self._mic)
 
     def read(self, start: int, count: int) -> np.ndarray:
-        heard = self._mic.read(start - _BEFORE, count + len(self._path) - 1)
-        size = fast_size(len(heard))
-        return np.fft.irfft(np.fft.rfft(heard, size) * np.fft.rfft(self._path, size).conj(), size)[:count]
+        return correlate(self._path, self._mic.read(start - _BEFORE, count + len(self._path) - 1))
 
     def independent_support(self, chain: list[Run]) -> float:
         """Without the block that the path came from, which matches even when there is no echo."""

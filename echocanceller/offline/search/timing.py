@@ -8,31 +8,32 @@ import numpy as np
 
 from echocanceller.offline.search.chaining import LEAST_SUPPORT, best_chain
 from echocanceller.offline.search.direction import SentBack, find_sent_back, looks_swapped
+from echocanceller.offline.search.lags import LagRange
 from echocanceller.offline.search.matched_filter import MatchedMicrophone
-from echocanceller.offline.search.overall import FOUND_PROMINENCE, overall_peak
+from echocanceller.offline.search.overall import overall_peak
+from echocanceller.offline.search.recording import RATE, Signal, Whitened
 from echocanceller.offline.search.skips import measure_skip
 from echocanceller.offline.search.tracking import (
-    CHANCE_SCORE,
     CLEAR_SCORE,
     SAME_LAG,
     STEP,
     Anchor,
-    LagRange,
     Run,
     share_heard_during,
     track,
 )
-from echocanceller.offline.search.whitening import RATE, Signal, Whitened
 from echocanceller.offline.search.wrong_rate import likely_speeds
 
-_DIFFUSE_PROMINENCE = 2.5
+# An overall peak is worth trying a matched filter on from this strength, though it may be chance.
+_DIFFUSE_STRENGTH = 0.6
 _SENT_BACK_PASSES = 3
 # The canceller follows a smaller change by itself, and it may be the microphone that moved.
 _SHORTEST_SKIP = 0.004 * RATE
 # Up to this size a jump may also be the echo's peak passing to another loudspeaker or reflection.
 _ROOM_SIZE = 0.03 * RATE
-_SAME_PATH_LIKENESS = 0.45
+# An echo that is heard in this share of another run has not stopped, so that run is no skip.
 _NEARLY_ALL = 0.8
+# Less drift than this cannot be told from the scatter of the lags.
 _LEAST_DRIFT = 5e-6
 # The canceller follows less drift than this by itself.
 _LARGEST_DRIFT, _LARGEST_DRIFT_S = 400e-6, 0.3
@@ -82,6 +83,7 @@ def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Tim
         # At a wrong speed a held note or a drum may still match now and then.
         is_clear = timing.sent_back_s is not None or timing.support > min(len(mic) / STEP, 120)
         speeds = [] if is_clear else likely_speeds(mic, reference)
+    # Another speed must explain clearly more of the recording.
     for speed in speeds:
         with reference_at(speed) as reference:
             if (other := _at_one_speed(mic, reference)).support > 2 * timing.support + 2 * LEAST_SUPPORT:
@@ -108,11 +110,9 @@ def _at_one_speed(mic: Whitened, reference: Whitened) -> Timing:
         if found := find_sent_back(mic, reference, chain, sent_back):
             sent_back += found
             continue
-        if support:
-            timing = _joined_up(mic, tracked, reference, chain)
+        if chain:
+            timing = _timing_of(mic, tracked, reference, chain)
             timing = replace(timing, support=support, may_be_swapped=looks_swapped(mic, reference, chain))
-        elif chain:
-            timing = Timing(Echo(*[chain[0].lag / RATE] * 3))
         break
     if sent_back:
         swapped = sent_back[0].may_be_swapped and timing.echo is None
@@ -123,34 +123,29 @@ def _at_one_speed(mic: Whitened, reference: Whitened) -> Timing:
 def _best_chain(
     mic: Whitened, reference: Whitened, excluded: list[LagRange]
 ) -> tuple[list[Run], Signal, float]:
-    """The chain, the form of the microphone that it was tracked in, and its support.
-
-    An echo that shows only in the sum over the whole recording gives one run, with no support.
-    """
+    """The chain, the form of the microphone that it was tracked in, and its support."""
     chain = best_chain(track(mic, reference, excluded))
     whole = Run([anchor for run in chain for anchor in run.anchors])
     if chain and whole.usual_score >= CLEAR_SCORE:
         return chain, mic, whole.support
     peak = overall_peak(mic, reference, excluded)
-    if peak.prominence >= _DIFFUSE_PROMINENCE:
+    if peak.strength >= _DIFFUSE_STRENGTH:
         matched = MatchedMicrophone(mic, reference, peak.lag)
         sharpened = best_chain(track(matched, reference, excluded))
         if (support := matched.independent_support(sharpened)) > 1.5 * whole.support + 2 * LEAST_SUPPORT:
             return sharpened, matched, support
-    if not chain and peak.prominence >= FOUND_PROMINENCE:
-        chain = [Run([Anchor(start, peak.lag, CHANCE_SCORE) for start in range(0, len(mic), STEP)])]
     return chain, mic, whole.support
 
 
-def _joined_up(mic: Signal, tracked: Signal, reference: Signal, chain: list[Run]) -> Timing:
+def _timing_of(mic: Signal, tracked: Signal, reference: Signal, chain: list[Run]) -> Timing:
     """Finds the edits that take the jumps out of the chain."""
     chain = _without_side_paths(tracked, reference, chain)
     drift = _drift(chain)
     edits: list[Edit] = []
     anchors, removed, free_from = list(chain[0].anchors), 0.0, 0.0
     for before, after in pairwise(chain):
-        position, jump, likeness = measure_skip(mic, reference, before, after, drift or 0.0)
-        if abs(jump) >= (_SHORTEST_SKIP if likeness > _SAME_PATH_LIKENESS else _ROOM_SIZE):
+        position, jump = measure_skip(mic, reference, before, after, drift or 0.0)
+        if abs(jump) >= _SHORTEST_SKIP:
             at = max(position, free_from)
             edits.append(Edit(at / RATE, jump / RATE))
             removed, free_from = removed + jump, at - min(jump, 0)
@@ -174,8 +169,6 @@ def _without_side_paths(mic: Signal, reference: Signal, chain: list[Run]) -> lis
             continue
         if share_heard_during(kept[-1], run, mic, reference) > _NEARLY_ALL:
             continue
-        if len(kept) == 1 and share_heard_during(run, kept[0], mic, reference) > _NEARLY_ALL:
-            kept.clear()
         kept.append(run)
     return kept
 

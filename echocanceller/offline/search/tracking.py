@@ -7,33 +7,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.offline.search.correlation import is_sustained, peak_position, scores
-from echocanceller.offline.search.whitening import RATE, Signal
+from echocanceller.engine.matching.correlation import peak_position
+from echocanceller.offline.search.lags import REACH, LagRange, is_sustained, scores
+from echocanceller.offline.search.recording import RATE, Signal
 
 WINDOW = 8192
 STEP = WINDOW // 2
-REACH = 33 * RATE
-"""Either way: 30 s between the recorders, and the echo's own delay."""
-_FAR_REACH = 600 * RATE
-_NEAR_REACH = 3 * RATE // 2
+# A lost echo is looked for this near to its last lag in every window, and this far in a few.
+_NEAR_REACH, _FAR_REACH = 3 * RATE // 2, 600 * RATE
+# This keeps the FFT, and so the memory, at one size.
 _LAGS_AT_ONCE = 2**19 - 2 * WINDOW
 
 # Scores, in standard deviations. Among a million lags chance seldom passes 6; a real echo has 6 to 35.
-CLEAR_SCORE = 12.0
-FOUND_SCORE = 6.5
-_FOLLOWED_SCORE = 4.5
-CHANCE_SCORE = 4.0
+CLEAR_SCORE, FOUND_SCORE, _FOLLOWED_SCORE, CHANCE_SCORE = 12.0, 6.5, 4.5, 4.0
+# A run becomes the one to follow at this support: one clear window, or a few faint ones.
 _TRUSTED_SUPPORT = 8.0
+# The repeats of a loop score within this share of each other.
+_EQUAL_SHARE = 0.8
 
 SAME_LAG = 0.0015 * RATE
+"""A talker or a laptop that moves a little changes the lag by less."""
 _WORST_DRIFT = 300e-6
-_RIVAL_REACH = RATE // 20
+# After a short skip the old lag lies in the reverberation of the new one, and still scores. So a lag is given
+# up if its score is under this share of a rival's within this reach.
+_RIVAL_SHARE, _RIVAL_REACH = 0.6, RATE // 20
+# 20 s, which is longer than most turns in a conversation.
 _LOOK_AHEAD_WINDOWS = 40
-_RECENT_WINDOWS, _RECENT_RUNS = 10, 3
-_LOOK_BACK_WINDOWS = 12
-_COMPLETED_RUNS = 6
-
-LagRange = tuple[int, int]
+# Beside the current run, this many others are followed, until they have been missing for 5 s.
+_RECENT_RUNS, _RECENT_WINDOWS = 3, 10
 
 
 class Anchor(NamedTuple):
@@ -81,20 +82,7 @@ def track(mic: Signal, reference: Signal, excluded: Sequence[LagRange] = ()) -> 
     tracker = _Tracker(mic, reference, excluded)
     for start in range(0, max(len(mic) - STEP, 1), STEP):
         tracker.visit(start)
-    strongest = sorted(tracker.runs, key=lambda run: -run.support)[:_COMPLETED_RUNS]
-    completed = {run: _completed(run, strongest, mic, reference) for run in strongest}
-    return [completed.get(run, run) for run in tracker.runs]
-
-
-def _completed(run: Run, others: list[Run], mic: Signal, reference: Signal) -> Run:
-    """Adds the windows that another run took first. A passage that is played twice matches at both lags."""
-    anchors = {anchor.start: anchor for anchor in run.anchors}
-    for other in others:
-        if abs(other.lag - run.lag) > _NEAR_REACH and share_heard_during(run, other, mic, reference) > 0.25:
-            for start in {anchor.start for anchor in other.anchors} - anchors.keys():
-                if found := follow(run.nearest(start), mic.read(start, WINDOW), start, reference):
-                    anchors[start] = found
-    return Run(sorted(anchors.values()))
+    return tracker.runs
 
 
 def follow(known: Anchor, heard: np.ndarray, start: int, reference: Signal) -> Anchor | None:
@@ -103,8 +91,7 @@ def follow(known: Anchor, heard: np.ndarray, start: int, reference: Signal) -> A
     lowest = round(known.lag) - reach
     score = scores(heard, start, reference, lowest, lowest + 2 * reach)
     peak = _RIVAL_REACH + int(score[_RIVAL_REACH:-_RIVAL_REACH].argmax())
-    # After a short skip the old lag lies in the reverberation of the new one, and still scores.
-    if score[peak] < max(_FOLLOWED_SCORE, 0.6 * score.max()):
+    if score[peak] < max(_FOLLOWED_SCORE, _RIVAL_SHARE * score.max()):
         return None
     return Anchor(start, lowest + peak_position(score, peak), float(score[peak]))
 
@@ -142,10 +129,10 @@ class _Tracker:
             if anchor and not any(abs(anchor.lag - other.last.lag) < SAME_LAG for other in seen):
                 run.add(anchor)
                 seen.append(run)
-        if self._holds(seen):
+        if any(run.last.score >= FOUND_SCORE for run in seen):
             self._lost_windows = 0
-        elif anchor := self._search(heard, start, max((run.last.score for run in seen), default=0)):
-            self.runs.append(run := Run([*self._before(anchor), anchor]))
+        elif anchor := self._search(heard, start):
+            self.runs.append(run := Run([anchor]))
             seen.append(run)
             self._recent.append(run)
         trusted = [run for run in seen if run.support >= _TRUSTED_SUPPORT]
@@ -155,31 +142,17 @@ class _Tracker:
                 self._recent.append(self._current)
             self._current, self._looked_ahead_to, self._returns_at = best, start, -1
 
-    def _before(self, found: Anchor) -> list[Anchor]:
-        """The windows just before, where the same echo was too faint to find but can be followed."""
-        anchors = [found]
-        for start in range(found.start - STEP, -1, -STEP)[:_LOOK_BACK_WINDOWS]:
-            if anchor := follow(anchors[0], self._mic.read(start, WINDOW), start, self._reference):
-                anchors.insert(0, anchor)
-        return anchors[:-1]
-
-    def _holds(self, seen: list[Run]) -> bool:
-        """A score far below a run's usual one may be a bar of music that only resembles the right one."""
-        usual = self._current and np.median([anchor.score for anchor in self._current.anchors[-8:]])
-        return any(run.last.score >= max(FOUND_SCORE, 0.6 * (usual or 0)) for run in seen)
-
-    def _search(self, heard: np.ndarray, start: int, score_to_beat: float) -> Anchor | None:
+    def _search(self, heard: np.ndarray, start: int) -> Anchor | None:
         # Until an echo is found, the likeliest case is that the recorders started together.
         last = self._current.last if self._current else Anchor(0, 0, 0)
         lag = round(last.lag)
         # At this lag the reference goes on where it left off, as it does if its recorder skips silences.
         resumed = lag + start - last.start
         ranges = [(lag - _NEAR_REACH, lag + _NEAR_REACH), (resumed - 2 * _NEAR_REACH, resumed + WINDOW)]
-        least = max(FOUND_SCORE, score_to_beat / 0.75)
-        peaks = list(self._peaks(heard, start, ranges, least))
+        peaks = list(self._peaks(heard, start, ranges))
         if reach := REACH if peaks else self._reach_due(start):
             ranges += [(lag - reach, lag + REACH), (resumed - REACH, resumed)]
-            peaks = list(self._peaks(heard, start, ranges, least))
+            peaks = list(self._peaks(heard, start, ranges))
         if not peaks:
             return None
         likeliest = resumed if self._current else RATE
@@ -187,9 +160,9 @@ class _Tracker:
         def implausibility(peak: Anchor) -> tuple[float, float]:
             return max(lag - peak.lag, 2 * (peak.lag - likeliest - WINDOW), 0), -peak.lag
 
-        # Looped sound matches at every repeat, so take the one that needs the least explaining.
+        # Looped sound matches at every repeat, so take the one that implies the shortest skip.
         strongest = max(peak.score for peak in peaks)
-        return min((peak for peak in peaks if peak.score >= 0.8 * strongest), key=implausibility)
+        return min((peak for peak in peaks if peak.score >= _EQUAL_SHARE * strongest), key=implausibility)
 
     def _reach_due(self, start: int) -> int:
         """How far to search in this window, if at all. Wide searches grow rarer while they find nothing."""
@@ -208,17 +181,17 @@ class _Tracker:
         while self._returns_at <= start and ahead < min(start + _LOOK_AHEAD_WINDOWS * STEP, len(self._mic)):
             self._looked_ahead_to = ahead = ahead + STEP
             anchor = follow(self._current.last, self._mic.read(ahead, WINDOW), ahead, self._reference)
-            if anchor and self._holds([Run([anchor])]):
+            if anchor and anchor.score >= FOUND_SCORE:
                 self._returns_at = ahead
         return self._returns_at > start
 
-    def _peaks(self, heard: np.ndarray, start: int, ranges: list[LagRange], least: float) -> Iterator[Anchor]:
-        overlapping = start - len(self._reference), start + WINDOW
+    def _peaks(self, heard: np.ndarray, start: int, ranges: list[LagRange]) -> Iterator[Anchor]:
+        overlapping, least = (start - len(self._reference), start + WINDOW), FOUND_SCORE
         for lowest, highest in _joined(ranges, within=overlapping):
             score = scores(heard, start, self._reference, lowest, highest)
             for low, high in self._excluded:
                 score[max(low - lowest, 0) : max(high - lowest, 0)] = 0
-            least = max(least, 0.8 * score.max())
+            least = max(least, _EQUAL_SHARE * score.max())
             while score[peak := int(score.argmax())] >= least:
                 if is_sustained(heard, start, self._reference, lowest + peak):
                     yield Anchor(start, lowest + peak_position(score, peak), float(score[peak]))

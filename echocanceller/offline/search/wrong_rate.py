@@ -6,28 +6,30 @@ from itertools import permutations
 import numpy as np
 import soxr
 
-from echocanceller.offline.search.correlation import fast_size
-from echocanceller.offline.search.overall import lag_energy, most_prominent
-from echocanceller.offline.search.tracking import REACH
-from echocanceller.offline.search.whitening import BLOCK, RATE, Whitened
+from echocanceller.engine.matching.correlation import correlate
+from echocanceller.offline.search.lags import REACH, cell_strengths
+from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
+from echocanceller.rates import COMMON_RATES_HZ
 
-_USUAL_RATES_HZ = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000, 192000)
-_OFTEN_CONFUSED_HZ = (8000, 16000, 22050, 24000, 32000, 44100, 48000)
+_STUDIO_RATES_HZ = (88200, 96000, 192000)
+# This pair is looked for at every offset between the recorders. The others get `_SHORT_REACH`, to save time.
 _COMMONEST = (Fraction(44100, 48000), Fraction(48000, 44100))
 # Sound that was slowed or sped up with a video: 24 frames a second against 23.976 or 25.
 _VIDEO = (Fraction(1001, 1000), Fraction(25, 24), Fraction(25 * 1001, 24000))
 SPEEDS = sorted(
-    {Fraction(*rates) for rates in permutations(_OFTEN_CONFUSED_HZ, 2)}
+    {Fraction(*rates) for rates in permutations(COMMON_RATES_HZ, 2)}
     | {Fraction(*rates) for rates in permutations((44100, 96000))}
     | {speed**power for speed in _VIDEO for power in (1, -1)}
 )
 _ODD_SPEEDS = np.geomspace(0.8, 1.25, 900)
 _ENVELOPE_SPAN = 30 * RATE
+# The best of the odd speeds counts if it matches this much better than their median.
 _LEAST_ENVELOPE_PEAK = 1.6
 _SHORT_REACH = 5 * RATE
 _EXCERPTS = 3
 _SEARCHED = 120 * RATE
-_LEAST_PROMINENCE, _CERTAIN_PROMINENCE = 5.0, 50.0
+# A match of this strength is ten times what chance reaches, so nothing else is tried.
+_CERTAIN_STRENGTH = 10.0
 
 
 def likely_speeds(mic: Whitened, reference: Whitened) -> list[float]:
@@ -36,27 +38,25 @@ def likely_speeds(mic: Whitened, reference: Whitened) -> list[float]:
     by_level = sorted(starts, key=lambda start: -np.median(mic.powers(start, BLOCK)))
     # The first block is always tried, because even a rate that is a little off has not yet moved its echo.
     excerpts = {start: mic.read(start, BLOCK) for start in [0, *by_level[: _EXCERPTS - 1]]}
-    prominences = dict.fromkeys(SPEEDS, 0.0)
+    strengths = dict.fromkeys(SPEEDS, 0.0)
     for start, heard in excerpts.items():
         for speed in SPEEDS:
-            prominences[speed] = max(prominences[speed], _prominence(heard, start, reference, speed))
-        if max(prominences.values()) >= _CERTAIN_PROMINENCE:
+            strengths[speed] = max(strengths[speed], _strength(heard, start, reference, speed))
+        if max(strengths.values()) >= _CERTAIN_STRENGTH:
             break
-    best = sorted(SPEEDS, key=lambda speed: -prominences[speed])[:2]
-    guesses = [float(speed) for speed in best if prominences[speed] >= _LEAST_PROMINENCE]
-    return guesses if prominences[best[0]] >= _CERTAIN_PROMINENCE else guesses + _odd_speed(mic, reference)
+    best = sorted(SPEEDS, key=lambda speed: -strengths[speed])[:2]
+    guesses = [float(speed) for speed in best if strengths[speed] >= 1]
+    return guesses if strengths[best[0]] >= _CERTAIN_STRENGTH else guesses + _odd_speed(mic, reference)
 
 
 def _odd_speed(mic: Whitened, reference: Whitened) -> list[float]:
     """A rough guess from the rises in level, for a clock that runs at no usual rate, such as 15625 Hz."""
     heard, played = _level_changes(mic, _ENVELOPE_SPAN), _level_changes(reference, 2 * _ENVELOPE_SPAN)
-    size = fast_size(len(played) + 2 * len(heard))
-    played_spectrum, hops = np.fft.rfft(played, size), np.arange(len(heard))
+    played, hops = np.pad(played, len(heard)), np.arange(len(heard))
     peaks = []
     for speed in _ODD_SPEEDS:
         stretched = np.interp(np.arange(0, len(heard), 1 / speed), hops, heard)
-        correlation = np.fft.irfft(played_spectrum * np.fft.rfft(stretched, size).conj(), size)
-        peaks.append(correlation.max() / (np.linalg.norm(stretched) + 1e-9))
+        peaks.append(correlate(stretched, played).max() / (np.linalg.norm(stretched) + 1e-9))
     best = int(np.argmax(peaks))
     is_clear = peaks[best] > _LEAST_ENVELOPE_PEAK * np.median(peaks)
     return [float(_ODD_SPEEDS[best])] if is_clear and abs(_ODD_SPEEDS[best] - 1) > 1e-3 else []
@@ -67,18 +67,19 @@ def _level_changes(recording: Whitened, most_samples: int) -> np.ndarray:
     return np.diff(np.log(powers + 1e-3 * powers.mean() + 1e-20))
 
 
-def _prominence(heard: np.ndarray, start: int, reference: Whitened, speed: Fraction) -> float:
+def _strength(heard: np.ndarray, start: int, reference: Whitened, speed: Fraction) -> float:
     # Stretching a short excerpt of the microphone costs less than resampling the reference.
     heard, start = soxr.resample(heard, RATE, RATE * float(speed), "LQ"), round(start * speed)
     reach = round(speed * (REACH if speed in _COMMONEST else _SHORT_REACH))
     lowest, highest = max(-reach, start - len(reference)), min(reach, start + len(heard))
     if lowest >= highest:
         return 0.0
-    peak = most_prominent(lag_energy(heard, start, reference, lowest, highest), lowest)
-    # A stretched excerpt fills only a part of the band, which makes chance peaks higher.
-    return peak.prominence / max(float(speed), 1) ** 0.6
+    # A stretched excerpt fills only a part of the band, which makes chance matches stronger.
+    return float(cell_strengths(heard, start, reference, lowest, highest).max() / max(speed, 1))
 
 
 def usual_rate(rate_hz: float) -> int | None:
     """The usual rate that this is, to within a recorder's clock error."""
-    return next((usual for usual in _USUAL_RATES_HZ if abs(rate_hz / usual - 1) < 1.5e-3), None)
+    return next(
+        (usual for usual in COMMON_RATES_HZ + _STUDIO_RATES_HZ if abs(rate_hz / usual - 1) < 1.5e-3), None
+    )

@@ -14,7 +14,7 @@ from echocanceller.config.loading import dump_config
 from echocanceller.config.settings import Config
 from echocanceller.engine.summary import Summary
 from echocanceller.files.whole_files import write_text
-from echocanceller.offline.timeline import EXCERPT_S, Timeline
+from echocanceller.offline.plot_data import EXCERPT_S, PlotData
 from echocanceller.ui.report.figures import render
 from echocanceller.ui.report.replay_figure import LEFT, RIGHT, TIME_BOTTOM, TOP
 from echocanceller.ui.terminal.messages import plain
@@ -23,29 +23,29 @@ from echocanceller.ui.terminal.summary import summary_rows
 PLAYERS = {"mic": "Before", "out": "After", "reference": "Reference"}
 
 
-def write_report(path: Path, summary: Summary, timeline: Timeline, figure: Figure, config: Config) -> None:
+def write_report(path: Path, summary: Summary, plot_data: PlotData, figure: Figure, config: Config) -> None:
     remarks = [("warning", text) for text in summary["warnings"]] + [
         ("note", text) for text in summary["notes"]
     ]
-    if timeline.duration_s > EXCERPT_S + 1:
+    if plot_data.duration_s > EXCERPT_S + 1:
         remarks.append(("note", f"The players hold the first {EXCERPT_S} s. The figure covers all of it"))
     page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         name=_text(summary["name"]),
         remarks="".join(f'<p class="{kind}">{_text(text)}.</p>' for kind, text in remarks),
         summary="".join(f"<dt>{label}</dt><dd>{_text(text)}</dd>" for label, text in summary_rows(summary)),
-        players="".join(_player(timeline, name, label) for name, label in PLAYERS.items()),
+        players="".join(_player(plot_data, name, label) for name, label in PLAYERS.items()),
         figure=_data_url("image/png", render(figure, "png")),
         time_axes=f"inset: {1 - TOP:.2%} {1 - RIGHT:.2%} {TIME_BOTTOM:.2%} {LEFT:.2%}",
-        duration_s=timeline.duration_s,
+        duration_s=plot_data.duration_s,
         config=html.escape(dump_config(config)),
     )
     write_text(path, page)
 
 
-def _player(timeline: Timeline, name: str, label: str) -> str:
+def _player(plot_data: PlotData, name: str, label: str) -> str:
     # FLAC, because a lossy codec would hide or add the faint sounds that one listens for.
     data = io.BytesIO()
-    soundfile.write(data, np.concatenate(timeline.excerpts[name]), timeline.sample_rate, format="FLAC")
+    soundfile.write(data, np.concatenate(plot_data.excerpts[name]), plot_data.sample_rate, format="FLAC")
     source = _data_url("audio/flac", data.getvalue())
     audio = f'<audio controls aria-label="{label}" src="{source}"></audio>'
     return f"<figure><figcaption>{label}</figcaption>{audio}</figure>"

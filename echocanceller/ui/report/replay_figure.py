@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from echocanceller.engine.metering.stats import Stats, TalkState
-from echocanceller.offline.timeline import Timeline
+from echocanceller.offline.plot_data import PlotData
 from echocanceller.ui.report.figures import (
     BLUE,
     DRAWING,
@@ -34,7 +34,7 @@ SHADE_ALPHA = 0.2
 SPECTROGRAM_RANGE_DB = 80
 
 
-def replay_figure(timeline: Timeline, title: str) -> Figure:
+def replay_figure(plot_data: PlotData, title: str) -> Figure:
     with DRAWING:
         figure = Figure(figsize=(12, 13))
         figure.suptitle(literal(title), x=LEFT, y=0.99, ha="left", fontweight="bold")
@@ -42,19 +42,19 @@ def replay_figure(timeline: Timeline, title: str) -> Figure:
         before, after, levels, erle, delay = figure.subplots(
             5, sharex=True, height_ratios=(3, 3, 3, 3, 2), gridspec_kw=layout
         )
-        _spectrograms(figure, before, after, timeline)
-        _levels(levels, timeline)
-        _erle(erle, timeline)
-        _delay(delay, timeline)
-        delay.set(xlim=(0, timeline.duration_s), xlabel="Time (s)")
-        _echo_path(figure.add_axes((LEFT, 0.045, RIGHT - LEFT, 0.11)), timeline.last_stats)
+        _spectrograms(figure, before, after, plot_data)
+        _levels(levels, plot_data)
+        _erle(erle, plot_data)
+        _delay(delay, plot_data)
+        delay.set(xlim=(0, plot_data.duration_s), xlabel="Time (s)")
+        _echo_path(figure.add_axes((LEFT, 0.045, RIGHT - LEFT, 0.11)), plot_data.last_stats)
     return figure
 
 
-def _spectrograms(figure: Figure, before: Axes, after: Axes, timeline: Timeline) -> None:
-    mic, out = (timeline.spectrograms[name].dbfs for name in ("mic", "out"))
+def _spectrograms(figure: Figure, before: Axes, after: Axes, plot_data: PlotData) -> None:
+    mic, out = (plot_data.spectrograms[name].dbfs for name in ("mic", "out"))
     top_db = max(float(np.percentile(mic, 99.9)), -60) if mic.size else 0
-    extent = (0, timeline.duration_s, 0, timeline.sample_rate / 2000)
+    extent = (0, plot_data.duration_s, 0, plot_data.sample_rate / 2000)
     for axes, levels, name in ((before, mic, "Before: the microphone"), (after, out, "After: the output")):
         image = axes.imshow(
             levels.T if levels.size else [[np.nan]],
@@ -72,34 +72,36 @@ def _spectrograms(figure: Figure, before: Axes, after: Axes, timeline: Timeline)
     figure.colorbar(image, figure.add_axes((RIGHT + 0.01, bottom, 0.012, TOP - bottom)), label="dBFS")
 
 
-def _levels(axes: Axes, timeline: Timeline) -> None:
-    time_s = timeline.series("time_s")
+def _levels(axes: Axes, plot_data: PlotData) -> None:
+    time_s = plot_data.series("time_s")
     for name, label, colour in (
         ("reference", "reference", GREY),
         ("mic", "microphone", RED),
         ("out", "output", BLUE),
     ):
-        axes.plot(time_s, timeline.series(f"{name}_dbfs"), color=colour, linewidth=1, label=label)
+        axes.plot(time_s, plot_data.series(f"{name}_dbfs"), color=colour, linewidth=1, label=label)
     axes.set_ylim(-100, 0)
-    _label_axes(axes, "Levels", "dBFS", _shade(axes, timeline))
+    _label_axes(axes, "Levels", "dBFS", _shade(axes, plot_data))
 
 
-def _erle(axes: Axes, timeline: Timeline) -> None:
-    time_s = timeline.series("time_s")
+def _erle(axes: Axes, plot_data: PlotData) -> None:
+    time_s = plot_data.series("time_s")
     for name, label, colour in (("erle_db", "total", BLUE), ("filter_erle_db", "filter alone", PURPLE)):
-        axes.plot(time_s, timeline.series(name), ".-", color=colour, linewidth=1.4, markersize=2, label=label)
+        axes.plot(
+            time_s, plot_data.series(name), ".-", color=colour, linewidth=1.4, markersize=2, label=label
+        )
     low_db, high_db = axes.get_ylim()
     axes.set_ylim(min(low_db, 0), max(high_db, 10))
-    if np.isnan(timeline.series("erle_db")).all():
+    if np.isnan(plot_data.series("erle_db")).all():
         _show_note(axes, "No echo was found, or the far end never talked alone")
-    _shade(axes, timeline)
+    _shade(axes, plot_data)
     _label_axes(axes, "Echo removed (ERLE), while no near voice is heard", "dB")
 
 
-def _delay(axes: Axes, timeline: Timeline) -> None:
-    time_s, drift = timeline.series("time_s"), axes.twinx()
+def _delay(axes: Axes, plot_data: PlotData) -> None:
+    time_s, drift = plot_data.series("time_s"), axes.twinx()
     for target, name, colour, least_span in ((axes, "delay_ms", BLUE, 10), (drift, "drift_ppm", ORANGE, 50)):
-        target.plot(time_s, timeline.series(name), color=colour, label=name.partition("_")[0])
+        target.plot(time_s, plot_data.series(name), color=colour, label=name.partition("_")[0])
         low, high = target.get_ylim()
         # A least span keeps jitter from filling the plot. Unequal padding keeps two flat lines apart.
         padding = max(least_span - (high - low), 0)
@@ -107,7 +109,7 @@ def _delay(axes: Axes, timeline: Timeline) -> None:
         target.set_ylim(low - below * padding, high + (1 - below) * padding)
     drift.set_ylabel("ppm")
     drift.spines["top"].set_visible(False)
-    if np.isnan(timeline.series("delay_ms")).all():
+    if np.isnan(plot_data.series("delay_ms")).all():
         _show_note(axes, "No echo found")
     _label_axes(axes, "Delay of the echo, and clock drift", "ms", drift.get_legend_handles_labels()[0])
 
@@ -124,9 +126,9 @@ def _echo_path(axes: Axes, stats: Stats) -> None:
     style(axes, "Gain (dB)")
 
 
-def _shade(axes: Axes, timeline: Timeline) -> list[Artist]:
-    states = timeline.talk_states()
-    edges_s = np.linspace(0, timeline.duration_s, len(states) + 1)
+def _shade(axes: Axes, plot_data: PlotData) -> list[Artist]:
+    states = plot_data.talk_states()
+    edges_s = np.linspace(0, plot_data.duration_s, len(states) + 1)
     for state, (colour, _) in SHADES.items():
         changes = np.diff(states == list(TalkState).index(state), prepend=False, append=False)
         spans = [(start, end - start) for start, end in edges_s[changes].reshape(-1, 2)]

@@ -64,7 +64,7 @@ class Spectrogram:
         return powers_db(2 * self._power.rows, floor=1e-15)
 
 
-class Timeline:
+class PlotData:
     def __init__(self, sample_rate: int, keep_sound: bool) -> None:
         self.sample_rate = sample_rate
         self.duration_s = 0.0

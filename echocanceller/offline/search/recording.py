@@ -5,17 +5,15 @@ from collections.abc import Iterable
 from typing import Protocol, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+
+from echocanceller.engine.matching.whitening import HOP, powers_of, spectrogram, whitened
 
 RATE = 8000
 """All positions and lags in this package count samples at this rate."""
 BLOCK = 2**15
-HOP = 128
 _SILENT_PEAK = 1e-5
-_LOWEST_BIN = 4  # 125 Hz, above mains hum and rumble.
-_WINDOW = np.sin(np.pi * (np.arange(2 * HOP) + 0.5) / (2 * HOP))
-# A fully whitened signal has an RMS of 1/16. Clipping at three times that keeps clicks from matching.
-_LARGEST = 3 / 16
+# Whitened samples are kept as int8. Clipping at three times their RMS also keeps clicks from matching.
+_LARGEST = 2.7
 _IN_MEMORY_BYTES = 2**23
 
 
@@ -70,10 +68,10 @@ class Whitened:
         return self._samples.length
 
     def read(self, start: int, count: int) -> np.ndarray:
-        return self._samples.read(start, count)
+        return self._samples.read(start, count) * np.float32(_LARGEST / 127)
 
     def powers(self, start: int, count: int) -> np.ndarray:
-        """The power above 125 Hz before whitening, for each HOP of these samples."""
+        """The power in the speech band before whitening, for each HOP of these samples."""
         return self._powers.read(round(start / HOP), count // HOP)
 
     def __enter__(self) -> Self:
@@ -85,17 +83,8 @@ class Whitened:
 
 
 def _whiten(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The block with each bin of its short-time spectrum brought near one magnitude, and each hop's power."""
-    block = np.clip(np.nan_to_num(block, posinf=0, neginf=0), -1e9, 1e9).astype(np.float64)
-    # Mirrored, because an abrupt edge would be a click at the same place in both recordings.
-    padded = np.pad(block, (HOP, HOP + -len(block) % HOP), "reflect")
-    bins = np.fft.rfft(sliding_window_view(padded, 2 * HOP)[::HOP] * _WINDOW)
-    bins[:, :_LOWEST_BIN] = 0
-    magnitudes = np.abs(bins)
-    powers = np.mean(magnitudes[:-1] ** 2, axis=1) / HOP
-    if np.ptp(block) < 2 * _SILENT_PEAK:
-        return np.zeros(len(block)), powers
-    # The floor keeps the noise in pauses from counting as much as speech.
-    bins /= magnitudes + 0.3 * np.sqrt(np.mean(magnitudes**2, axis=0)) + 1e-3 * magnitudes.mean() + 1e-30
-    frames = np.fft.irfft(bins) * _WINDOW
-    return (frames[1:, :HOP] + frames[:-1, HOP:]).ravel()[: len(block)], powers
+    """The whitened block, and each hop's power."""
+    block = np.clip(np.nan_to_num(block, posinf=0, neginf=0), -1e9, 1e9)
+    spectra = spectrogram(block)
+    samples = whitened(spectra)[: len(block)] if np.ptp(block) >= 2 * _SILENT_PEAK else np.zeros(len(block))
+    return samples, powers_of(spectra[:-1]).mean(axis=1) / HOP
