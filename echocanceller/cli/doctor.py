@@ -98,7 +98,7 @@ def _print_report(route: "Route", findings: list["Finding"]) -> None:
 def _save(found: "Measurement", rate: int, config_path: Path | None, response_path: Path | None) -> None:
     from echocanceller.config.loading import dump_config, load_config
     from echocanceller.doctor.advice import matching_settings
-    from echocanceller.files.wav_writer import WavWriter
+    from echocanceller.recording.wav_writer import WavWriter
 
     if found.response is None:
         raise RunError("No echo was heard, so there is nothing to save.")

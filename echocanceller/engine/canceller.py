@@ -1,9 +1,10 @@
 """The streaming interface to the pipeline."""
 
-import logging
 import os
 import queue
 import threading
+import weakref
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, overload
@@ -20,7 +21,9 @@ from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.named_log import NamedLog
 from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
 from echocanceller.engine.reference.resampler import Delay, Resampler
 from echocanceller.engine.reference.store import ReferenceStore
 from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
@@ -29,8 +32,7 @@ from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.supervisor import Supervisor
 from echocanceller.errors import InputError
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
-
-logger = logging.getLogger("echocanceller.problem")
+from echocanceller.recording.recorder import Recorder
 
 ConfigSource = Config | str | os.PathLike[str] | None
 """A config, a preset's name or the path of a YAML file. None gives the defaults."""
@@ -59,6 +61,9 @@ class EchoCanceller:
     `sample_rate` is that of the microphone and the output, and of the reference unless `reference_rate` is
     given. The first canceller on a machine takes some seconds to compile, unless `warm_up` has done so.
 
+    `name` starts each of its log lines, and `on_problem` is called once for each cause of `stats.problem`.
+    `record` is a folder to write for `replay`, until `close` or until it holds `record_limit_mb`.
+
     Calls to `process` release the GIL and take turns; every member may be used from any thread. Cancellers
     share no state.
     """
@@ -77,7 +82,15 @@ class EchoCanceller:
         *,
         reference_channels: int = 1,
         reference_rate: int | None = None,
+        name: str | None = None,
+        on_problem: Callable[[Problem], object] | None = None,
+        record: Folder | None = None,
+        record_limit_mb: float = DEFAULT_LIMIT_MB,
     ) -> None:
+        if on_problem is not None and not callable(on_problem):
+            raise InputError(f"on_problem is {on_problem!r}, but must be a function that takes a Problem")
+        self._name, self._on_problem = name, on_problem
+        folder = None if record is None else checked_folder(record, record_limit_mb)
         self._sample_rate = _whole_rate("the sample rate", sample_rate, ENGINE_RATES)
         self._reference_rate = _whole_rate(
             "reference_rate", sample_rate if reference_rate is None else reference_rate, SOURCE_RATES
@@ -87,6 +100,13 @@ class EchoCanceller:
         self._channels = int(reference_channels)
         self._lock, self._configuring = threading.Lock(), threading.Lock()
         self._install(as_config(config), keep_learning=False)
+        self._recorder: Recorder | None = None
+        if folder:
+            self._recorder = start_recorder(
+                folder, record_limit_mb, self._sample_rate, self._channels, self._config, name
+            )
+        if self._recorder:
+            weakref.finalize(self, self._recorder.close, awaits_tail=False)
         self._start_streams()
         nothing = np.zeros(0, np.float32)
         process_chunk(self._handle.address, nothing, nothing, nothing)  # Compile now, not amid the audio.
@@ -149,6 +169,11 @@ class EchoCanceller:
         with self._configuring:
             self._install(settings, keep_learning=True)
 
+    def close(self) -> None:
+        """Finish the recording, if there is one, and wait until it is written. Cancelling can go on."""
+        if self._recorder:
+            self._recorder.close(awaits_tail=False)
+
     def reset(self) -> None:
         """Forget the echo path, the delay, the stats, the queued reference and any delayed output."""
         with self._configuring:
@@ -187,14 +212,28 @@ class EchoCanceller:
     def _log_once(self, problem: Problem) -> None:
         if problem.cause not in self._logged:
             self._logged.add(problem.cause)
-            logger.warning("%s", problem)
+            log = NamedLog("echocanceller.problem", self._name)
+            log.warning("%s", problem)
+            try:
+                if self._on_problem:
+                    self._on_problem(problem)
+            except Exception:
+                log.exception("on_problem failed.")
+
+    def _record(self, mic: Floats, reference: Floats, out: Floats) -> None:
+        if self._recorder and not self._recorder.problem:
+            inputs = mic.copy(), reference.reshape(-1, self._channels).copy()
+            self._recorder.add(inputs, out.copy(), self._state.latency_samples)
 
     def _start_streams(self) -> None:
         rate, channels, source_rate = self._sample_rate, self._channels, self._reference_rate
+        address = self._handle.address
         self._queued, self._paired = (
-            Supervisor(ReferenceStore(rate, channels, source_rate), self._handle.address, is_paired)
+            Supervisor(ReferenceStore(rate, channels, source_rate), address, is_paired, self._name)
             for is_paired in (False, True)
         )
+        if self._recorder:
+            self._queued.tap = self._paired.tap = self._record
         self._problem = None
         self._logged: set[ProblemCause] = set()
         self._pair_resampler = None if source_rate == rate else Resampler(source_rate, rate, channels)
@@ -221,7 +260,7 @@ class EchoCanceller:
     def _install(self, config: Config, keep_learning: bool) -> None:
         state = create_state(self._sample_rate, config, self._channels)
         for caution in cautions(config, self._sample_rate):
-            logging.getLogger("echocanceller.config").warning("%s", caution)
+            NamedLog("echocanceller.config", self._name).warning("%s", caution)
         # This may compile, so it comes before the lock that the audio waits for.
         addresses = optional_stages.needed_by(state)
         with self._lock:

@@ -1,6 +1,6 @@
 """Runs the engine in short pieces, and between them keeps the signals in step and looks for problems."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from echocanceller.engine.alignment.aligner import Aligner
 from echocanceller.engine.alignment.backlog import Backlog
@@ -24,9 +24,11 @@ class Supervisor:
     One thread at a time may use a supervisor.
     """
 
-    def __init__(self, store: ReferenceStore, address: int, is_paired: bool) -> None:
+    def __init__(self, store: ReferenceStore, address: int, is_paired: bool, name: str | None) -> None:
         self.store, self._mic = store, SampleHistory(store.sample_rate, 1)
-        self.aligner = Aligner(store, self._mic, is_paired)
+        self.aligner = Aligner(store, self._mic, is_paired, name)
+        self.tap: Callable[[Floats, Floats, Floats], None] | None = None
+        """Gets each piece's microphone, reference and output, exactly as the engine got and gave them."""
         self.problem: Problem | None = None
         self._detector = ProblemDetector(store, self._mic)
         self._backlog = None if is_paired else Backlog(store, address)
@@ -37,6 +39,8 @@ class Supervisor:
         """Without `reference`, as much is taken from the store's queue."""
         for piece, played in self._pieces(mic, reference):
             process_chunk(address, mic[piece], played, out[piece])
+            if self.tap:
+                self.tap(mic[piece], played, out[piece])
             if self._backlog:
                 self._backlog.observe()
             if self.store.clock == self._next_stop:

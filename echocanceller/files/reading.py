@@ -1,4 +1,4 @@
-"""Reads sound files a block at a time. `wav_writer` and `output_file` write them."""
+"""Reads sound files a block at a time. `output_file` writes them."""
 
 import stat
 from collections.abc import Iterator, Sequence

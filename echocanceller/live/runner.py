@@ -11,7 +11,7 @@ import numpy as np
 from echocanceller.devices.routing import Route
 from echocanceller.live.guard_control import GuardControl
 from echocanceller.live.pumped import PumpedCanceller
-from echocanceller.live.recorder import Recorder
+from echocanceller.recording.recorder import Recorder
 from echocanceller.streams.connection import Connection, compile_streams
 from echocanceller.streams.link import Link
 from echocanceller.streams.play_queue import PlayQueue

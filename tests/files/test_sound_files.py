@@ -11,7 +11,7 @@ import soundfile
 
 from echocanceller.errors import InputError
 from echocanceller.files.reading import SoundReader
-from echocanceller.files.wav_writer import WavWriter
+from echocanceller.recording.wav_writer import WavWriter
 
 ROOT = Path(__file__).parents[2]
 ODD_HEADERS = ROOT.parent / "shared" / "data" / "wav-formats"
@@ -142,7 +142,7 @@ def test_a_header_beyond_the_limits_is_refused_with_the_limit(offset, layout, va
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_our_recordings_survive_being_killed():
     script = (
-        "import os, signal, sys, numpy; from echocanceller.files.wav_writer import WavWriter\n"
+        "import os, signal, sys, numpy; from echocanceller.recording.wav_writer import WavWriter\n"
         "writer = WavWriter(sys.argv[1], 48000, 2)\n"
         "for n in range(5): writer.write(numpy.full((7, 2), n / 8))\n"
         "os.kill(os.getpid(), signal.SIGKILL)"

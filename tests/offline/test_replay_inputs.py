@@ -9,7 +9,7 @@ import soxr
 
 import echocanceller
 from echocanceller.config.loading import dump_config
-from echocanceller.files.wav_writer import WavWriter
+from echocanceller.recording.wav_writer import WavWriter
 from echocanceller.simulation.speech import load_speech
 
 

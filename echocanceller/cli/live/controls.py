@@ -10,8 +10,8 @@ from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Algorithm, Config
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.errors import InputError, RunError
-from echocanceller.live.recorder import Recorder
 from echocanceller.live.runner import Runner
+from echocanceller.recording.recorder import Recorder
 
 FOOTER = (
     ("b", "bypass"),

@@ -20,8 +20,8 @@ from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
 from echocanceller.live.pumped import PumpedCanceller
-from echocanceller.live.recorder import check_folder
 from echocanceller.live.runner import Runner
+from echocanceller.recording.recorder import check_folder
 from echocanceller.service.status import Reporter
 from echocanceller.streams.connection import compile_streams
 from echocanceller.ui.terminal.messages import plain, say

@@ -4,7 +4,6 @@ The engine follows delays from 0 to `delay.max_ms` by itself, so the search runs
 cancelling. To the engine a move is a jump in the delay, across which it keeps the echo path.
 """
 
-import logging
 from collections.abc import Generator
 from itertools import cycle, islice
 
@@ -20,11 +19,10 @@ from echocanceller.engine.alignment.search import (
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering import problem as problems
 from echocanceller.engine.metering.problem import Problem, ProblemCause
+from echocanceller.engine.named_log import NamedLog
 from echocanceller.engine.reference.sample_history import SampleHistory
 from echocanceller.engine.reference.store import HISTORY_S, OFFSET_LOG_S, ReferenceStore
 from echocanceller.rates import COMMON_RATES_HZ
-
-logger = logging.getLogger("echocanceller.slips")
 
 # How often `step` is due, while a search runs and otherwise.
 _STEP_S, _IDLE_STEP_S = 0.01, 0.1
@@ -51,7 +49,8 @@ _SAME_DELAY_S = 0.05
 class Aligner:
     """For one way of handing the reference over. Paired with the microphone, it cannot be moved."""
 
-    def __init__(self, store: ReferenceStore, mic: SampleHistory, is_paired: bool) -> None:
+    def __init__(self, store: ReferenceStore, mic: SampleHistory, is_paired: bool, name: str | None) -> None:
+        self._log = NamedLog("echocanceller.slips", name)
         self.problem: Problem | None = None
         self.moves = 0
         self.is_in_step = False
@@ -170,7 +169,7 @@ class Aligner:
         store.move_to(before + wanted - delay)
         if moved := store.position - before:
             self.moves += 1
-            logger.info("The reference had slipped: moved by %+.0f ms.", 1000 * moved / self._rate)
+            self._log.info("The reference had slipped: moved by %+.0f ms.", 1000 * moved / self._rate)
             self._note_in_step()
             if delay > engine.longest_delay:
                 # The same long delay twice is no slip: each queued answer starts with it, and leaks until

@@ -28,7 +28,11 @@ class WavWriter:
             self._file = open(path, "wb", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise InputError(f"{path}: cannot write: {error.strerror}") from None
-        self._write_at(0, self._header())
+        try:
+            self._write_at(0, self._header())
+        except RunError:
+            self.close()
+            raise
 
     def write(self, samples: np.ndarray) -> None:
         """Appends samples of shape (n,) or (n, channels). Raises RunError if the disk is full."""

@@ -1,0 +1,145 @@
+"""Writes a running session to a folder that `replay` can read."""
+
+import contextlib
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from echocanceller.config.loading import dump_config
+from echocanceller.config.settings import Config
+from echocanceller.errors import InputError, RunError
+from echocanceller.recording.wav_writer import HEADER_BYTES, WavWriter
+
+_SOUND_FILES = ("mic.wav", "reference.wav", "out.wav")
+# Every write takes the GIL from the audio's thread, so blocks are gathered for this long.
+_WRITE_PERIOD_S = 0.1
+_MAX_WAITING_BYTES = 64_000_000
+_TAIL_PATIENCE_S = 0.4
+
+Samples = NDArray[np.float32]
+Inputs = tuple[Samples, Samples]
+
+
+class _Block(NamedTuple):
+    inputs: Inputs | None
+    clean: Samples
+    latency_samples: int
+
+
+def recorded_file(folder: Path) -> str | None:
+    """The name of a file in `folder` that a recording would replace."""
+    return next((name for name in (*_SOUND_FILES, "config.yaml") if os.path.exists(folder / name)), None)
+
+
+def check_folder(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file; a recording needs a folder.")
+    if name := recorded_file(folder):
+        raise InputError(f"{folder}: already holds {name}. Record into another folder, or move that away.")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: cannot write: no permission to write to {nearest}")
+
+
+class Recorder:
+    """One thread adds blocks and never waits; a thread of the recorder's own writes them.
+
+    If the recording ends early, that second thread calls `on_stop` with the reason.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        sample_rate: int,
+        reference_channels: int,
+        config: Config,
+        limit_bytes: float = math.inf,
+        on_stop: Callable[[str], object] | None = None,
+    ) -> None:
+        self.folder = folder
+        self.problem: str | None = None
+        """Why the recording ended early. What was written before is whole."""
+        check_folder(folder)
+        settings = dump_config(config).encode()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "config.yaml").write_bytes(settings)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot write: {error.strerror}") from None
+        with contextlib.ExitStack() as files:
+            self._mic, self._reference, self._out = (
+                files.enter_context(WavWriter(folder / name, sample_rate, channels))
+                for name, channels in zip(_SOUND_FILES, (1, reference_channels, 1), strict=True)
+            )
+            self._files = files.pop_all()
+        self._frame_bytes = 4 * (2 + reference_channels)
+        self._limit_bytes, self._on_stop = limit_bytes, on_stop
+        self._max_frames = (limit_bytes - len(settings) - 3 * HEADER_BYTES) / self._frame_bytes
+        self._frames_added = self._frames_seen = 0
+        self._takes_inputs, self._closed = True, threading.Event()
+        self._blocks: deque[_Block] = deque()
+        self._thread = threading.Thread(target=self._run, name="echocanceller-disk", daemon=True)
+        self._thread.start()
+
+    def add(self, inputs: Inputs | None, clean: Samples, latency_samples: int) -> None:
+        """`inputs` is microphone and reference, or None for the output that follows the last of them.
+
+        The arrays are kept until they are written, and must not change.
+        """
+        if self.problem or self._closed.is_set():
+            return
+        if self._frames_added + len(clean) > self._max_frames:
+            self.problem = f"{self.folder}: has reached its limit of {self._limit_bytes / 1e6:g} MB"
+        elif (self._frames_added - self._frames_seen) * self._frame_bytes > _MAX_WAITING_BYTES:
+            self.problem = f"{self.folder}: the disk has fallen {_MAX_WAITING_BYTES / 1e6:g} MB behind"
+        else:
+            self._frames_added += len(clean)
+            self._blocks.append(_Block(inputs if self._takes_inputs else None, clean, latency_samples))
+
+    def close(self, *, awaits_tail: bool = True) -> None:
+        """The output lags its input. What has not come after a moment's wait, if any, is left as silence."""
+        self._takes_inputs = False
+        if awaits_tail:
+            self._thread.join(_TAIL_PATIENCE_S)
+        self._closed.set()
+        if threading.current_thread() is not self._thread:  # The garbage collector may call from any.
+            self._thread.join()
+
+    def _run(self) -> None:
+        with self._files:
+            try:
+                is_last = False
+                while not is_last:
+                    is_last = self._closed.wait(_WRITE_PERIOD_S) or self.problem is not None
+                    is_last |= self._write([self._blocks.popleft() for _ in range(len(self._blocks))])
+            except RunError as error:
+                self.problem = str(error)
+                self._blocks.clear()
+            with contextlib.suppress(RunError):
+                self._out.write(np.zeros(self._mic.frames - self._out.frames, np.float32))
+        if self.problem and self._on_stop:
+            self._on_stop(self.problem)
+
+    def _write(self, blocks: list[_Block]) -> bool:
+        """True once the files are complete."""
+        if not blocks:
+            return False
+        if inputs := [block.inputs for block in blocks if block.inputs]:
+            self._mic.write(np.concatenate([mic for mic, _ in inputs]))
+            self._reference.write(np.concatenate([reference for _, reference in inputs]))
+        lined_up, out_frames = [], self._out.frames
+        for _, clean, latency_samples in blocks:
+            # Place the output by the microphone frame it belongs to, since the latency can change on the way.
+            gap = self._frames_seen - latency_samples - out_frames
+            self._frames_seen += len(clean)
+            lined_up.append(np.pad(clean, (gap, 0)) if gap > 0 else clean[-gap:])
+            out_frames += len(lined_up[-1])
+        self._out.write(np.concatenate(lined_up)[: self._mic.frames - self._out.frames])
+        return blocks[-1].inputs is None and self._out.frames == self._mic.frames
