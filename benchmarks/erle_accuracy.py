@@ -4,6 +4,7 @@ The true ERLE is microphone energy over output energy while the reference plays 
 """
 
 import argparse
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -63,25 +64,27 @@ def true_and_reported_db(echo, voice, reference):
     speaks = np.convolve(voice_power > 3e-5 * voice_power.max(), around, "same") > 0
     counts = (np.convolve(far_power > 3e-3 * far_power.max(), around)[:hops] > 0) & ~speaks
     true_db = 10 * np.log10(mic_power[counts].mean() / max(out_power[counts].mean(), 1e-10))
-    return true_db, canceller.stats.mean_erle_db or 0.0
+    return true_db, canceller.stats.mean_erle_db or np.nan
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="real pairs, as *farend*_mic and *farend*_lpb")
+    logging.disable(logging.WARNING)
     folder, results = parser.parse_args().folder, {}
     for echo, far in [*simulated_pairs(), *(recorded_pairs(folder) if folder else ())]:
         for name, voice, reference in cases(echo, far):
             results.setdefault(name, []).append(true_and_reported_db(echo, voice, reference))
-    print(f"| Case | True, dB | Reported, dB | Within {AGREEMENT_DB} dB | Worst misses, dB |")
-    print("|---|---|---|---|---|")
+    print(f"| Case | True, dB | Reported, dB | Within {AGREEMENT_DB} dB | No figure | Worst misses, dB |")
+    print("|---|---|---|---|---|---|")
     for name, rows in results.items():
         true_db, reported_db = np.array(rows).T
         misses = reported_db - true_db
         agreeing = np.sum(np.abs(misses) <= AGREEMENT_DB)
         print(
-            f"| {name} | {np.median(true_db):.0f} | {np.median(reported_db):.0f} "
-            f"| {agreeing} of {len(rows)} | {misses.min():+.0f}, {misses.max():+.0f} |"
+            f"| {name} | {np.median(true_db):.0f} | {np.nanmedian(reported_db):.0f} "
+            f"| {agreeing} of {len(rows)} | {np.isnan(misses).sum()} "
+            f"| {np.nanmin(misses):+.0f}, {np.nanmax(misses):+.0f} |"
         )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.simulation.rooms import convolve, room_response
+from echocanceller.simulation.rooms import convolve, ringing_room_response, room_response
 from echocanceller.simulation.speech import load_speech
 
 
@@ -26,6 +26,12 @@ def double_talk(rate: int, seconds: int) -> Call:
     far = load_speech("far", rate, seconds) + noise(rate * seconds, -60, 0)
     near = load_speech("near", rate, seconds) + noise(rate * seconds, -60, 1)
     return Call(convolve(far, room_response(rate)) + 0.5 * near, far)
+
+
+def ringing(rate: int, seconds: int, rt60_s: float) -> Call:
+    """The far end alone, so that the filter's tail grows to fit the room."""
+    far = load_speech("far", rate, seconds) + noise(rate * seconds, -60, 0)
+    return Call(convolve(far, ringing_room_response(rate, rt60_s=rt60_s)) + noise(len(far), -75, 1), far)
 
 
 def eventful(rate: int, seconds: int) -> Call:

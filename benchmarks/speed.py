@@ -1,7 +1,7 @@
 """CPU time of every preset beside WebRTC's AEC3, the slowest blocks, and scaling. Run it on an idle machine.
 
 pip install pywebrtc-audio
-python benchmarks/speed.py [presets] [paced] [lengths] [silence] [threads]
+python benchmarks/speed.py [presets] [paced] [lengths] [sounds] [stages] [threads]
 """
 
 import os
@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pywebrtc_audio
-from signals import Call, double_talk, eventful
+from signals import Call, double_talk, eventful, noise, ringing
 
 from echocanceller import EchoCanceller, load_config
 
@@ -32,16 +32,16 @@ def start(name: str, rate: int, tail_ms: float | None = None) -> Step:
 
 
 def blocks(call: Call, rate: int, block_ms: int = 10) -> list[tuple[np.ndarray, np.ndarray]]:
-    return list(zip(*(x.reshape(-1, rate * block_ms // 1000) for x in call), strict=True))
+    return list(zip(*(x.reshape(-1, rate * block_ms // 1000, *x.shape[1:]) for x in call), strict=True))
 
 
-def mean_us(step: Step, call: Call, rate: int) -> float:
+def mean_us(step: Step, call: Call, rate: int, block_ms: int = 10) -> float:
     """CPU time for each 10 ms."""
-    pairs = blocks(call, rate)
+    pairs = blocks(call, rate, block_ms)
     started_s = time.thread_time()
     for pair in pairs:
         step(*pair)
-    return (time.thread_time() - started_s) / len(pairs) * 1e6
+    return (time.thread_time() - started_s) / len(pairs) * 1e7 / block_ms
 
 
 def block_times_us(step: Step, call: Call, rate: int) -> np.ndarray:
@@ -88,12 +88,47 @@ def lengths() -> None:
         print(f"{taps:6}{nlms_us:8.0f}{hinf_us:12.0f}")
 
 
-def silence() -> None:
-    call, quiet = double_talk(16000, SECONDS), Call(*np.zeros((2, 60 * 16000), np.float32))
-    print("\nµs per 10 ms            speech   a minute of digital silence after it")
-    for name in PRESETS:
-        step = start(name, 16000)
-        print(f"{name:20}{mean_us(step, call, 16000):10.0f}{mean_us(step, quiet, 16000):10.0f}")
+def sounds() -> None:
+    """The default, as the room and the signals change."""
+    rate, talk = 16000, double_talk(16000, SECONDS)
+    calls = {
+        "double talk": talk,
+        "RT60 0.6 s": ringing(rate, SECONDS, 0.6),
+        "RT60 2 s": ringing(rate, SECONDS, 2),
+        "stereo, equal": Call(talk.mic, np.c_[talk.reference, talk.reference]),
+        "stereo, unequal": Call(talk.mic, np.c_[talk.reference, talk.reference[::-1]]),
+        "a quiet room": Call(noise(len(talk.mic), -75, 0), 0 * talk.reference),
+        "digital silence": Call(0 * talk.mic, 0 * talk.reference),
+    }
+    yardstick_us = min(mean_us(start("AEC3", rate), talk, rate) for _ in range(RUNS))
+    print("\nAt 16 kHz           µs per 10 ms   × AEC3   tail, ms")
+    for name, call in calls.items():
+        cancellers = [EchoCanceller(rate, reference_channels=call.reference.ndim) for _ in range(RUNS)]
+        us = min(mean_us(canceller.process, call, rate) for canceller in cancellers)
+        print(f"{name:20}{us:12.0f}{us / yardstick_us:9.2f}{cancellers[0].stats.tail_ms:11.0f}")
+
+
+def stages() -> None:
+    """A stage's cost is the time that is saved when it is cut down or left out."""
+    call, rate = double_talk(16000, SECONDS), 16000
+    steps: dict[str, dict[str, object]] = {
+        "network and its features": {"suppressor.method": "classical", "suppressor.enabled": False},
+        "delay searches": {"delay.max_ms": 50},
+        "filter, less its first five taps": {"filter.tail_ms": 16},
+    }
+
+    def least_us(settings: dict[str, object], block_ms: int) -> float:
+        config = load_config(None, settings)
+        return min(mean_us(EchoCanceller(rate, config).process, call, rate, block_ms) for _ in range(RUNS))
+
+    settings: dict[str, object] = {}
+    whole_us, us = least_us(settings, 10), least_us(settings, 1000)
+    print(f"\nµs per 10 ms at 16 kHz, of {whole_us:.0f}\n{'Python, in 10 ms blocks':34}{whole_us - us:4.0f}")
+    for name, change in steps.items():
+        settings |= change
+        before_us, us = us, least_us(settings, 1000)
+        print(f"{name:34}{before_us - us:4.0f}")
+    print(f"{'the rest':34}{us:4.0f}")
 
 
 def threads(streams: int = 32) -> None:
@@ -117,6 +152,6 @@ def threads(streams: int = 32) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (presets, paced, lengths, silence, threads)}
+    tables = {table.__name__: table for table in (presets, paced, lengths, sounds, stages, threads)}
     for chosen in sys.argv[1:] or tables:
         tables[chosen]()

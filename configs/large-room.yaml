@@ -1,7 +1,7 @@
-# For a room that rings for longer than about 0.6 s. Learns more slowly, and costs about twice as much.
+# A fixed tail for a room that rings. The default fits its tail to the room by itself, and as a rule does better.
 
 filter:
-  # Longer models more of the reverberation. The cost grows with its square.
+  # Longer models more of the reverberation, and costs more.
   tail_ms: 400
   subband:
     # A long filter has more to get wrong. More follows movement sooner; less cancels a still room more deeply.

@@ -2,8 +2,8 @@
 
 filter:
   algorithm: subband
-  # Longer suits reverberant rooms, learns more slowly and costs more.
-  tail_ms: 192
+  # The tail grows where the room rings, and shrinks where it is dry. Off, it stays at tail_ms.
+  auto_tail: true
   subband:
     # nlms is for comparison. It learns more slowly, pauses while both ends talk, and costs more,
     # since the default filters still run under it.

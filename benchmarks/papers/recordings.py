@@ -1,4 +1,4 @@
-"""The prototype, the smoother and the line canceller on recordings, which are not part of the project.
+"""The prototype and the line canceller on recordings, which are not part of the project.
 
 `folder` holds the scoreboard: scoreboard.py, scenes.py, systems.py and measures.py, with its data beside it.
 """

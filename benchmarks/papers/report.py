@@ -9,7 +9,6 @@ from benchmarks.papers import (
     ono,
     predictions,
     recordings,
-    smoother_designs,
     tanaka,
     tanaka_equations,
     tones,
@@ -206,15 +205,6 @@ def filter_design(panels):
         heads,
         [(r, e, doi.adaptive(r)) for r, e in doi.EXAMPLES_5.items()],
     )
-    rows, wanted = [], smoother_designs.wanted_response()
-    for design in (
-        smoother_designs.by_stable_search,
-        smoother_designs.by_balanced_reduction,
-        smoother_designs.by_adaptation,
-    ):
-        numerator, denominator = (np.fft.fft2(part, (64, 64)) for part in design())
-        rows.append((design.__name__, doi.percent(np.fft.ifft2(numerator / denominator)[:16, :16], wanted)))
-    table("The smoother's impulse response", ("Design", "Error, %"), rows, ".1f")
 
 
 def fast_hinf(panels):
@@ -285,12 +275,6 @@ def recorded_prototype(folder):
     table("The bank's prototype", heads, [scenes, *recordings.real_scores(folder, systems)])
 
 
-def recorded_smoother(folder):
-    choices = ({}, {"suppressor.strength": 1.5}, {"suppressor.smoothing": True})
-    systems = [recordings.system({**CLASSICAL, **choice}) for choice in choices]
-    table("The smoother", ("", *choices), recordings.real_scores(folder, systems))
-
-
 def recorded_voices(folder):
     changes = recordings.stoi_changes(folder)
     row = len(changes), changes.mean(), changes.max()
@@ -306,4 +290,4 @@ PARTS = (
     fast_hinf,
     fast_hinf_stability,
 )
-RECORDED_PARTS = (recorded_prototype, recorded_smoother, recorded_voices)
+RECORDED_PARTS = (recorded_prototype, recorded_voices)

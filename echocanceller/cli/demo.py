@@ -45,13 +45,14 @@ def demo(
     from echocanceller.files.output_file import Encoding, sound_output
     from echocanceller.files.whole_files import check_outputs, make_folder
     from echocanceller.offline.steps import STEP_S, cancel_blocks, paced
+    from echocanceller.simulation.rooms import ringing_room_response
     from echocanceller.simulation.story import SAMPLE_RATE, tell
     from echocanceller.ui.terminal.summary import print_summary
 
     paths = {name: folder / f"{name}.wav" for name in ("before", "after", "reference")}
     make_folder(folder)
     check_outputs(paths.values(), config_paths(config))
-    story = tell()
+    story = tell(room=ringing_room_response)
     canceller = EchoCanceller(SAMPLE_RATE, settings)
 
     size = round(STEP_S * SAMPLE_RATE)

@@ -20,6 +20,8 @@ from echocanceller.errors import InputError, RunError
 from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from echocanceller.devices.routing import Route
     from echocanceller.doctor.advice import Finding
     from echocanceller.doctor.analysis import Measurement
@@ -42,7 +44,7 @@ def doctor(
     from echocanceller.devices.planning import DeviceRequest, plan_route, session_rate
     from echocanceller.devices.portaudio import alsa_silenced
     from echocanceller.devices.pulse import virtual
-    from echocanceller.doctor.advice import diagnose, matching_settings
+    from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
     from echocanceller.doctor.analysis import analyse
     from echocanceller.doctor.recording import record_probe
     from echocanceller.ui.terminal.summary import print_json
@@ -61,6 +63,8 @@ def doctor(
         mic, played, dropouts = record_probe(route, rate)
     found = analyse(mic, played, rate)
     findings = diagnose(found, route.mic, route.speaker, dropouts, sys.platform)
+    if found.response is not None:
+        findings.append(filter_finding(_ceilings_db(found.response, rate, found.noise_dbfs), found))
     if as_json:
         figures = {name: value for name, value in asdict(found).items() if name != "response"}
         devices = {role: device.name for role, device in route.devices.items()}
@@ -70,6 +74,16 @@ def doctor(
         _print_report(route, findings)
     if save_config or save_response:
         _save(found, rate, save_config, save_response)
+
+
+def _ceilings_db(response: "np.ndarray", rate: int, noise_dbfs: float | None) -> dict[str, float]:
+    from echocanceller.config.settings import Config
+    from echocanceller.engine.dsp.decibels import power_db
+    from echocanceller.simulation.speech import load_speech
+    from echocanceller.theory.prediction import ceilings_db, create_scene
+
+    speech = load_speech("far", rate, seconds=10)
+    return ceilings_db(create_scene(speech, response, rate, Config(), noise_dbfs or power_db(0)))
 
 
 def _check_new(paths: list[Path]) -> None:

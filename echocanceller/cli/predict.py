@@ -46,7 +46,7 @@ def predict(
 
     from echocanceller.files.whole_files import check_not_sound, check_outputs, whole_file
     from echocanceller.theory.inputs import read_reference, read_response
-    from echocanceller.theory.prediction import create_scene, predict_filter
+    from echocanceller.theory.prediction import ceilings_db, create_scene, predict_filter
     from echocanceller.ui.terminal.summary import print_json
 
     settings = config_from_options(config, algorithm, assignments)
@@ -63,7 +63,12 @@ def predict(
     for warning in warnings:
         say(warning, kind="warning")
     figures, filters = predict_filter(scene, settings)
-    summary = {"response": response and str(response), "noise_dbfs": noise_dbfs, **figures}
+    summary = {
+        "response": response and str(response),
+        "noise_dbfs": noise_dbfs,
+        **figures,
+        "ceilings_db": ceilings_db(scene),
+    }
     if save_filters and filters is not None:
         with termination_as_interrupt(), whole_file(save_filters) as partial, partial.open("wb") as file:
             np.save(file, filters)
@@ -95,4 +100,5 @@ def _rows(summary: "Summary") -> list["Row"]:
         ]
     else:
         rows.append(("Learning", "not predicted: there is no model of this filter's learning"))
+    rows.append(("At most", ", ".join(f"{name} {db:.0f} dB" for name, db in summary["ceilings_db"].items())))
     return [*rows, ("Assumes", "the filter alone, a still room, no distortion and no near voice")]

@@ -21,6 +21,7 @@ class Changes:
 
     def __init__(self) -> None:
         self._values: dict[str, object] = {}
+        self._named: set[str] = set()
         self._problems: list[str] = []
 
     def add_mapping(self, values: Mapping[str, object], prefix: str = "") -> None:
@@ -40,7 +41,14 @@ class Changes:
                 f"after the colon; found {quote(_value(document))}"
             )
 
+    def end_source(self) -> None:
+        """Call between two sources of changes. A tail that one of them names replaces a fitted one."""
+        if "filter.tail_ms" in self._named and "filter.auto_tail" not in self._named:
+            self._values["filter.auto_tail"] = False
+        self._named.clear()
+
     def to_config(self) -> Config:
+        self.end_source()
         if self._problems:
             shown, hidden = self._problems[:MAX_PROBLEMS_SHOWN], self._problems[MAX_PROBLEMS_SHOWN:]
             raise InputError("\n".join(shown + ([f"and {len(hidden)} more"] if hidden else [])))
@@ -79,6 +87,7 @@ class Changes:
         if key in SETTINGS:
             try:
                 self._values[key] = SETTINGS[key].parse(value)
+                self._named.add(key)
             except ValueError as error:
                 self._problems.append(f"{where}{key}: {error}")
         elif key in SECTIONS:

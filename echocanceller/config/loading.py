@@ -40,6 +40,7 @@ def load_config(
         path = _find(source)
         if (document := read_yaml(path)) is not None:
             changes.add_document(document, path)
+    changes.end_source()
     changes.add_mapping(overrides or {})
     return changes.to_config()
 
@@ -47,6 +48,9 @@ def load_config(
 def dump_config(config: Config, *, only_changes: bool = False) -> str:
     """YAML that loads back to `config`. In full it does so even after a default has changed."""
     values = config.model_dump(mode="json", exclude_defaults=only_changes)
+    if "tail_ms" in values.get("filter", {}):
+        # Named alone, the tail would load back as a fixed one.
+        values["filter"]["auto_tail"] = config.filter.auto_tail
     return yaml.safe_dump(values, sort_keys=False) if values else ""
 
 

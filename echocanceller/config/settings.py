@@ -1,8 +1,8 @@
 """Every setting, with its type, limits, default and meaning."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Algorithm = Literal["subband", "fast-hinf", "nlms", "affine-projection"]
 
@@ -78,10 +78,25 @@ class FilterSettings(Section):
         description="How much of the echo path the filter models, from 15 ms before its strongest "
         "arrival. Longer suits reverberant rooms, learns more slowly and costs more.",
     )
+    auto_tail: bool = Field(
+        default=True,
+        description="Lets the subband filter fit its tail to the room, in each band and up to a second, "
+        "starting from tail_ms. A config that names tail_ms and not this keeps that length.",
+    )
     subband: SubbandSettings = SubbandSettings()
     fast_hinf: FastHinfSettings = FastHinfSettings()
     nlms: NlmsSettings = NlmsSettings()
     affine_projection: AffineProjectionSettings = AffineProjectionSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_a_named_tail(cls, values: Any) -> Any:
+        return {"auto_tail": False, **values} if isinstance(values, dict) and "tail_ms" in values else values
+
+    @property
+    def tail_fits_room(self) -> bool:
+        """The other filters keep their papers' form, with a fixed length."""
+        return self.auto_tail and self.algorithm == "subband" and self.subband.rule == "hinf"
 
 
 class FilterBankSettings(Section):
@@ -156,8 +171,7 @@ class SuppressorSettings(Section):
     )
     smoothing: bool = Field(
         default=False,
-        description="Smooths the Wiener gain's estimate of the echo over time and frequency, for the "
-        "classical and combined methods. On real recordings it costs more voice than a higher strength does.",
+        description="Has no effect, and is accepted so that older configs load. Raise strength instead.",
     )
     comfort_noise: bool = Field(
         default=True, description="Fills what is removed with noise shaped like the room's own."

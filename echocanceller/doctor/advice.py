@@ -13,7 +13,8 @@ _LOUD_ECHO_DB = 6
 _NOISY_DBFS = -50
 _FOLLOWED_DRIFT_PPM = 500
 _LONG_DELAY_MS = 300
-_REVERBERANT_S = 0.6
+# The longest tail, of a second, then covers less than 40 dB of the decay.
+_REVERBERANT_S = 1.5
 _DISTORTED_PERCENT = 5
 
 
@@ -48,13 +49,23 @@ def matching_settings(measured: Measurement) -> dict[str, object]:
     """The delay is not fixed, since it differs each time that devices are opened."""
     settings: dict[str, object] = {}
     if measured.rt60_s is not None:
-        # Long enough for the echo to fall by 35 dB; the suppressor takes the rest.
+        # Long enough for the echo to fall by 35 dB. The default filter only starts from it.
+        settings["filter.auto_tail"] = True
         settings["filter.tail_ms"] = min(max(16 * math.ceil(1000 * measured.rt60_s * 35 / 60 / 16), 128), 512)
     if measured.delay_ms is not None and measured.delay_ms > 0.7 * Config().delay.max_ms:
         settings["delay.max_ms"] = 100 * math.ceil(1.5 * measured.delay_ms / 100)
     if measured.clipped_samples or (measured.distortion_percent or 0) > _DISTORTED_PERCENT:
         settings["suppressor.strength"] = 1.5
     return settings
+
+
+def filter_finding(ceilings_db: dict[str, float], measured: Measurement) -> Finding:
+    """`ceilings_db` has the most that each filter can remove in this room."""
+    others = ", ".join(f"{name} {db:.0f} dB" for name, db in ceilings_db.items() if name != "subband")
+    tail_ms = matching_settings(measured).get("filter.tail_ms")
+    advice = f"That is for speech, before the suppressor. The others keep their lengths: {others}."
+    advice += f" For them, filter.tail_ms={tail_ms} suits this room." if tail_ms else ""
+    return Finding("Filter", f"removes up to {ceilings_db['subband']:.0f} dB", True, advice)
 
 
 def _judge(topic: str, result: str, ok: bool, if_ok: str, if_not: str) -> Finding:
@@ -126,13 +137,14 @@ def _room(measured: Measurement) -> Iterator[Finding]:
     if measured.echo_db is None:
         return
     if measured.rt60_s is None:
-        yield Finding("Reverberation", "too short or too faint to measure", True, "The default tail will do.")
+        yield Finding("Reverberation", "too short or too faint to measure", True, "Every filter suits it.")
     else:
-        tail = f"filter.tail_ms={matching_settings(measured)['filter.tail_ms']}"
-        reverberant = f"A reverberant room. Set {tail}; curtains, a rug or sitting closer help more."
-        rt60 = f"{measured.rt60_s:.2f} s (RT60)"
         yield _judge(
-            "Reverberation", rt60, measured.rt60_s < _REVERBERANT_S, f"{tail} suits it.", reverberant
+            "Reverberation",
+            f"{measured.rt60_s:.2f} s (RT60)",
+            measured.rt60_s < _REVERBERANT_S,
+            "The default filter fits itself to this.",
+            "It rings for longer than the filter's longest tail. Curtains, a rug or sitting closer help.",
         )
     if measured.distortion_percent is None:
         yield Finding("Distortion", "hidden by the noise", True, "Turn the speakers up to measure it.")

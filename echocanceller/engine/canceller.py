@@ -19,6 +19,7 @@ from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.echo_path import echo_path
 from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.named_log import NamedLog
@@ -180,6 +181,14 @@ class EchoCanceller:
             self._install(self._config, keep_learning=False)
         with self._lock:
             self._start_streams()
+
+    def echo_path(self) -> NDArray[np.float32]:
+        """The learned impulse response, as (samples, reference channels) at `sample_rate`.
+
+        It includes the delay, so the reference convolved with it is the echo. It holds only the frequencies
+        that have been played, and is empty while no echo is found.
+        """
+        return echo_path(self._state)
 
     @property
     def sample_rate(self) -> int:

@@ -4,21 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.linear.selected import SUBBAND_HINF, SelectedFilter
 from echocanceller.engine.state import State
-
-# The share of its initial covariance that a resized filter starts with: enough to adapt its new taps, and too
-# little to disturb the old ones.
-_RESIZED_COVARIANCE = 0.05
 
 
 def carry_over(old: State, new: State) -> State:
     """`new`, with the arrays of `old` that still fit. They are shared, so `old` must not run again."""
     state = _merge(old, new)
-    if state.far.now is not old.far.now:
-        _carry_subband(old, state)
-    if state.second.far.now is not old.second.far.now or not new.second.searches:
+    if not new.second.searches:
         state.second.now["active"] = False
     if _shapes(old.selected) != _shapes(new.selected):
         _carry_selected(old.selected, state.selected)
@@ -33,21 +26,6 @@ def carry_over(old: State, new: State) -> State:
     if not new.drift.enabled:
         state.far.now["drift"] = state.second.far.now["drift"] = 0
     return state
-
-
-def _carry_subband(old: State, new: State) -> None:
-    """Copy the reference's spectra and the subband weights into a filter of another length."""
-    history = old.far.spectra[old.far.now["head"][0] :][: len(old.far.spectra) // 2]
-    new.far.now[:], new.far.now["head"] = old.far.now, 0
-    for ring in np.split(new.far.spectra, 2):
-        _copy_overlap(history, ring)
-    before, after = old.subband, new.subband
-    after.gain_terms[:], after.initial_covariance[:] = before.gain_terms, _RESIZED_COVARIANCE
-    _copy_overlap(before.saved_weights, after.saved_weights)
-    _copy_overlap(before.main.weights, after.main.weights)
-    _copy_overlap(before.shadow.weights, after.shadow.weights)
-    for block, taps in enumerate(after.main.taps):
-        after.main.weights[taps:, block * LANES : (block + 1) * LANES] = 0
 
 
 def _carry_selected(old: SelectedFilter, new: SelectedFilter) -> None:

@@ -5,6 +5,7 @@ from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
 from echocanceller.engine.compiled.on_demand import call
 from echocanceller.engine.delay import drift, evidence
 from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.linear.events import RELEARN, RESTORE, UNCHANGED
@@ -16,6 +17,36 @@ from echocanceller.engine.state import read_state
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
+# A microphone under -70 dBFS holds no voice. After a second of that with nothing playing, most stages rest.
+_SILENT_MIC_POWER, _FRAMES_BEFORE_IDLING = 1e-7, round(1 / HOP_S)
+
+
+@kernel
+def _take_in(address: int) -> bool:
+    """High-pass both signals, and take the microphone's spectrum. Returns whether there is nothing to do."""
+    s = read_state(address)
+    framing, hops, now = s.framing, s.hops, s.hops.now[0]
+    repaired = delay_line.write(s.mic_line, hops.input[:1]) | far_end.write(s.far, hops.input[1:])
+    meters.count_input(s.meters, framing, now.samples, hops.input[0], repaired)
+    filter_bank.analyse(s.bank, delay_line.recent(s.mic_line, 0, framing.lookahead, framing.window), s.mic)
+    is_silent = far_end.has_been_silent(s.far, s.health.longest_delay_s * framing.sample_rate)
+    is_silent = is_silent and filter_bank.total_power(s.mic, len(s.mic)) < _SILENT_MIC_POWER
+    now.quiet_frames = now.quiet_frames + 1 if is_silent else 0
+    is_settled = suppressor.is_steady(s.suppressor) and not s.double_talk.now[0].near
+    return now.quiet_frames > _FRAMES_BEFORE_IDLING and is_settled and not s.line_canceller.enabled
+
+
+@kernel
+def _idle(address: int) -> None:
+    s = read_state(address)
+    suppressor.hold(s.suppressor, s.mic, s.out)
+    filter_bank.synthesise(s.bank, s.out, s.hops.output)
+    meters.idle(s.meters, s.mic, s.hops.output)
+    gain_control.apply(s.gain_control, 0.0, s.hops.output)
+    monitor.idle(s.health)
+    if s.drift.enabled:
+        far_end.steer(s.far, drift.coast(s.drift, s.far, s.framing))
+
 
 @kernel
 def _process_frame(address: int) -> None:
@@ -23,15 +54,12 @@ def _process_frame(address: int) -> None:
     framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
     health, placed = s.health.now[0], s.placement.now[0].placed
 
-    # High-pass both signals, read the reference at the echo's delay, and take their spectra.
-    repaired = delay_line.write(s.mic_line, hops.input[:1]) | delay_line.write(s.far.line, hops.input[1:])
-    meters.count_input(s.meters, framing, hops.now[0].samples, hops.input[0], repaired)
-    far_end.advance(s.far, framing, s.bank)
-    filter_bank.analyse(s.bank, delay_line.recent(s.mic_line, 0, framing.lookahead, framing.window), s.mic)
-
     # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
+    far_end.advance(s.far, framing, s.bank)
     second_arrival.subtract(s.second, framing, s.bank, s.mic)
-    recovered = subband.cancel(s.subband, s.second.rest, far_end.history(s.far), s.far.now[0].activity, frame)
+    recovered = subband.cancel(s.subband, s.second.rest, s.far, frame)
+    if health.found and not health.far_silent_s:
+        subband.fit_tail(s.subband, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         recovered |= call(optional.other_filter, (address,)) > 0
     selected.finish(s.selected, s.mic, s.subband, health.found)
@@ -64,15 +92,15 @@ def _process_frame(address: int) -> None:
         s.placement, s.evidence, s.health, frame, s.far, framing, s.bank, s.subband, first_echo.mic
     )
     second_arrival.update(
-        s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband.main.error, event
+        s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband, event
     )
+    subband.handle(s.subband, event)
     if event.kind in (RESTORE, RELEARN):
-        far_end.move(s.far, framing, s.bank, event.delay)
+        far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:
         error_power = s.subband.main.error_power
         far_end.steer(s.far, drift.track(s.drift, s.far, framing, first_echo, error_power, health.found))
     monitor.handle(s.health, event)
-    subband.handle(s.subband, event)
     if optional.other_filter_event and event.kind != UNCHANGED:
         call(optional.other_filter_event, (address, event.kind, event.shift_taps))
 
@@ -90,7 +118,10 @@ def process_chunk(address: int, mic: Floats, reference: Floats, out: Floats) -> 
         position.samples += 1
         filled += 1
         if filled == len(hop_out):
-            _process_frame(address)
+            if _take_in(address):
+                _idle(address)
+            else:
+                _process_frame(address)
             position.frames += 1
             filled = 0
         out[i] = hop_out[filled]

@@ -4,30 +4,35 @@ import math
 
 import numpy as np
 
+from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.dsp.decibels import power_db, powers_db
 from echocanceller.engine.linear.selected import SUBBAND_HINF
+from echocanceller.engine.linear.tail import reverberation_time_s
 from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.meters import MIC, OUT, REFERENCE, RESIDUAL_ECHO
 from echocanceller.engine.metering.stats import Stats, TalkState, Tone
 from echocanceller.engine.state import State
 
 _TALK_STATES = (TalkState.SILENCE, TalkState.FAR, TalkState.NEAR, TalkState.BOTH)
-# About 270 Hz to 3.5 kHz, where speech teaches the filter well.
-_PATH_BINS = slice(8, 104)
+# About 500 Hz to 3.7 kHz, where speech teaches the filter well.
+_PATH_BLOCKS = slice(1, 7)
 
 
 def _echo_path_db(state: State) -> tuple[float, ...]:
     """The power gain of each hop's worth of taps, from the filter whose estimate is subtracted."""
-    selected = state.selected
-    taps = len(state.subband.saved_weights) // state.subband.channels
+    selected, channels = state.selected, state.subband.channels
     if selected.kind >= 0:
         weights, hop = selected.time_domain.weights, len(selected.time_domain.mic)
         powers = np.add.reduceat(np.square(weights, dtype=np.float64), np.arange(0, len(weights), hop))
-    else:
-        member = state.subband.main if selected.kind == SUBBAND_HINF else selected.subband_nlms
-        powers = (
-            np.square(np.abs(member.weights[:, _PATH_BINS]), dtype=np.float64).reshape(taps, -1).mean(axis=1)
+    elif selected.kind == SUBBAND_HINF:
+        main = state.subband.main
+        planar = main.weights[_PATH_BLOCKS, : main.rows.max()]
+        powers = np.einsum("brl,brl->r", planar, planar).reshape(-1, channels).mean(axis=1) / (
+            len(planar) * LANES
         )
+    else:
+        bands = selected.subband_nlms.weights[:, _PATH_BLOCKS.start * LANES : _PATH_BLOCKS.stop * LANES]
+        powers = np.square(np.abs(bands), dtype=np.float64).reshape(len(bands) // channels, -1).mean(axis=1)
     return tuple(powers_db(powers).tolist())
 
 
@@ -44,11 +49,12 @@ def take_snapshot(state: State) -> Stats:
     )
     has_delay = state.health.now[0]["found"] and placement["placed"]
     levels_dbfs = powers_db(meters.powers.mean(axis=0)).tolist()
-    sums, echo_seen = meters.erle, bool(meters.erle.now[0]["echo_seen"])
+    sums, is_measurable = meters.erle, erle.is_measurable(meters.erle)
 
     def erle_db(counted: np.ndarray, signal: int) -> float | None:
-        return erle.ratio_db(counted, signal) if echo_seen else None
+        return erle.ratio_db(counted, signal) if is_measurable else None
 
+    path_db = _echo_path_db(state)
     return Stats(
         time_s=float(state.hops.now[0]["samples"] / state.framing.sample_rate),
         reference_dbfs=levels_dbfs[REFERENCE],
@@ -59,7 +65,7 @@ def take_snapshot(state: State) -> Stats:
         filter_erle_db=erle_db(sums.recent, erle.ERROR),
         mean_erle_db=erle_db(sums.overall, erle.OUT),
         mean_filter_erle_db=erle_db(sums.overall, erle.ERROR),
-        erle_is_current=echo_seen and bool(sums.now[0]["frames_since_counted"] < erle.CURRENT_FRAMES),
+        erle_is_current=is_measurable and bool(sums.now[0]["frames_since_counted"] < erle.CURRENT_FRAMES),
         mic_to_output_db=erle.ratio_db(sums.playing, erle.OUT),
         talk_state=_TALK_STATES[int(talk["far"]) + 2 * int(talk["near"])],
         near_probability=float(talk["near_probability"]),
@@ -69,9 +75,13 @@ def take_snapshot(state: State) -> Stats:
         delay_jumps=int(placement["jumps"]),
         clipped_samples=int(counts["clipped_samples"]),
         recoveries=int(counts["recoveries"]),
-        echo_path_db=_echo_path_db(state),
+        echo_path_db=path_db,
         echo_path_start_ms=float(far["delay"] / samples_per_ms),
         echo_path_step_ms=state.framing.hop_s * 1000,
         tones=_tones(state),
         health=state.health_state,
+        tail_ms=len(path_db) * state.framing.hop_s * 1000,
+        reverberation_time_s=reverberation_time_s(state.subband.tail, state.framing.hop_s)
+        if has_delay
+        else None,
     )

@@ -12,7 +12,7 @@ from echocanceller.engine.delay import drift, evidence
 from echocanceller.engine.dsp import filter_bank, framing
 from echocanceller.engine.health import monitor
 from echocanceller.engine.health.states import Health
-from echocanceller.engine.linear import selected, subband
+from echocanceller.engine.linear import selected, subband, tail
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.placement import rules, second_arrival
 from echocanceller.engine.signals import delay_line, far_end, hops
@@ -58,7 +58,7 @@ class State(NamedTuple):
 def create_state(sample_rate: int, config: Config, channels: int) -> State:
     sizes, cutoff_hz = framing.create(sample_rate), config.high_pass.cutoff_hz
     bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
-    far = far_end.create(sizes, channels, subband.tail_taps(sizes, config.filter), cutoff_hz)
+    far = far_end.create(sizes, channels, tail.longest_taps(sizes), cutoff_hz)
     selected_filter = selected.create(sizes, config, channels)
     return State(
         framing=sizes,
@@ -67,7 +67,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         far=far,
         bank=bank,
         mic=spectra(sizes.bins),
-        subband=subband.create(sizes, config.filter, channels),
+        subband=subband.create(sizes, config.filter, channels, config.filter.tail_fits_room),
         selected=selected_filter,
         evidence=evidence.create(sizes, config.delay.max_ms),
         health=monitor.create(config.delay.max_ms),

@@ -23,6 +23,8 @@ def summarize(canceller: "EchoCanceller", cpu_percent: float | None = None) -> S
         "delay_ms": stats.delay_ms,
         "drift_ppm": stats.drift_ppm,
         "delay_jumps": stats.delay_jumps,
+        "tail_ms": stats.tail_ms,
+        "reverberation_time_s": stats.reverberation_time_s,
         "clipped_samples": stats.clipped_samples,
         "recoveries": stats.recoveries,
         "cpu_percent": cpu_percent,

@@ -7,6 +7,7 @@ EARLY_SPAN_S = (0.001, 0.025)
 # Air and furnishings absorb treble sooner: (frequency in Hz, share of the reverberation time).
 DECAY_BANDS = ((250, 1.15), (1000, 1.0), (4000, 0.8), (12000, 0.5))
 SINC_HALF_WIDTH = 16
+NEXT_DOOR_DB = -18
 
 
 def room_response(
@@ -36,6 +37,21 @@ def room_response(
     reverberation = _unit_energy(_unit_energy(early) + _unit_energy(tail))
     response = _arrival(start, length) + reverberation * 10 ** (-direct_to_reverberant_db / 20)
     return (_unit_energy(response) * 10 ** (gain_db / 20)).astype(np.float32)
+
+
+def ringing_room_response(
+    sample_rate: int, seed: int = 0, *, rt60_s: float = 0.6, delay_ms: float = 40, gain_db: float = -6
+) -> np.ndarray:
+    """As measured living rooms ring: with as much reverberation as direct sound, and a decay that slows down.
+
+    The faint, slow part is that of the rooms next door.
+    """
+    common = {"delay_ms": delay_ms, "gain_db": gain_db}
+    near = room_response(sample_rate, seed, rt60_s=rt60_s, direct_to_reverberant_db=0, **common)
+    next_door = room_response(
+        sample_rate, seed + 1000, rt60_s=2 * rt60_s, direct_to_reverberant_db=-60, **common
+    )
+    return np.pad(near, (0, len(next_door) - len(near))) + np.float32(10 ** (NEXT_DOOR_DB / 20)) * next_door
 
 
 def convolve(signal: np.ndarray, response: np.ndarray) -> np.ndarray:

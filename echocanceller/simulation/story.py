@@ -1,5 +1,6 @@
 """The demo's call, scene by scene: the bundled voices on a laptop in a simulated room."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,7 @@ class Story:
         return self.scenes[int(np.searchsorted(self.starts_s, time_s, "right")) - 1].caption
 
 
-def tell(scenes: tuple[Scene, ...] = DEMO) -> Story:
+def tell(scenes: tuple[Scene, ...] = DEMO, room: Callable[..., np.ndarray] = room_response) -> Story:
     far_sentences = load_sentences("far", SAMPLE_RATE, 1 + max(n for scene in scenes for n in scene.far))
     near_sentences = load_sentences("near", SAMPLE_RATE, 1 + max(n for scene in scenes for n in scene.near))
     pause = np.zeros(round(PAUSE_S * SAMPLE_RATE), np.float32)
@@ -58,10 +59,10 @@ def tell(scenes: tuple[Scene, ...] = DEMO) -> Story:
     reference, near = np.concatenate(parts, axis=1)
 
     time_s = np.arange(len(reference)) / SAMPLE_RATE
-    echo = convolve(reference, room_response(SAMPLE_RATE, seed=1, delay_ms=60, gain_db=-2))
+    echo = convolve(reference, room(SAMPLE_RATE, seed=1, delay_ms=60, gain_db=-2))
     for index, (scene, start_s) in enumerate(zip(scenes, starts_s, strict=False)):
         if scene.moved:
-            elsewhere = convolve(reference, room_response(SAMPLE_RATE, 10 + index, delay_ms=61, gain_db=-1))
+            elsewhere = convolve(reference, room(SAMPLE_RATE, 10 + index, delay_ms=61, gain_db=-1))
             echo += np.clip((time_s - start_s) / MOVE_S, 0, 1) * (elsewhere - echo)
     near = convolve(near, room_response(SAMPLE_RATE, 2, delay_ms=2, gain_db=-2, direct_to_reverberant_db=12))
     noise = np.random.default_rng(0).normal(0, 10 ** (NOISE_DBFS / 20), len(reference))

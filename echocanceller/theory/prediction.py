@@ -5,20 +5,24 @@ Every ERLE here is that of the filter alone, with the far end talking alone and 
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from echocanceller.config.settings import Config
+from echocanceller.config.loading import load_config
+from echocanceller.config.settings import Algorithm, Config
 from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.dsp import decibels, filter_bank, framing
-from echocanceller.engine.linear import nlms, subband
+from echocanceller.engine.linear import nlms, subband, tail
+from echocanceller.engine.linear.riccati import HEAD_TAPS
 from echocanceller.theory.composite_nlms import learning, local_spectra, mean_power
 from echocanceller.theory.equivalent_model import Optimum, optimum
 
 _OCTAVES_HZ = (250, 500, 1000, 2000, 4000)
 _SPECTRUM_S = 0.128
 _SILENT_SHARE = 1e-3
+# The filter bank leaves about this share of an echo (-40 dB). A tenth of what is left anyway does not matter.
+_ALIASING_SHARE, _NEGLIGIBLE_SHARE = 1e-4, 0.1
 _TINY_POWER = 1e-30
 # A model's powers may lie far under the −120 dBFS at which measured ones are floored.
 ratio_db = partial(decibels.ratio_db, floor=_TINY_POWER)
@@ -61,7 +65,7 @@ def create_scene(
 
 def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.ndarray | None]:
     """The figures, whose keys are public, and for the subband filter each band's optimal taps."""
-    algorithm, filters = config.filter.algorithm, None
+    algorithm, filters, config = config.filter.algorithm, None, with_fitted_tail(scene, config)
     residual = unmodelled_power = scene.echo_power(tail_taps(scene, config))
     details: dict[str, Any] = {}
     if algorithm == "subband":
@@ -117,6 +121,27 @@ def _bands(scene: Scene, best: Optimum, taps: np.ndarray) -> dict[str, Any]:
     }
 
 
+def ceilings_db(scene: Scene) -> dict[str, float]:
+    """The most that each filter's preset can remove, for its length, the noise and the filter bank."""
+    ceilings = {}
+    for algorithm in get_args(Algorithm):
+        config = with_fitted_tail(scene, load_config(algorithm))
+        aliasing = _ALIASING_SHARE * scene.echo_power() * (algorithm == "subband")
+        ceilings[algorithm] = scene.erle_db(scene.echo_power(tail_taps(scene, config)) + aliasing)
+    return ceilings
+
+
+def with_fitted_tail(scene: Scene, config: Config) -> Config:
+    """A tail that fits itself is taken to end where the echo beyond it falls to the noise or the aliasing."""
+    if not config.filter.tail_fits_room:
+        return config
+    step = tail.GROUP_TAPS * framing.create(scene.rate).hop
+    floor = max(scene.noise_power, _ALIASING_SHARE * scene.echo_power())
+    lengths = range(HEAD_TAPS // tail.GROUP_TAPS * step, int(tail.LONGEST_S * scene.rate), step)
+    length = next((n for n in lengths if scene.echo_power(n) < _NEGLIGIBLE_SHARE * floor), lengths[-1])
+    return load_config(config, {"filter.tail_ms": 1000 * length / scene.rate})
+
+
 def tail_taps(scene: Scene, config: Config) -> int:
     return int(np.ceil(config.filter.tail_ms / 1000 * scene.rate))
 
@@ -125,7 +150,7 @@ def subband_optimum(scene: Scene, config: Config) -> tuple[Optimum, np.ndarray]:
     """Ono's model of the canceller's filter bank, and each band's number of taps."""
     sizes = framing.create(scene.rate)
     window, bands = sizes.window, np.arange(sizes.window // 2 + 1)
-    taps = np.repeat(subband.create(sizes, config.filter, 1).main.taps, LANES)[bands]
+    taps = np.repeat(tail.fixed_taps(sizes, tail.named_taps(sizes, config.filter)), LANES)[bands]
     analysis, synthesis = filter_bank.windows(sizes.hop, config.filter_bank.low_latency)
     modulation = np.exp(2j * np.pi * np.outer(bands, np.arange(window)) / window)
     # Every band but DC and Nyquist counts twice, for its negative frequency.

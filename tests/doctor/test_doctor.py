@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import soxr
 
-from echocanceller import load_config
+from echocanceller import cancel, load_config
+from echocanceller.cli.doctor import _ceilings_db
 from echocanceller.devices.device import Device
-from echocanceller.doctor.advice import diagnose, matching_settings
+from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
 from echocanceller.doctor.analysis import analyse
 from echocanceller.doctor.sweep import LEVEL_DBFS, probe
 from echocanceller.simulation.rooms import convolve, room_response
+from tests.engine.calls import FILTER_ALONE, ratio_db, speech
 
 RATE = 16000
 PLAYED = probe(RATE)
@@ -73,3 +75,14 @@ def test_tells_a_muted_speaker_from_headphones():
 def test_zeros_on_macos_mean_a_missing_permission():
     assert "Privacy & Security" in findings(0 * PLAYED, platform="darwin")["Microphone"].advice
     assert "macOS" not in findings(0 * PLAYED)["Microphone"].advice
+
+
+def test_says_what_each_filter_gets_in_a_ringing_room():
+    room = {"rt60_s": 0.9, "direct_to_reverberant_db": 0}
+    found, far = analyse(heard(**room), PLAYED, RATE), speech("far", 14)
+    ceilings_db, mic = _ceilings_db(found.response, RATE, found.noise_dbfs), heard(far, **room)
+    for name in ("subband", "fast-hinf"):
+        out = cancel(mic, far, RATE, load_config(name, FILTER_ALONE))
+        assert ceilings_db[name] == pytest.approx(ratio_db(mic, out, 8), abs=5)
+    assert f"fast-hinf {ceilings_db['fast-hinf']:.0f} dB" in filter_finding(ceilings_db, found).advice
+    assert load_config(None, matching_settings(found)).filter.tail_fits_room

@@ -73,7 +73,7 @@ def test_bands_cover_the_core_bins():
 
 def test_wiener_gain():
     random, state = np.random.default_rng(0), wiener.create(framing.create(16000))
-    update, last_power = numba.njit(lambda state, e, left: wiener.update(state, e, left, 0.5, False)), 0
+    update, last_power = numba.njit(lambda state, e, left: wiener.update(state, 0, e, left, 0.5, False)), 0
     left = residual.create(framing.create(16000))
     for _ in range(10):
         e = random.standard_normal(2 * len(state.gains), np.float32).view(np.complex64)

@@ -33,6 +33,8 @@ STATS = Stats(
     echo_path_db=tuple(range(-6, -70, -3)),
     echo_path_start_ms=70,
     echo_path_step_ms=7.5,
+    tail_ms=165,
+    reverberation_time_s=0.42,
 )
 
 
@@ -54,7 +56,7 @@ def test_everything_shows_on_80_by_24():
     screen = " ".join("\n".join(lines(view, 80, 24)).split())
     for words in (
         *("-21 dBFS", "-27 dBFS", "-68 dBFS", "-74 dBFS", "Talking far end"),
-        *("in total 41 dB", "filter alone 29 dB", "strongest -6 dB"),
+        *("in total 41 dB", "filter alone 29 dB", "RT60 0.4 s tail 165 ms"),
         *("Echo delay 83 ms", "CPU load 3.1%", "Latency 71 ms", "Dropouts 2"),
     ):
         assert words in screen

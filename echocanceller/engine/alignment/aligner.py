@@ -26,8 +26,8 @@ from echocanceller.rates import COMMON_RATES_HZ
 
 # How often `step` is due, while a search runs and otherwise.
 _STEP_S, _IDLE_STEP_S = 0.01, 0.1
-# Searching that goes on, as on headphones, slows down: rounds start this share of its duration apart.
-_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.06, 0.25, 2.0
+# Searching that finds no slip, as on headphones, slows down: rounds start this share of its duration apart.
+_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.15, 0.25, 3.0
 # A wrong rate is usually there from the start, so the first rounds try several each.
 _FIRST_ROUNDS, _RATES_AT_FIRST = 5, 3
 # The health state notices a slip about this long after it.
@@ -62,8 +62,9 @@ class Aligner:
         self._queries: list[Query] = []
         self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
         self._rounds = 0
-        # When a search was last not needed, the next round starts, and a problem or a late match last showed.
-        self._rested_s = self._next_round_s = self._problem_s = self._late_match_s = 0.0
+        self._next_round_s = 0.0
+        # When a search was last not needed, and when a slip, a late reference and a problem last showed.
+        self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
         self._first_late_arrival_s: float | None = None
         self._last_long_delay: int | None = None
 
@@ -112,9 +113,8 @@ class Aligner:
     def _plan_round(self) -> list[Query]:
         """The queries to try in turn, until one matches."""
         declared_hz, searched_s = self._store.source_rate, self._now_s - self._rested_s
-        self._next_round_s = self._now_s + min(
-            max(_PAUSE_SHARE * searched_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S
-        )
+        pause_s = _PAUSE_SHARE * (self._now_s - max(self._rested_s, self._slip_seen_s))
+        self._next_round_s = self._now_s + min(max(pause_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         # Microphone from before a slip would match where the echo used to be.
         usable_s = min(searched_s + _NOTICED_AFTER_S, self._now_s)
         if usable_s < WAVEFORM_S:
@@ -140,6 +140,7 @@ class Aligner:
         if not candidate.is_expected:
             source, lateness = candidate.clock + candidate.offset, candidate.offset
             if not self._is_paired:
+                self._slip_seen_s = self._now_s
                 lateness = store.lateness(source, source + candidate.length, candidate.offset)
             if lateness > _TOLERATED_LATENESS_S * self._rate:
                 self._note_lateness(lateness, arrival_s=(candidate.clock + lateness) / self._rate)
@@ -153,10 +154,8 @@ class Aligner:
             return None
         else:
             self._note_in_step()
-            # If the read position has since moved or run dry, the match does not give the present delay.
-            least, greatest = store.offsets_since(candidate.clock + candidate.length // 2)
             # A match in less sound is a sharp peak, which the engine is about to find more exactly.
-            if least != greatest or query.length_s < WAVEFORM_S:
+            if query.length_s < WAVEFORM_S:
                 return None
         return delay if delay in engine.delays else None
 

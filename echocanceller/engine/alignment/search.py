@@ -26,10 +26,6 @@ _CHANCE_PEAK_SCORE = 3.0
 _OTHER_RATE_STRENGTH = 1.5
 # A match where the echo should be wins with this share of the best strength, since loops and music repeat.
 _EXPECTED_SHARE = 0.6
-# Of a loop's repeats, those with this share of the best strength are equally good, and the nearest is taken.
-_EQUAL_SHARE = 0.9
-# A match of levels is coarse, and can be placed this far outside the delays that the engine covers.
-_COARSE_SLACK_S = 0.03
 _SECONDS_A_STEP = 4
 
 Result = TypeVar("Result")
@@ -84,8 +80,6 @@ class EchoSearch:
         place = 0.5
         if query.by_levels:
             strengths = np.concatenate((yield from self._scan(seconds, heard, _level_scores))) / _LEVEL_SCORE
-            slack = round(_COARSE_SLACK_S * rate)
-            expected = range(expected.start - slack, expected.stop + slack)
             index = _choose(strengths, least_strength, positions, expected)
         else:
             parts = yield from self._scan(seconds, heard, _cell_powers)
@@ -146,5 +140,4 @@ def _choose(strengths: Floats, least_strength: float, positions: range, expected
     )
     if strengths[first:stop].max(initial=0) >= _EXPECTED_SHARE * best_strength:
         return first + int(strengths[first:stop].argmax())
-    equals = np.flatnonzero(strengths >= _EQUAL_SHARE * best_strength)
-    return int(equals[np.abs(equals - stop).argmin()])
+    return int(strengths.argmax())

@@ -17,7 +17,7 @@ from echocanceller.engine.signals.far_end import LONGEST_DELAY_S, FarEnd, ReadPo
 _LARGEST_DRIFT = 1e-3
 _INITIAL_DRIFT_VARIANCE = 2e-4**2
 # How far the delay (in seconds) and the drift are expected to wander in a second.
-_DELAY_WANDER_S, _DRIFT_WANDER = 3e-5, 2e-6
+_DELAY_WANDER_S, _DRIFT_WANDER = 3e-5, 4e-6
 # Overlapping frames and neighbouring bins are not independent, so their information is divided by this.
 _REDUNDANCY = 8.0
 _LARGEST_GAIN = 0.15
@@ -53,15 +53,26 @@ def _measure_lateness(drift: Drift, output: FilterOutput, error_power: Floats) -
 
 
 @kernel
-def track(
-    drift: Drift, far: FarEnd, framing: Framing, output: FilterOutput, error_power: Floats, found: bool
-) -> ReadPosition:
-    """Where to read the next frame. `error_power` is the main filter's, smoothed."""
+def coast(drift: Drift, far: FarEnd, framing: Framing) -> ReadPosition:
+    """Where to read the next frame, by the drift alone."""
     now, reader, dt = drift.now[0], far.now[0], framing.hop_s
     now.delay_variance += dt * (2 * now.covariance + dt * now.drift_variance + _DELAY_WANDER_S**2)
     now.covariance += dt * now.drift_variance
     now.drift_variance += dt * _DRIFT_WANDER**2
+    return ReadPosition(_within_line(reader.delay + reader.drift * framing.hop, framing), reader.drift)
 
+
+@kernel
+def _within_line(delay: float, framing: Framing) -> float:
+    return min(max(delay, 0.0), LONGEST_DELAY_S * framing.sample_rate)
+
+
+@kernel
+def track(
+    drift: Drift, far: FarEnd, framing: Framing, output: FilterOutput, error_power: Floats, found: bool
+) -> ReadPosition:
+    """Where to read the next frame. `error_power` is the main filter's, smoothed."""
+    now, reader, predicted = drift.now[0], far.now[0], coast(drift, far, framing)
     lateness_s, information = _measure_lateness(drift, output, error_power)
     # With no echo, or with a delay that cannot shrink further, the filter only predicts.
     if not found or (reader.delay <= 0 and lateness_s < 0):
@@ -74,5 +85,6 @@ def track(
     now.delay_variance *= 1 - delay_gain
 
     rate = min(max(reader.drift + drift_gain * lateness_s, -_LARGEST_DRIFT), _LARGEST_DRIFT)
-    delay = reader.delay + (delay_gain * lateness_s + rate * dt) * framing.sample_rate
-    return ReadPosition(min(max(delay, 0.0), LONGEST_DELAY_S * framing.sample_rate), rate)
+    return ReadPosition(
+        _within_line(predicted.delay + delay_gain * lateness_s * framing.sample_rate, framing), rate
+    )

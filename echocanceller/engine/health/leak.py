@@ -18,7 +18,7 @@ from echocanceller.engine.delay.envelope_search import COMPARED, FIRST_BAND, SIL
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
 
-# Output this far below the microphone's usual power (15 dB) is no leak, however well it follows.
+# Output this far below the microphone (15 dB) is no leak, however well it follows.
 _FAINT_SHARE = 0.03
 # The reference's changes have had most of what all bands share taken out. This puts some weight back on it,
 # since a reference that was decoded wrongly may keep nothing but its syllables.
@@ -51,7 +51,10 @@ def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) ->
     for first in range(0, CORE_BINS, LANES):
         store(leak.bin_powers, (0, first), power(load(out, first)))
     bands.average(leak.bin_powers, leak.powers)
+    out_power, mic_power = splat(0), splat(0)
     for first in range(0, COMPARED, LANES):
+        out_power += load(leak.powers, (0, FIRST_BAND + first))
+        mic_power += load(envelopes.powers, (0, FIRST_BAND + first))
         faint_power = _FAINT_SHARE * load(envelopes.usual_powers, (0, first)) + SILENT_BAND_POWER
         store(leak.changes, first, log2(1 + load(leak.powers, (0, FIRST_BAND + first)) / faint_power))
     envelope_search.measure_changes(leak.changes, _COMMON_DISCOUNT, leak.trends, leak.changes)
@@ -64,6 +67,7 @@ def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) ->
         out_squares += y * y
         reference_squares += x * x
     cosine = total(products) / (np.sqrt(total(out_squares) * total(reference_squares)) + _LEAST_NORM)
+    cosine *= total(out_power) > _FAINT_SHARE * total(mic_power)
     now = leak.now[0]
     now.cusum = min(max(now.cusum + cosine - _THRESHOLD, 0.0), _LARGEST_SUM)
     now.suspected_s = now.suspected_s + FRAME_STEP * HOP_S if now.cusum else 0.0

@@ -153,6 +153,12 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
 
 
 @kernel
+def idle(health: Monitor) -> None:
+    """In place of `update`, for a frame with nothing playing and nothing heard."""
+    health.now[0].far_silent_s += HOP_S
+
+
+@kernel
 def observe_output(health: Monitor, evidence: Evidence, out: Spectrum) -> None:
     """Call once `evidence` has seen the same frame."""
     if evidence.now[0].has_searched:

@@ -9,6 +9,9 @@ weighting and the diagonal process noise Q are additions. As γ → ∞ this is 
 
 A near voice raises σ² and so shortens the step: the filter adapts straight through double talk.
 Bands run sixteen at a time, as a block, and each block has its own number of taps.
+
+P is full over the first taps, which hold most of the echo, and diagonal after them. So the cost grows
+linearly with the tail. Covariance between neighbours in the tail gained only 0.4 dB in measured rooms.
 """
 
 from collections.abc import Sequence
@@ -25,7 +28,6 @@ from echocanceller.engine.compiled.kernel import (
     kernel,
     smooth,
     spectra,
-    table,
     zeros,
 )
 from echocanceller.engine.compiled.lanes import (
@@ -45,6 +47,8 @@ from echocanceller.engine.compiled.lanes import (
 )
 from echocanceller.engine.dsp.framing import TINY_POWER
 
+# The taps with a full covariance: 90 ms.
+HEAD_TAPS = 12
 _ERROR_SMOOTHING = 0.4
 # No step explains more than 40 dB: beyond that, rounding in float32 would cost P its definiteness.
 _LEAST_NOISE_SHARE = 1e-4
@@ -54,17 +58,23 @@ _LARGEST_VARIANCE = 4.0
 
 
 class Riccati(NamedTuple):
+    """Row `tap * channels + channel` is a tap of one channel. Rows past a block's length hold zeros."""
+
     forgetting: float
     """ρ"""
-    taps: Integers
-    first_entry: Integers
-    weights: Spectrum
+    head_rows: int
+    rows: Integers
+    """How many each block uses."""
+    strides: Integers
+    """For each block, 2 while it leaves out the second channel's rows, and otherwise 1."""
+    weights: Floats
+    """(blocks, rows, 2 × LANES), planar like `covariance` and `gain`."""
     covariance: Floats
-    """P below its diagonal, row by row."""
+    """The head's P below its diagonal, row by row."""
     variance: Floats
     """P's diagonal."""
     gain: Floats
-    """g, twice: P's update waits for the next frame, so that one pass over P serves for both."""
+    """The head's g, twice: P's update waits for the next frame, so that one pass over P serves for both."""
     step: Floats
     """1 / (r + σ²), for that update."""
     growth: Floats
@@ -74,18 +84,19 @@ class Riccati(NamedTuple):
     residual_power: Floats
 
 
-def create(taps: Sequence[int], rows: int, gamma: float | None) -> Riccati:
-    """`taps` has a count for each block of bands, and `rows` is at least the largest."""
-    blocks, bins = len(taps), len(taps) * LANES
-    entries = np.cumsum([0, *(count * (count - 1) // 2 for count in taps)])
+def create(taps: Sequence[int], most_taps: int, channels: int, gamma: float | None) -> Riccati:
+    """`taps` has a count to start with for each block of bands."""
+    blocks, bins, rows = len(taps), len(taps) * LANES, most_taps * channels
+    head_rows = min(HEAD_TAPS * channels, rows)
     return Riccati(
         1.0 if gamma is None else 1 - gamma**-2,
-        table(taps, np.int64),
-        table(entries, np.int64),
-        spectra(rows, bins),
-        zeros(entries[-1], 2 * LANES),
-        zeros(blocks, max(taps), LANES),
-        zeros(blocks + 1, max(taps), 2 * LANES),
+        head_rows,
+        np.multiply(taps, channels, dtype=np.int64),
+        np.ones(blocks, np.int64),
+        zeros(blocks, rows, 2 * LANES),
+        zeros(blocks, head_rows * (head_rows - 1) // 2, 2 * LANES),
+        zeros(blocks, rows, LANES),
+        zeros(blocks + 1, head_rows, 2 * LANES),
         zeros(bins),
         zeros(bins) + 1,
         zeros(bins),
@@ -94,11 +105,46 @@ def create(taps: Sequence[int], rows: int, gamma: float | None) -> Riccati:
     )
 
 
+def as_spectra(weights: Floats) -> Spectrum:
+    """Planar weights as (rows, bins)."""
+    return (
+        np.asarray(weights[..., :LANES] + 1j * weights[..., LANES:])
+        .swapaxes(0, 1)
+        .reshape(weights.shape[1], -1)
+    )
+
+
 @kernel
-def forget_covariance(riccati: Riccati) -> None:
-    clear(riccati.covariance)
-    clear(riccati.variance)
-    clear(riccati.gain)
+def _first_entry(row: int) -> int:
+    return row * (row - 1) // 2
+
+
+@kernel
+def forget_rows(riccati: Riccati, block: int, first_row: int) -> None:
+    """Clear a block's weights and covariance from this row on."""
+    rows = riccati.rows[block]
+    clear(riccati.weights[block, first_row:rows])
+    clear(riccati.covariance[block, _first_entry(first_row) :])
+    clear(riccati.variance[block, first_row:rows])
+    clear(riccati.gain[block, first_row:rows])
+
+
+@kernel
+def resize(riccati: Riccati, block: int, rows: int) -> None:
+    forget_rows(riccati, block, rows)
+    riccati.rows[block] = rows
+
+
+@kernel
+def set_stride(riccati: Riccati, block: int, stride: int) -> None:
+    """Rows that are left out keep their weights. P stays definite only if they lose their covariance."""
+    if stride > riccati.strides[block]:
+        for i in range(riccati.head_rows):
+            for j in range(1 - i % 2, i, 2):
+                clear(riccati.covariance[block, _first_entry(i) + j])
+            if i % stride:
+                clear(riccati.gain[block, i])
+    riccati.strides[block] = stride
 
 
 @kernel
@@ -110,23 +156,34 @@ def forget_errors(riccati: Riccati, mic: Spectrum) -> None:
 
 
 @kernel
-def predict(weights: Spectrum, taps: int, first: int, reference: Floats) -> Lanes:
-    """wᵀx for the block of bands from `first`."""
-    echo = complex_of(0, 0)
-    for tap in range(taps):
-        echo += load(weights, (tap, first)) * load_planar(reference, (tap, 0))
-    return echo
-
-
-@kernel
-def observe(riccati: Riccati, block: int, reference: Floats, mic: Lanes) -> None:
-    """Cancel one block of bands. `reference` holds their x, planar."""
-    first = block * LANES
-    error = mic - predict(riccati.weights, riccati.taps[block], first, reference)
+def observe(riccati: Riccati, block: int, reference: Floats, mic: Lanes) -> Lanes:
+    """Cancel one block of bands. `reference` holds their x, planar. Returns the tail's part of the echo."""
+    first, weights, rows, stride = (
+        block * LANES,
+        riccati.weights[block],
+        riccati.rows[block],
+        riccati.strides[block],
+    )
+    head_echo, tail_echo = complex_of(0, 0), complex_of(0, 0)
+    for row in range(0, min(rows, riccati.head_rows), stride):
+        head_echo += load_planar(weights, (row, 0)) * load_planar(reference, (row, 0))
+    for row in range(riccati.head_rows, rows, stride):
+        tail_echo += load_planar(weights, (row, 0)) * load_planar(reference, (row, 0))
+    error = mic - head_echo - tail_echo
     store(riccati.error, first, error)
     store(
         riccati.error_power, first, smooth(load(riccati.error_power, first), power(error), _ERROR_SMOOTHING)
     )
+    return tail_echo
+
+
+@kernel
+def _with_process_noise(
+    variance: Lanes, weight: Lanes, prior: float, tracking: Lanes, floor: Lanes
+) -> tuple[Lanes, Lanes]:
+    """A tap's variance plus Q, and 1 where the limit allowed that."""
+    below_limit = is_positive(_LARGEST_VARIANCE * (power(weight) + prior) - variance)
+    return variance + below_limit * (tracking * power(weight) + floor * prior), below_limit
 
 
 @kernel
@@ -140,41 +197,59 @@ def adapt(
     floor: Lanes,
 ) -> None:
     """Learn from `observe`'s error, with Q = tracking |w|² + floor · echo_gain · profile."""
-    first, taps, entry = block * LANES, riccati.taps[block], riccati.first_entry[block]
-    weights, covariance, variance = riccati.weights, riccati.covariance, riccati.variance[block]
+    first, rows, stride = block * LANES, riccati.rows[block], riccati.strides[block]
+    weights, covariance, variance = riccati.weights[block], riccati.covariance[block], riccati.variance[block]
     old_gain, gain, old_step = riccati.gain[block], riccati.gain[-1], load(riccati.step, first)
     growth, all_below_limit, excitation = load(riccati.growth, first), splat(1), splat(0)
+    head_rows, residual = min(rows, riccati.head_rows), splat(0)
 
-    for i in range(taps):
+    for i in range(0, head_rows, stride):
         old_g, x = load_planar(old_gain, (i, 0)), conj(load_planar(reference, (i, 0)))
-        k, g = old_g * old_step, complex_of(0, 0)
-        for j in range(i):
+        k, g, entry = old_g * old_step, complex_of(0, 0), _first_entry(i)
+        for j in range(0, i, stride):
             p = (load_planar(covariance, (entry + j, 0)) - k * conj(load_planar(old_gain, (j, 0)))) * growth
             store_planar(covariance, (entry + j, 0), p)
             g += p * conj(load_planar(reference, (j, 0)))
             store_planar(gain, (j, 0), load_planar(gain, (j, 0)) + conj(p) * x)
-        entry += i
-        diagonal = maximum(load(variance, (i, 0)) - power(old_g) * old_step, 0) * growth
-        weight_power, prior = power(load(weights, (i, first))), echo_gain * profile[i]
-        below_limit = is_positive(_LARGEST_VARIANCE * (weight_power + prior) - diagonal)
-        diagonal += below_limit * (tracking * weight_power + floor * prior)
+        diagonal, prior = (
+            maximum(load(variance, (i, 0)) - power(old_g) * old_step, 0) * growth,
+            echo_gain * profile[i],
+        )
+        diagonal, below_limit = _with_process_noise(
+            diagonal, load_planar(weights, (i, 0)), prior, tracking, floor
+        )
         all_below_limit *= below_limit
         excitation += prior * power(x)
         store(variance, (i, 0), diagonal)
         store_planar(gain, (i, 0), g + diagonal * x)
+        # Each entry below the diagonal counts twice in r, for its mirror image.
+        residual += 2 * real(conj(x) * g) + diagonal * power(x)
+    for i in range(head_rows, rows, stride):
+        residual += load(variance, (i, 0)) * power(load_planar(reference, (i, 0)))
 
-    residual = splat(0)
-    for i in range(taps):
-        residual += real(load_planar(reference, (i, 0)) * load_planar(gain, (i, 0)))
     is_definite, residual = is_positive(residual), maximum(residual, 0)
     noise = 2 * load(riccati.error_power, first) + _LEAST_NOISE_SHARE * residual + TINY_POWER
     correction = load(riccati.error, first) * (is_definite / (residual + riccati.forgetting * noise))
-    for i in range(taps):
-        g = load_planar(gain, (i, 0))
-        store(weights, (i, first), load(weights, (i, first)) + g * correction)
-        store_planar(old_gain, (i, 0), g)
-    store(riccati.step, first, is_definite / (residual + noise))
+    step = is_definite / (residual + noise)
     # A band forgets only while its reference is strong enough for an echo to rise above the noise.
     forgets = is_definite * all_below_limit * is_positive(excitation - noise)
-    store(riccati.growth, first, 1 + forgets * (1 / riccati.forgetting - 1))
+    growth = 1 + forgets * (1 / riccati.forgetting - 1)
+    for i in range(0, head_rows, stride):
+        g = load_planar(gain, (i, 0))
+        store_planar(weights, (i, 0), load_planar(weights, (i, 0)) + g * correction)
+        store_planar(old_gain, (i, 0), g)
+    for i in range(head_rows, rows, stride):
+        diagonal = load(variance, (i, 0))
+        g = diagonal * conj(load_planar(reference, (i, 0)))
+        weight, updated = (
+            load_planar(weights, (i, 0)) + g * correction,
+            maximum(diagonal - power(g) * step, 0),
+        )
+        grown, below_limit = _with_process_noise(
+            updated * growth, weight, echo_gain * profile[i], tracking, floor
+        )
+        store_planar(weights, (i, 0), weight)
+        store(variance, (i, 0), smooth(updated, grown, below_limit))
+    store(riccati.step, first, step)
+    store(riccati.growth, first, growth)
     store(riccati.residual_power, first, residual)

@@ -21,8 +21,9 @@ from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, spl
 from echocanceller.engine.dsp.framing import CORE_BINS, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import rewind, step_control, subband_nlms, time_domain
 from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED, Event
-from echocanceller.engine.linear.subband import Subband, tail_taps
+from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.linear.subband_nlms import SubbandNlms
+from echocanceller.engine.linear.tail import named_taps
 from echocanceller.engine.linear.time_domain import TimeDomain
 from echocanceller.engine.signals import far_end
 from echocanceller.engine.signals.delay_line import DelayLine
@@ -57,7 +58,7 @@ def create(framing: Framing, config: Config, channels: int) -> SelectedFilter:
     return SelectedFilter(
         time_domain.KINDS.get(settings.algorithm, subband_kind),
         time_domain.create(framing, config),
-        subband_nlms.create(settings.nlms.step, tail_taps(framing, settings) * channels),
+        subband_nlms.create(settings.nlms.step, named_taps(framing, settings) * channels),
         spectra(framing.bins),
         spectra(framing.bins),
         zeros(2, CORE_BINS),

@@ -10,6 +10,7 @@ import numpy as np
 from echocanceller.config.settings import FilterSettings
 from echocanceller.engine.compiled.kernel import (
     Floats,
+    Integers,
     Spectrum,
     clear,
     copy,
@@ -23,6 +24,7 @@ from echocanceller.engine.compiled.lanes import (
     LANES,
     complex_of,
     load,
+    load_planar,
     maximum,
     minimum,
     power,
@@ -32,14 +34,17 @@ from echocanceller.engine.compiled.lanes import (
     total,
 )
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
-from echocanceller.engine.linear import riccati
+from echocanceller.engine.linear import riccati, tail
 from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, Event
 from echocanceller.engine.linear.riccati import Riccati
+from echocanceller.engine.linear.tail import Tail
+from echocanceller.engine.signals import far_end
+from echocanceller.engine.signals.far_end import FarEnd
 
 # The echo's strongest arrival is put on this tap: overlapping frames smear it onto the taps before.
 LEAD_TAPS = 2
 _SHADOW_TAPS = 10
-_HIGH_BAND_TAPS = 5
+_SPEECH_BLOCKS = 6
 # Overlapping frames are largely redundant. A block adapts in every second one from 8 kHz up, and in every
 # sixth from 12 kHz up, where there is little energy.
 _FRAME_STEPS = (1, 2, 6)
@@ -54,8 +59,10 @@ _BEHIND_RATIO = 1.3
 # P's initial value scales with the echo's gain, which is unknown at first. So it is added over the first
 # active frames, this share of the remainder in each.
 _INITIAL_COVARIANCE_RATE = 0.1
-# The share of the initial covariance that restored weights start with.
-_RESTORED_COVARIANCE = 0.01
+# The share of the initial covariance that restored weights start with, that which counts as none, and the
+# share of the tail's priors that they start with.
+_RESTORED_COVARIANCE, _SPENT_COVARIANCE = 0.01, 1e-3
+_RESTORED_PRIOR = 0.05
 _BLEND_SMOOTHING, _COMPARISON_SMOOTHING = 0.2, 0.05
 # The rows of `powers`: the three signals that are blended, and slower averages of the two errors.
 _BLENDED_SIGNALS, _SLOW_MAIN, _SLOW_SHADOW = 3, 3, 4
@@ -64,12 +71,14 @@ _BLENDED_SIGNALS, _SLOW_MAIN, _SLOW_SHADOW = 3, 3, 4
 class Subband(NamedTuple):
     main: Riccati
     shadow: Riccati
+    tail: Tail
     tracking: float
     channels: int
     profile: Floats
     """The prior on how an echo path's energy is spread over the taps. Adds up to 1."""
-    saved_weights: Spectrum
+    saved_weights: Floats
     """A backup of the main filter, from when it last cancelled well."""
+    saved_rows: Integers
     reference: Floats
     """The tap-input vectors of the block being processed."""
     gain_terms: Floats
@@ -80,24 +89,20 @@ class Subband(NamedTuple):
     error: Spectrum
 
 
-def tail_taps(framing: Framing, settings: FilterSettings) -> int:
-    return max(int(np.ceil(settings.tail_ms / 1000 / framing.hop_s)), _HIGH_BAND_TAPS)
-
-
-def create(framing: Framing, settings: FilterSettings, channels: int) -> Subband:
-    longest, blocks = tail_taps(framing, settings), framing.bins // LANES
-    # Rooms ring for less long at high frequencies, and speech has little energy there.
-    shares = np.interp(np.arange(blocks) * LANES / CORE_BINS, [0.2, 0.6, 0.95, 1], [1, 0.6, 0.6, 0])
-    main_taps = np.maximum(np.round(longest * shares).astype(int), _HIGH_BAND_TAPS)
-    rows = longest * channels
+def create(framing: Framing, settings: FilterSettings, channels: int, fits_room: bool) -> Subband:
+    """The arrays have room for the longest tail under any settings, so a change of length moves nothing."""
+    blocks, longest, gamma = framing.bins // LANES, tail.longest_taps(framing), settings.subband.gamma
+    sizes, rows = tail.create(framing, settings, channels, fits_room), longest * channels
     profile = np.repeat(_PROFILE_DECAY ** np.abs(np.arange(longest) - LEAD_TAPS) + 1e-3, channels)
     return Subband(
-        riccati.create(list(main_taps * channels), rows, settings.subband.gamma),
-        riccati.create(list(np.minimum(main_taps, _SHADOW_TAPS) * channels), rows, settings.subband.gamma),
+        riccati.create(sizes.first_taps.tolist(), longest, channels, gamma),
+        riccati.create(np.minimum(sizes.first_taps, _SHADOW_TAPS).tolist(), _SHADOW_TAPS, channels, gamma),
+        sizes,
         settings.subband.tracking,
         channels,
         table(profile / profile.sum()),
-        spectra(rows, framing.bins),
+        zeros(blocks, rows, 2 * LANES),
+        np.zeros(blocks, np.int64),
         zeros(rows, 2 * LANES),
         zeros(blocks, 2),
         zeros(blocks) + 1,
@@ -110,7 +115,7 @@ def create(framing: Framing, settings: FilterSettings, channels: int) -> Subband
 def _gather(subband: Subband, block: int, history: Spectrum) -> float:
     """Lay out a block's reference for the recursions, and return its power weighted by the prior."""
     echoing = splat(0)
-    for row in range(subband.main.taps[block]):
+    for row in range(0, subband.main.rows[block], subband.main.strides[block]):
         x = load(history, (row, block * LANES))
         store_planar(subband.reference, (row, 0), x)
         echoing += power(x) * subband.profile[row]
@@ -169,26 +174,63 @@ def _blend(subband: Subband, first: int, mic: Spectrum) -> None:
 @kernel
 def estimate(subband: Subband, history: Spectrum, echo: Spectrum) -> None:
     """The main filter's echo estimate, without adapting."""
-    for block, taps in enumerate(subband.main.taps):
+    for block, rows in enumerate(subband.main.rows):
         first, products = block * LANES, complex_of(0, 0)
-        for row in range(taps):
-            products += load(subband.main.weights, (row, first)) * load(history, (row, first))
+        for row in range(rows):
+            products += load_planar(subband.main.weights, (block, row, 0)) * load(history, (row, first))
         store(echo, first, products)
 
 
 @kernel
-def cancel(subband: Subband, mic: Spectrum, history: Spectrum, activity: float, frame: int) -> bool:
-    """Leave this frame's blended error in `subband.error`, and learn as far as `activity` (0 to 1) allows.
+def longest_in_use(subband: Subband) -> int:
+    """In taps."""
+    rows = 0
+    for block_rows in subband.main.rows:
+        rows = max(rows, block_rows)
+    return rows // subband.channels
+
+
+@kernel
+def tap_power(subband: Subband, tap: int) -> float:
+    """Of the saved weights, up to about 3 kHz."""
+    powers = splat(0)
+    for block in range(_SPEECH_BLOCKS):
+        for row in range(tap * subband.channels, (tap + 1) * subband.channels):
+            powers += power(load_planar(subband.saved_weights, (block, row, 0)))
+    return total(powers)
+
+
+@kernel
+def fit_tail(subband: Subband, frame: int) -> None:
+    block = frame % tail.BLOCKS
+    tail.fit(subband.tail, subband.main, block)
+    riccati.resize(subband.shadow, block, min(subband.main.rows[block], _SHADOW_TAPS * subband.channels))
+
+
+@kernel
+def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int) -> bool:
+    """Leave this frame's blended error in `subband.error`, and learn as far as the reference is active.
 
     Returns whether a recursion had overflowed, and so was started again.
     """
-    powers = splat(0)
+    history, activity, has_side, powers = (
+        far_end.history(far),
+        far.now[0].activity,
+        far_end.has_side(far),
+        splat(0),
+    )
     for block in range(len(subband.initial_covariance)):
         first = block * LANES
+        # The side channel of a stereo reference is left out while it is silent, once it has its initial
+        # variance.
+        stride = 1 if has_side or subband.initial_covariance[block] > _SPENT_COVARIANCE else subband.channels
+        riccati.set_stride(subband.main, block, stride)
+        riccati.set_stride(subband.shadow, block, stride)
         reference_power, y = _gather(subband, block, history), load(mic, first)
-        riccati.observe(subband.main, block, subband.reference, y)
+        tail_echo = riccati.observe(subband.main, block, subband.reference, y)
         riccati.observe(subband.shadow, block, subband.reference, y)
         _blend(subband, first, mic)
+        tail.predict_late_echo(subband.tail, subband.main, block, subband.reference)
         # A muted microphone says nothing about the echo path.
         mic_power = total(power(y))
         if not (activity > 0.01 and min(reference_power, mic_power) > LANES * TINY_POWER):
@@ -196,12 +238,14 @@ def cancel(subband: Subband, mic: Spectrum, history: Spectrum, activity: float, 
             store(subband.shadow.residual_power, first, splat(0))
         elif (block + frame) % _FRAME_STEPS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
             _adapt(subband, block, reference_power, mic_power, activity)
+            tail.observe(subband.tail, block, y, load(subband.main.error, first), tail_echo, activity)
         for member in (subband.main, subband.shadow):
             powers += load(member.error_power, first) + load(member.residual_power, first)
     if total(powers) < OVERFLOW_POWER:
         return False
     _relearn(subband)
     clear(subband.powers)
+    clear(subband.tail.late_power)
     for member in (subband.main, subband.shadow):
         riccati.forget_errors(member, mic)
     copy(mic, subband.error)
@@ -211,29 +255,41 @@ def cancel(subband: Subband, mic: Spectrum, history: Spectrum, activity: float, 
 @kernel
 def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
     """Load the saved weights `shift_taps` earlier, and restart P from this share of its initial value."""
-    saved, shift = subband.saved_weights, shift_taps * subband.channels
-    for member in (subband.main, subband.shadow):
-        clear(member.weights)
-        riccati.forget_covariance(member)
-        for block in range(len(member.taps)):
-            for row in range(max(-shift, 0), min(member.taps[block], len(saved) - shift)):
-                store(member.weights, (row, block * LANES), load(saved, (row + shift, block * LANES)))
-    copy(subband.main.weights, saved)
-    for block in range(len(subband.initial_covariance)):
+    shift = shift_taps * subband.channels
+    for block, saved in enumerate(subband.saved_weights):
+        for member in (subband.main, subband.shadow):
+            riccati.forget_rows(member, block, 0)
+            for row in range(max(-shift, 0), min(member.rows[block], len(saved) - shift)):
+                copy(saved[row + shift], member.weights[block, row])
         subband.initial_covariance[block] = initial_covariance
+    tail.reopen(subband.tail, _RESTORED_PRIOR)
+    _save(subband)
+
+
+@kernel
+def _save(subband: Subband) -> None:
+    for block, saved in enumerate(subband.saved_weights):
+        # Rows that the tail has dropped hold zeros, which must reach the backup too.
+        rows = max(subband.main.rows[block], subband.saved_rows[block])
+        copy(subband.main.weights[block, :rows], saved)
+        subband.saved_rows[block] = subband.main.rows[block]
 
 
 @kernel
 def _relearn(subband: Subband) -> None:
-    clear(subband.saved_weights)
+    for block, taps in enumerate(subband.tail.first_taps):
+        clear(subband.saved_weights[block, : subband.saved_rows[block]])
+        riccati.resize(subband.main, block, taps * subband.channels)
+        riccati.resize(subband.shadow, block, min(taps, _SHADOW_TAPS) * subband.channels)
     clear(subband.gain_terms)
+    tail.restart(subband.tail)
     _restore(subband, 0, 1.0)
 
 
 @kernel
 def handle(subband: Subband, event: Event) -> None:
     if event.kind == SAVE:
-        copy(subband.main.weights, subband.saved_weights)
+        _save(subband)
     elif event.kind == RESTORE:
         _restore(subband, event.shift_taps, _RESTORED_COVARIANCE)
     elif event.kind == RELEARN:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, clear, copy, kernel, zeros
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, copy, kernel, zeros
 from echocanceller.engine.compiled.lanes import padded
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank
@@ -84,12 +84,10 @@ def _read_reference(fullband: TimeDomain, far: FarEnd, framing: Framing, age: in
     now, hop, samples = far.now[0], len(fullband.mic), fullband.mic
     delay = fullband.lag + now.delay + age * framing.hop * (1 - now.drift)
     target = fullband.reference[place * hop : (place + 1) * hop]
-    clear(target)
-    for channel in range(len(far.line.samples)):
-        step = fullband.step * (1 - now.drift)
-        delay_line.resample(far.line, channel, fullband.kernels, framing.lookahead, delay, step, samples)
-        for i in range(hop):
-            target[i] += samples[hop - 1 - i]
+    step, sum_over_mid = fullband.step * (1 - now.drift), np.float32(np.sqrt(len(far.line.samples)))
+    delay_line.resample(far.line, 0, fullband.kernels, framing.lookahead, delay, step, samples)
+    for i in range(hop):
+        target[i] = samples[hop - 1 - i] * sum_over_mid
 
 
 @kernel

@@ -20,6 +20,8 @@ from echocanceller.engine.matching.whitening import powers_of
 CELL = 64
 # The correlation's power against unrelated speech, as a share of the energy of what was heard.
 _CHANCE_SHARE = 0.7
+# What was heard counts as at least this much energy, that of two words. A click matches any other click.
+_LEAST_ENERGY = 2000.0
 # In cells: the span over which chance is measured, and that over which reverberation is gathered.
 _CHANCE_SPAN, _DIFFUSE_SPAN = 128, 16
 # An echo's correlation has not yet begun this many cells after its peak, and has died away so many before.
@@ -53,7 +55,7 @@ def cell_powers(heard: Floats, played: Floats) -> CellPowers:
 
 def _least_chance(heard: Floats) -> float:
     """Where little sound overlaps, a few samples would otherwise decide."""
-    return _CHANCE_SHARE * float(heard @ heard) + 1
+    return _CHANCE_SHARE * max(float(heard @ heard), _LEAST_ENERGY)
 
 
 def peak_scores(cells: CellPowers, heard: Floats) -> Floats:

@@ -24,7 +24,7 @@ _NOISE_MARGIN = 3.0
 _COHERENCE_MARGIN = 1.5
 _FAINTEST_VOICE_POWER = 1e-7
 # A voice that is this share of the error makes the odds even.
-_EVEN_SHARE = 0.3
+_EVEN_SHARE = 0.25
 _SMOOTHING = 0.3
 _FAR_HANGOVER_S = 0.1
 _FAINTEST_FAR_POWER = 1e-7

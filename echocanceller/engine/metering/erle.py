@@ -1,7 +1,11 @@
 """The one definition of ERLE: microphone energy over output energy, in the frames that count.
 
-A frame counts while the reference plays, unless a near voice is heard. A voice is believed only while the
-filter holds the echo: otherwise it may be the echo itself, and the frame counts. So in doubt ERLE errs low.
+A frame counts while the reference plays, unless a near voice is heard. The suppressor takes leaked echo for a
+voice too, so the filter has to confirm one:
+
+- While the echo is lost or leaking, the voice may be the echo, and the frame counts.
+- While the filter is cancelling, a voice raises its error. One that does not is echo, and counts.
+- A filter that has not learned the echo cannot tell. If such frames would change the figure, there is none.
 """
 
 from typing import NamedTuple
@@ -11,6 +15,8 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.dsp.framing import HOP_S
+from echocanceller.engine.health.monitor import Monitor
+from echocanceller.engine.health.states import LEAKING, LEARNING, LOST
 
 # A set of sums holds three signals' powers and the number of frames.
 MIC, ERROR, OUT, FRAMES = range(4)
@@ -23,6 +29,9 @@ _VOICE_PROBABILITY = 0.5
 _HANGOVER_FRAMES = round(0.2 / HOP_S)
 # A voice is detected a little after it begins, so each frame is judged this many frames later.
 _PENDING_FRAMES = 12
+# A stretch holds no voice if the filter's error in it is this near its usual share, and under this share.
+_USUAL_ERROR_MARGIN, _LARGEST_ERROR_SHARE = 1.5, 0.1
+_LARGEST_DOUBT_DB = 6
 CURRENT_FRAMES = round(0.1 / HOP_S)
 
 
@@ -31,6 +40,10 @@ class Erle(NamedTuple):
     """A ring of the frames that are yet to be judged. Zeros where the reference did not play."""
     doubtful: Doubles
     """The frames left out as voice since a loss of the echo was first suspected."""
+    stretch: Doubles
+    """The frames left out as voice since one last counted."""
+    unconfirmed: Doubles
+    """The frames left out as voice since the filter was last cancelling."""
     recent: Doubles
     overall: Doubles
     playing: Doubles
@@ -39,12 +52,15 @@ class Erle(NamedTuple):
 
 
 def create() -> Erle:
+    doubtful, stretch, unconfirmed, recent, overall, playing = zeros(6, _SUMS, dtype=np.float64)
     return Erle(
         zeros(_PENDING_FRAMES, _SUMS, dtype=np.float64),
-        zeros(_SUMS, dtype=np.float64),
-        zeros(_SUMS, dtype=np.float64),
-        zeros(_SUMS, dtype=np.float64),
-        zeros(_SUMS, dtype=np.float64),
+        doubtful,
+        stretch,
+        unconfirmed,
+        recent,
+        overall,
+        playing,
         scalars(
             head=0,
             frames_since_voice=_HANGOVER_FRAMES + _PENDING_FRAMES,
@@ -61,6 +77,12 @@ def ratio_db(sums: Doubles, signal: int) -> float | None:
     if frames <= 0 or mic <= FLOOR_POWER * frames:
         return None
     return power_db(mic / frames) - power_db(other / frames, FLOOR_POWER)
+
+
+def is_measurable(erle: Erle) -> bool:
+    """Whether there is an echo, and voices that the filter cannot confirm would change little."""
+    counted_db, worst_db = ratio_db(erle.overall, OUT), ratio_db(erle.overall + erle.unconfirmed, OUT)
+    return bool(erle.now["echo_seen"][0]) and (counted_db or 0) - (worst_db or 0) < _LARGEST_DOUBT_DB
 
 
 @kernel
@@ -88,25 +110,53 @@ def filter_leak(erle: Erle) -> float:
 
 
 @kernel
-def add(erle: Erle, lost: bool, suspected: bool, playing: bool, powers: tuple[float, float, float]) -> None:
+def _move(source: Doubles, target: Doubles) -> None:
+    for i in range(_SUMS):
+        target[i] += source[i]
+    clear(source)
+
+
+@kernel
+def _leave_out(erle: Erle, frame: Doubles, health: Monitor) -> None:
+    for i in range(_SUMS):
+        erle.doubtful[i] += frame[i]
+        erle.stretch[i] += frame[i]
+        erle.unconfirmed[i] += frame[i] * health.now[0].found
+
+
+@kernel
+def _count(erle: Erle, frame: Doubles) -> None:
+    stretch = erle.stretch
+    if stretch[ERROR] < min(_USUAL_ERROR_MARGIN * filter_leak(erle), _LARGEST_ERROR_SHARE) * stretch[MIC]:
+        _move(stretch, erle.overall)
+        clear(erle.doubtful)
+    clear(stretch)
+    for i in range(_SUMS):
+        erle.overall[i] += frame[i]
+        erle.recent[i] = smooth(erle.recent[i], frame[i], _RECENT_SMOOTHING)
+
+
+@kernel
+def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, float]) -> None:
     """`powers` are the microphone's, the filter's error's and the output's."""
-    now = erle.now[0]
+    now, state = erle.now[0], health.now[0].state
     now.head = (now.head + 1) % _PENDING_FRAMES
-    oldest = erle.pending[now.head]
+    oldest, lost = erle.pending[now.head], state in (LOST, LEAKING)
     no_voice = now.frames_since_voice > _HANGOVER_FRAMES + _PENDING_FRAMES
     # If an echo turns up after the search has failed, it was leaking until then.
     counts = oldest[FRAMES] > 0 and (no_voice or lost or now.search_failed)
     now.frames_since_counted = 0 if counts else now.frames_since_counted + 1
+    if counts:
+        _count(erle, oldest)
+    else:
+        _leave_out(erle, oldest, health)
+    if lost:
+        _move(erle.doubtful, erle.overall)
+    elif not health.fit.now[0].cusum:
+        clear(erle.doubtful)
+    if state != LEARNING:
+        clear(erle.unconfirmed)
     newest = (powers[MIC], powers[ERROR], powers[OUT], 1.0)
     for i in range(_SUMS):
-        if counts:
-            erle.overall[i] += oldest[i]
-            erle.recent[i] = smooth(erle.recent[i], oldest[i], _RECENT_SMOOTHING)
-        else:
-            erle.doubtful[i] += oldest[i]
-        if lost:
-            erle.overall[i] += erle.doubtful[i]
-        if lost or not suspected:
-            erle.doubtful[i] = 0
         oldest[i] = newest[i] if playing else 0.0
         erle.playing[i] += oldest[i]

@@ -133,7 +133,7 @@ def update(
     far_alone, out_power = playing and not erle.voice_is_heard(meters.erle), _mean_square(out_hop)
     mic_power = np.float64(total_power(linear.mic, len(mic)))
     error_power = _error_power(meters, linear.error, far_alone)
-    erle.add(meters.erle, lost, health.fit.now[0].cusum > 0, playing, (mic_power, error_power, out_power))
+    erle.add(meters.erle, health, playing, (mic_power, error_power, out_power))
 
     now.head = (now.head + 1) % _LEVEL_FRAMES
     powers = meters.powers[now.head]
@@ -146,3 +146,13 @@ def update(
         powers[RESIDUAL_ECHO] = min(left, out_power)
     else:
         powers[RESIDUAL_ECHO] = 0.0
+
+
+@kernel
+def idle(meters: Meters, mic: Spectrum, out_hop: Floats) -> None:
+    """In place of `update`, for a frame with nothing playing and nothing heard."""
+    now = meters.now[0]
+    now.head = (now.head + 1) % _LEVEL_FRAMES
+    powers = meters.powers[now.head]
+    powers[MIC], powers[OUT] = total_power(mic, len(mic)), _mean_square(out_hop)
+    powers[REFERENCE] = powers[RESIDUAL_ECHO] = 0.0

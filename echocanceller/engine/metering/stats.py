@@ -27,8 +27,8 @@ class Stats:
 
     ERLE (echo return loss enhancement) is microphone power over output power, counted while the reference
     plays and no near voice is heard. While the filter has lost the echo, what sounds like a voice counts too.
-    The output counts as at least -100 dBFS. ERLE is None until an echo has been found, and keeps its last
-    value while nothing counts.
+    The output counts as at least -100 dBFS. ERLE keeps its last value while nothing counts. It is None
+    until an echo has been found, and while a filter that has not learned it cannot tell a voice from a leak.
     """
 
     time_s: float
@@ -73,3 +73,7 @@ class Stats:
     """Microphone energy over output energy in all the time that the reference played, near voice and all."""
     health: Health = Health.NO_ECHO
     """Whether the echo is being removed."""
+    tail_ms: float = 0
+    """How much of the echo path the filter now models, in the band where that is longest."""
+    reverberation_time_s: float | None = None
+    """The room's RT60, from the decay of the learned echo path. None until enough of it is known."""

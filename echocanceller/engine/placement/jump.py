@@ -9,6 +9,7 @@ from echocanceller.engine.compiled.lanes import (
     complex_of,
     conj,
     load,
+    load_planar,
     power,
     splat,
     store,
@@ -53,8 +54,8 @@ def create(framing: Framing, channels: int) -> Trial:
 @kernel
 def _saved_echo(subband: Subband, history: Spectrum, first: int) -> Lanes:
     echo = complex_of(0, 0)
-    for row in range(min(_TAPS * subband.channels, len(subband.saved_weights))):
-        echo += load(subband.saved_weights, (row, first)) * load(history, (row, first))
+    for row in range(_TAPS * subband.channels):
+        echo += load_planar(subband.saved_weights, (first // LANES, row, 0)) * load(history, (row, first))
     return echo
 
 

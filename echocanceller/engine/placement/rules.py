@@ -7,7 +7,17 @@ Each rule below gives an `Event`, and the first that applies wins.
 from typing import NamedTuple
 
 from echocanceller.config.settings import DelaySettings
-from echocanceller.engine.compiled.kernel import Scalars, Spectrum, copy, kernel, scalars, smooth, spectra
+from echocanceller.engine.compiled.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    copy,
+    kernel,
+    scalars,
+    smooth,
+    spectra,
+    zeros,
+)
 from echocanceller.engine.delay.evidence import STEADY_PEAK_S, Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
@@ -19,13 +29,17 @@ from echocanceller.engine.health.monitor import (
     filter_is_at_its_best,
 )
 from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED, Event
-from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
+from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
 from echocanceller.engine.placement import jump
 from echocanceller.engine.placement.jump import Trial
 from echocanceller.engine.signals.far_end import FarEnd
 
-# How long a correlation peak must hold before a move: less if the filter is failing anyway.
-_MOVE_WHEN_FAILING_S, _MOVE_WHEN_WORKING_S = 0.25, 2.0
+# A correlation peak is acted on once it has held this long, and this far from its tap.
+_SETTLED_PEAK_S, _OFF_TAP_HOPS = 0.25, 1.5
+# Against the strongest tap: the power of one that holds no echo, and of a first one that cuts the echo off.
+_EMPTY_TAP_SHARE, _CUT_OFF_SHARE = 0.02, 0.35
+# The filter moves this much earlier at a time, and then has about half a second to learn its new taps.
+_EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
 # The envelopes' delay must disagree for this long, and by this much, since it is only good to a few frames.
 _MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
 # A filter that works has the echo within its reach, so a peak further away than this is not the echo's.
@@ -46,6 +60,7 @@ class Placement(NamedTuple):
     trial: Trial
     recent_mics: Spectrum
     """A ring of the last frames, for a trial of another delay."""
+    tap_powers: Floats
     now: Scalars
     """`lead` is the echo's delay less the read delay, in samples. `last_trial` and `last_save` are frames."""
 
@@ -68,7 +83,9 @@ def create(framing: Framing, settings: DelaySettings, channels: int) -> Placemen
         (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
         jump.create(framing, channels),
         spectra(RECENT_FRAMES, BINS),
+        zeros(_REACH_HOPS),
         scalars(
+            saves_since_shift=0,
             placed=False,
             has_saved=False,
             lead=0.0,
@@ -98,7 +115,7 @@ def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event
     now = placement.now[0]
     # With a short delay the lead shrinks, so that the read delay stays above zero and can follow drift.
     now.lead = min(LEAD_TAPS * framing.hop, 0.75 * echo_delay, echo_delay)
-    now.placed, now.has_saved, now.misplaced_s = True, False, 0.0
+    now.placed, now.has_saved, now.misplaced_s, now.saves_since_shift = True, False, 0.0, 0
     return Event(RELEARN, echo_delay - now.lead, 0)
 
 
@@ -187,20 +204,42 @@ def _follow_jump(
 
 
 @kernel
-def _follow_peak(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
-    """The peak lies off its tap: shift a filter that works by whole taps, and start any other again."""
-    now, seen = placement.now[0], evidence.now[0]
+def _follow_peak(
+    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Situation
+) -> Event:
+    """The filter fails, and the peak lies off its tap: start again there."""
+    now, seen, lost = placement.now[0], evidence.now[0], health.now[0].lost
     taps_off = at.peak_lead / framing.hop - LEAD_TAPS
-    if not (at.has_peak and (taps_off > 1.5 or (taps_off < -1.5 and at.read_delay >= framing.hop))):
+    # While the filter first learns, a later peak within its reach is a reflection.
+    is_late = taps_off > (_OFF_TAP_HOPS if lost else _REACH_HOPS)
+    is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
+    if at.filter_holds or not (at.has_peak and (is_late or is_early)) or seen.peak_held_s < _SETTLED_PEAK_S:
         return _no_event()
-    if at.filter_holds and now.has_saved and seen.peak_held_s >= _MOVE_WHEN_WORKING_S:
-        taps = max(round(taps_off), -int(at.read_delay / framing.hop))
-        now.lead = at.peak_lead - taps * framing.hop
-        return _restore(placement, at.frames, at.read_delay + taps * framing.hop, taps)
-    if not at.filter_holds and seen.peak_held_s >= _MOVE_WHEN_FAILING_S:
-        now.jumps += 1
-        return _relearn(placement, framing, seen.peak_delay)
-    return _no_event()
+    now.jumps += lost
+    return _relearn(placement, framing, seen.peak_delay)
+
+
+@kernel
+def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: _Situation) -> Event:
+    """Shift a filter that works by whole taps, if the echo begins before its first tap or well after."""
+    now, powers = placement.now[0], placement.tap_powers
+    if now.saves_since_shift < _SAVES_BETWEEN_SHIFTS:
+        return _no_event()
+    now.saves_since_shift -= 1
+    strongest = 0.0
+    for tap in range(len(powers)):
+        powers[tap] = tap_power(subband, tap)
+        strongest = max(strongest, powers[tap])
+    onset = 0
+    while powers[onset] < _EMPTY_TAP_SHARE * strongest:
+        onset += 1
+    taps = onset - LEAD_TAPS if onset > 2 * LEAD_TAPS else 0
+    if powers[0] > _CUT_OFF_SHARE * strongest:
+        taps = -min(_EARLIER_TAPS, int(at.read_delay / framing.hop))
+    if not (taps and placement.searches):
+        return _no_event()
+    now.lead, now.saves_since_shift = now.lead - taps * framing.hop, 0
+    return _restore(placement, at.frames, at.read_delay + taps * framing.hop, taps)
 
 
 @kernel
@@ -222,7 +261,7 @@ def _follow_coarse_match(
     )
     if not is_reported and now.misplaced_s <= _MOVE_BY_ENVELOPE_S:
         return _no_event()
-    now.jumps += 1
+    now.jumps += now.has_saved
     return _relearn(placement, framing, seen.reported_delay if is_reported else at.envelope_delay)
 
 
@@ -237,7 +276,8 @@ def _back_up(
     ):
         return _no_event()
     now.last_save, now.has_saved, now.spliced = at.frames, True, False
-    is_settled = at.has_peak and evidence.now[0].peak_held_s >= _MOVE_WHEN_FAILING_S
+    now.saves_since_shift += 1
+    is_settled = at.has_peak and evidence.now[0].peak_held_s >= _SETTLED_PEAK_S
     if is_settled and abs(at.peak_lead - now.lead) < _REACH_HOPS * framing.hop:
         now.lead = at.peak_lead
     return Event(SAVE, at.read_delay, 0)
@@ -265,7 +305,9 @@ def decide(
         return _restore(placement, at.frames, at.read_delay, 0)
     event = _follow_jump(placement, evidence, health, far, framing, bank, subband, at)
     if event.kind == UNCHANGED:
-        event = _follow_peak(placement, evidence, framing, at)
+        event = _follow_peak(placement, evidence, health, framing, at)
+    if event.kind == UNCHANGED:
+        event = _follow_onset(placement, subband, framing, at)
     if event.kind == UNCHANGED:
         event = _follow_coarse_match(placement, evidence, framing, far.now[0].activity, at)
     if event.kind == UNCHANGED:

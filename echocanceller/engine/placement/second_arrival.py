@@ -65,7 +65,7 @@ def create(framing: Framing, config: Config, first: FarEnd) -> SecondArrival:
         config.delay.fixed_ms is None,
         delay_search.create(framing, config.delay.max_ms),
         far_end.second_reader(first),
-        subband.create(framing, config.filter, len(first.line.samples)),
+        subband.create(framing, config.filter, len(first.line.samples), fits_room=False),
         drift.create(framing, config.delay.correct_drift),
         spectra(framing.bins),
         spectra(framing.bins),
@@ -98,7 +98,9 @@ def _adapt(second: SecondArrival, frame: int, framing: Framing, mic: Spectrum, f
     now, activity, own = second.now[0], second.far.now[0].activity, second.subband
     for first in range(0, len(mic), LANES):
         store(second.target, first, load(first_error, first) + load(second.echo, first))
-    subband.cancel(own, second.target, far_end.history(second.far), activity, frame)
+    subband.cancel(own, second.target, second.far, frame)
+    if activity > 0.5:
+        subband.fit_tail(own, frame)
     if second.drift.enabled:
         output = FilterOutput(second.target, own.error, own.error, own.main.error, own.shadow.error)
         is_found = not now.useless_s
@@ -116,11 +118,13 @@ def _adapt(second: SecondArrival, frame: int, framing: Framing, mic: Spectrum, f
 
 @kernel
 def _find(
-    second: SecondArrival, framing: Framing, evidence: Evidence, first: FarEnd, first_error: Spectrum
+    second: SecondArrival, framing: Framing, evidence: Evidence, first: FarEnd, first_filter: Subband
 ) -> bool:
     now, peak, rate = second.now[0], second.search.now[0], framing.sample_rate
-    delay_search.correlate(second.search, framing, first_error, evidence.search, _SEARCH_FORGETTING)
-    tail = len(far_end.history(first)) // len(first.line.samples) * framing.hop
+    delay_search.correlate(
+        second.search, framing, first_filter.main.error, evidence.search, _SEARCH_FORGETTING
+    )
+    tail = subband.longest_in_use(first_filter) * framing.hop
     after = peak.delay - first.now[0].delay
     is_apart = after > max(tail, _LEAST_APART_S * rate) or after < -_LEAST_APART_S * rate
     is_arrival = (
@@ -143,14 +147,14 @@ def update(
     health: Monitor,
     first: FarEnd,
     mic: Spectrum,
-    first_error: Spectrum,
+    first_filter: Subband,
     event: Event,
 ) -> None:
     """Call with the first filter's event, before `first` is moved for it."""
     now, delay, own_event = second.now[0], second.far.now[0].delay, Event(UNCHANGED, 0.0, 0)
     is_due = second.searches and frame % _SEARCH_FRAME_STEP == 0 and health.now[0].found
     if now.active:
-        _adapt(second, frame, framing, mic, first_error)
+        _adapt(second, frame, framing, mic, first_filter.main.error)
         if event.kind == RELEARN:
             now.active = False
         elif event.kind == SAVE and not now.useless_s:
@@ -161,11 +165,11 @@ def update(
             delay = min(max(delay + jump, 0.0), LONGEST_DELAY_S * framing.sample_rate)
             own_event = Event(RESTORE, delay, 0)
     # After a jump the whole echo is in the error, at another delay. That is no second arrival.
-    elif is_due and _find(second, framing, evidence, first, first_error) and filter_holds(health):
+    elif is_due and _find(second, framing, evidence, first, first_filter) and filter_holds(health):
         now.active, now.held, now.useless_s, now.benefit, now.least_benefit = True, 0, 0.0, 0.0, 0.0
         own_event = Event(RELEARN, max(now.peak_delay - LEAD_TAPS * framing.hop, 0.0), 0)
         # The search rests from now on, and must not wake with this peak.
         clear(second.search.correlation)
-    if own_event.kind in (RESTORE, RELEARN):
-        far_end.move(second.far, framing, bank, own_event.delay)
     subband.handle(second.subband, own_event)
+    if own_event.kind in (RESTORE, RELEARN):
+        far_end.move(second.far, framing, bank, own_event.delay, subband.longest_in_use(second.subband))

@@ -110,14 +110,14 @@ class ReferenceStore:
     def move_to(self, position: int) -> None:
         with self._lock:
             self.position = min(max(position, self.start), self.end)
-            self._offsets.append((self.clock, self.position - self.clock))
+            self._offsets = deque([(self.clock, self.position - self.clock)])
 
     def read(self, start: int, count: int) -> Floats:
         with self._lock:
             return self._samples.read(start, count)
 
     def offsets_since(self, clock: int) -> tuple[int, int]:
-        """The least and the greatest that the read position's offset has been."""
+        """The least and the greatest that the offset has been, as the queue ran dry since the last move."""
         offsets = []
         for since, offset in reversed(self._offsets):
             offsets.append(offset)

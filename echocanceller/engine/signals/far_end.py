@@ -1,4 +1,8 @@
-"""The reference, read at the echo's delay: its recent spectra, its level, and whether it is active."""
+"""The reference, read at the echo's delay: its recent spectra, its level, and whether it is active.
+
+Stereo is kept as mid and side, (L + R) / √2 and (L − R) / √2. Much that is called stereo has no side, and
+then costs no more than mono.
+"""
 
 from typing import NamedTuple
 
@@ -26,6 +30,8 @@ LONGEST_DELAY_S = 5.0
 # Beyond the delay, the line holds the longest filter's worth of samples, to rebuild the spectra after a move.
 _LONGEST_HISTORY_S = 1.5
 _LARGEST_HALF_WIDTH = 16
+# A tail grows by less than a tap a frame, in steps of at most this many.
+_SPARE_TAPS = 12
 SILENT_POWER = 1e-8  # -80 dBFS
 # A level this far below the recent peak (-35 dB) counts as a pause.
 _PAUSE_SHARE = 3e-4
@@ -34,6 +40,9 @@ _LEVEL_DECAY = 0.85
 # Line noise ("hiss") is below -50 dBFS and within 8 dB of the noise floor, which may rise 20 dB a second.
 _LOUDEST_HISS_POWER, _HISS_SPREAD, _FLOOR_RISE = 1e-5, 6.0, 10 ** (2 * HOP_S)
 _OVERLOAD_PEAK_DECAY = 0.95
+# A side this far under the mid (60 dB) has no echo worth removing. Neither has one of dither alone.
+_NO_SIDE_SHARE, _DITHER_POWER = 1e-6, 1e-9
+_SQRT_HALF = np.float32(np.sqrt(0.5))
 
 
 class ReadPosition(NamedTuple):
@@ -52,6 +61,10 @@ class FarEnd(NamedTuple):
     frame: Floats
     spectra: Spectrum
     """A ring, stored twice so that `history` is one slice."""
+    reach: int
+    """How many samples the longest filter spans."""
+    written: Scalars
+    """The counts of samples in `line` when it last had a side, and any sound. Readers share it."""
     now: Scalars
     """The read position, and the frame's `power` with its fast (`level`) and slow (`peak`) envelopes."""
 
@@ -65,6 +78,8 @@ def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarE
         half_width,
         zeros(framing.window),
         spectra(2 * taps * channels, framing.bins),
+        taps * framing.hop + 2 * framing.window,
+        scalars(side=-length, sound=-length),
         scalars(
             delay=0.0,
             drift=0.0,
@@ -82,6 +97,37 @@ def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarE
 def second_reader(far: FarEnd) -> FarEnd:
     """One with a read position of its own, on the same delay line."""
     return far._replace(frame=zeros(len(far.frame)), spectra=spectra(*far.spectra.shape), now=far.now.copy())
+
+
+@kernel
+def write(far: FarEnd, block: Floats) -> bool:
+    """Append a (channels, samples) block, which is overwritten. Returns whether any sample was unusable."""
+    mid_energy = side_energy = np.float32(0)
+    if len(block) == 2:
+        for i in range(block.shape[1]):
+            left, right = block[0, i] * _SQRT_HALF, block[1, i] * _SQRT_HALF
+            block[0, i], block[1, i] = left + right, left - right
+            side_energy += (left - right) ** 2
+    for sample in block[0]:
+        mid_energy += sample * sample
+    repaired = delay_line.write(far.line, block)
+    if not side_energy <= _NO_SIDE_SHARE * mid_energy + _DITHER_POWER * block.shape[1]:
+        far.written[0].side = far.line.now[0].written
+    if not mid_energy + side_energy <= SILENT_POWER * block.shape[1]:
+        far.written[0].sound = far.line.now[0].written
+    return repaired
+
+
+@kernel
+def has_side(far: FarEnd) -> bool:
+    """Whether any of the side channel is still to pass through a filter at this read position."""
+    return far.line.now[0].written - far.written[0].side < far.now[0].delay + far.reach
+
+
+@kernel
+def has_been_silent(far: FarEnd, longest_delay: float) -> bool:
+    """Whether nothing is left to pass through a filter at this delay or less."""
+    return far.line.now[0].written - far.written[0].sound > max(longest_delay, far.now[0].delay) + far.reach
 
 
 @view_kernel
@@ -116,8 +162,8 @@ def read_undelayed(
     clear(frame)
     for channel in range(len(far.line.samples)):
         samples = delay_line.recent(far.line, channel, framing.lookahead, len(frame))
-        # The weights are unequal, so that channels in opposite phase do not cancel.
-        weight = np.float32(1 / (1 + channel))
+        # Some of the side is mixed in, so that channels in opposite phase are heard too.
+        weight = np.float32(1 / (1 + 2 * channel))
         for i in range(len(frame)):
             frame[i] += samples[i] * weight
     filter_bank.analyse(bank, frame, spectrum)
@@ -130,7 +176,10 @@ def _push(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None
     now.power = 0
     for channel in range(channels):
         newest = far.spectra[now.head + channel]
-        read_frame(far, framing, bank, channel, delay, far.frame, newest)
+        if channel and not has_side(far):
+            clear(newest)
+        else:
+            read_frame(far, framing, bank, channel, delay, far.frame, newest)
         copy(newest, far.spectra[now.head + channel + rows])
         now.power += total_power(newest, len(newest))
 
@@ -161,15 +210,15 @@ def steer(far: FarEnd, position: ReadPosition) -> None:
 @kernel
 def append_early(far: FarEnd, other_reader: FarEnd, block: Floats) -> None:
     """Take samples ahead of the microphone, and lengthen the delay by as many: the same is read next."""
-    delay_line.write(far.line, block)
+    write(far, block)
     far.now[0].delay += block.shape[1]
     other_reader.now[0].delay += block.shape[1]
 
 
 @kernel
-def move(far: FarEnd, framing: Framing, bank: FilterBank, delay: float) -> None:
-    """Read at another delay, and compute the whole history of spectra again for it."""
+def move(far: FarEnd, framing: Framing, bank: FilterBank, delay: float, taps: int) -> None:
+    """Read at another delay, and compute the spectra again for a filter that may grow from `taps`."""
     now = far.now[0]
     now.delay = delay
-    for age in range(len(history(far)) // len(far.line.samples) - 1, -1, -1):
+    for age in range(min(taps + _SPARE_TAPS, len(history(far)) // len(far.line.samples)) - 1, -1, -1):
         _push(far, framing, bank, delay + age * framing.hop * (1 - now.drift))

@@ -12,8 +12,10 @@ class Hops(NamedTuple):
     output: Floats
     """The last frame's finished hop, which goes out while the next is gathered."""
     now: Scalars
-    """How many samples have come in, and how many frames have been processed."""
+    """Counts of the samples, of the frames, and of the frames in a row that were silent on both sides."""
 
 
 def create(framing: Framing, channels: int) -> Hops:
-    return Hops(zeros(1 + channels, framing.hop), zeros(framing.hop), scalars(samples=0, frames=0))
+    return Hops(
+        zeros(1 + channels, framing.hop), zeros(framing.hop), scalars(samples=0, frames=0, quiet_frames=0)
+    )

@@ -56,14 +56,9 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings) -> 
 
 
 @kernel
-def _steady_power(residual: Residual, first: int) -> Lanes:
-    return NOISE_OVER_FLOOR * load(residual.floor_power, first)
-
-
-@kernel
 def _floor_power(residual: Residual, first: int) -> Lanes:
     """The steady part of the error, which cannot exceed the whole."""
-    return minimum(_steady_power(residual, first), load(residual.error_power, first))
+    return minimum(NOISE_OVER_FLOOR * load(residual.floor_power, first), load(residual.error_power, first))
 
 
 @kernel
@@ -75,7 +70,7 @@ def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_si
     for first in range(0, len(comfort.room_power), LANES):
         echo = _LEAK * load(residual.estimate_power, first) + load(residual.echo_power, first)
         ringing = maximum(echo, load(comfort.ringing_power, first) * _RING_DECAY)
-        steady, floor = _steady_power(residual, first), _floor_power(residual, first)
+        floor = _floor_power(residual, first)
         noise_share = floor / (floor + ringing + TINY_POWER)
         sure = maximum(floor * noise_share * noise_share, minimum(floor, _HARMLESS_SHARE * ringing))
         room = maximum(load(comfort.room_power, first), sure * (now.learning_s == 0))
@@ -88,7 +83,7 @@ def listen(comfort: ComfortNoise, residual: Residual, echo_unknown: bool, far_si
         store(comfort.mean_error_power, first, mean_error)
         store(comfort.ringing_power, first, ringing)
         store(comfort.ceiling_power, first, ceiling)
-        store(comfort.room_power, first, minimum(room, minimum(ceiling, 2 * steady)))
+        store(comfort.room_power, first, minimum(room, ceiling))
 
 
 @kernel

@@ -28,7 +28,7 @@ from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 
 _SMOOTHING = 0.15
-# What distortion and the tail past the filter leave of the echo, and its decay in a frame.
+# The least that distortion and the tail past the filter leave of the echo, and its decay in a frame.
 _LEAK = 0.02
 _RING_DECAY = 0.8
 # The noise floor is a minimum, which climbs 4 dB a second and lies about 5 dB under the mean.
@@ -104,7 +104,8 @@ def update(residual: Residual, linear: FilterOutput, subband: Subband, echo_foun
         missed = maximum(
             error_power - _average(residual.subband_power, first, power(load(linear.subband_error, first))), 0
         )
-        echo_power = load(subband.shadow.residual_power, first) + _LEAK * ringing + missed
+        late = load(subband.tail.late_power, first)
+        echo_power = load(subband.shadow.residual_power, first) + maximum(_LEAK * ringing, late) + missed
         store(residual.echo_power, first, echo_power * echo_found)
 
         # The floor holds in digital silence, as from a noise gate, and until the averages have settled.

@@ -76,7 +76,7 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         voice_floor=10 ** (settings.voice_floor_db / 20),
         features=features.create(),
         network=network.create(),
-        wiener=wiener.create(framing, settings.smoothing),
+        wiener=wiener.create(framing),
         comfort_noise=comfort_noise.create(framing, bank, settings),
         band_gains=zeros(BANDS),
         band_shares=zeros(BANDS),
@@ -155,7 +155,10 @@ def suppress(
         copy(error, out)
         return
 
-    wiener.update(suppressor.wiener, error, residual, suppressor.strength, suppressor.removes_noise)
+    first_bin = 0 if suppressor.classical else CORE_BINS
+    wiener.update(
+        suppressor.wiener, first_bin, error, residual, suppressor.strength, suppressor.removes_noise
+    )
     copy(error, suppressor.error)
     if suppressor.learned:
         _learned_gains(suppressor, linear, residual, may_echo)
@@ -172,3 +175,18 @@ def suppress(
         suppressor.comfort_noise, residual, searching and may_echo, health.now[0].far_silent_s
     )
     comfort_noise.apply(suppressor.comfort_noise, suppressor.error, suppressor.gains, residual, out)
+
+
+@kernel
+def is_steady(suppressor: Suppressor) -> bool:
+    """Whether it is neither fading out nor hearing a voice."""
+    now = suppressor.now[0]
+    return now.engagement == (suppressor.enabled and suppressor.removes_noise) and now.near_probability < 0.5
+
+
+@kernel
+def hold(suppressor: Suppressor, mic: Spectrum, out: Spectrum) -> None:
+    """In silence, apply the last gains in place of new ones."""
+    for first in range(0, len(mic), LANES):
+        gain = smooth(splat(1), load(suppressor.gains, first), suppressor.now[0].engagement)
+        store(out, first, load(mic, first) * gain)

@@ -5,9 +5,7 @@ from typing import NamedTuple
 from echocanceller.engine.compiled.kernel import Floats, Spectrum, kernel, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, maximum, minimum, power, store
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
-from echocanceller.engine.suppression import smoother
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
-from echocanceller.engine.suppression.smoother import Smoother
 
 _OVERESTIMATE, _NOISE_OVERESTIMATE = 8.0, 1.5
 _MEMORY = 0.92
@@ -16,21 +14,19 @@ _MEMORY = 0.92
 class Wiener(NamedTuple):
     gains: Floats
     voice_power: Floats
-    smoother: Smoother
 
 
-def create(framing: Framing, smoothing: bool = False) -> Wiener:
-    return Wiener(zeros(framing.bins), zeros(framing.bins), smoother.create(framing, smoothing))
+def create(framing: Framing) -> Wiener:
+    return Wiener(zeros(framing.bins), zeros(framing.bins))
 
 
 @kernel
-def update(wiener: Wiener, error: Spectrum, residual: Residual, strength: float, removes_noise: bool) -> None:
+def update(
+    wiener: Wiener, first_bin: int, error: Spectrum, residual: Residual, strength: float, removes_noise: bool
+) -> None:
     echo_power, noise_share = residual.echo_power, _NOISE_OVERESTIMATE * NOISE_OVER_FLOOR * removes_noise
-    if wiener.smoother.enabled:
-        smoother.update(wiener.smoother, echo_power)
-        echo_power = wiener.smoother.power
     # v = α |G e|²(last frame) + (1 − α) max(|e|² − R, 0)      G = v / (v + R)
-    for first in range(0, len(error), LANES):
+    for first in range(first_bin, len(error), LANES):
         error_power, floor = power(load(error, first)), load(residual.floor_power, first)
         noise = noise_share * minimum(floor, load(residual.error_power, first))
         unwanted = (_OVERESTIMATE * load(echo_power, first) + noise) * strength

@@ -122,7 +122,12 @@ def _echo_path(stats: Stats, width: int, height: int) -> list[Row]:
     end_ms = stats.echo_path_start_ms + len(path_db) * stats.echo_path_step_ms
     ends = (figure(stats.echo_path_start_ms, "ms"), figure(end_ms, "ms"))
     graph = bar_graph((peaks_db, _RESIDUAL), None, high_db - _PATH_RANGE_DB, high_db, height - 4, ends)
-    legend = [("strongest ", ""), (figure(max(path_db), "dB"), "bold")]
+    legend = [
+        ("RT60 ", ""),
+        ("–" if stats.reverberation_time_s is None else f"{stats.reverberation_time_s:.1f} s", "bold"),
+        ("  tail ", ""),
+        (figure(stats.tail_ms, "ms"), "bold"),
+    ]
     return panel("Echo path", [legend, *graph], width, height)
 
 

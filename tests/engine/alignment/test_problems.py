@@ -29,16 +29,18 @@ def the_only(seen, cause, within_s):
     return problem
 
 
-@pytest.mark.parametrize("late_ms", [40, 300, 2500])
+@pytest.mark.parametrize("late_ms", [40, 300, 2500, 3800])
 @pytest.mark.parametrize("separately", [False, True])
 def test_a_reference_that_comes_after_its_echo(late_ms, separately):
-    far, late_s = speech("far", 14), (late_ms + 20) / 1000
+    far, late_s = speech("far", 16), (late_ms + 20) / 1000
     mic = echo(far, delay_ms=20)
     if separately:
         seen = Call(blocks("play", far, lambda t: t + late_s), blocks("hear", mic)).problems
     else:
         seen = paired(mic, np.pad(far, (round(late_s * RATE), 0))[: len(far)])
-    assert the_only(seen, ProblemCause.REFERENCE_LATE, 11).delay_ms == pytest.approx(-late_ms, abs=22)
+    assert the_only(
+        seen, ProblemCause.REFERENCE_LATE, 11 if late_ms <= 2500 else 15
+    ).delay_ms == pytest.approx(-late_ms, abs=22)
 
 
 def test_clumps_that_always_come_after_they_were_played():
@@ -47,7 +49,7 @@ def test_clumps_that_always_come_after_they_were_played():
     assert the_only(call.problems, ProblemCause.REFERENCE_LATE, 6).delay_ms == pytest.approx(-420, abs=40)
 
 
-@pytest.mark.parametrize("held_s", [3, 9])
+@pytest.mark.parametrize("held_s", [0.8, 1.5, 3, 9])
 def test_one_hold_up_is_not_a_late_reference(held_s):
     far = speech("far", held_s + 8)
     call = Call(blocks("play", far, held_up(3, 3 + held_s)), blocks("hear", echo(far)))

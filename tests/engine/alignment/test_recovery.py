@@ -74,6 +74,19 @@ def test_a_player_flushed_without_the_queue():
     assert call.moves == 1
 
 
+def test_a_player_that_skips_queued_silence():
+    """The engine reads that silence, and so has no way to see that it has lost the echo."""
+    first, second = speech("far", 4), speech("near", 8)
+    queued = np.r_[first, np.zeros(20 * RATE, np.float32), second]
+    assert recovered(Call([(0, "play", queued)], blocks("hear", heard(np.r_[first, second]))), 4.5)
+
+
+def test_a_loop_is_not_moved_along_when_the_room_changes():
+    far = np.resize(speech("far", 1.7), 14 * RATE)
+    mic = np.concatenate([span(heard(far, seed), 3 * seed, 3 * seed + 3) for seed in range(4)])
+    assert Call([(0, "play", far)], blocks("hear", mic + speech("near", 12))).moves == 0
+
+
 def test_the_echo_path_is_kept_across_a_move():
     """Just after the move the filter removes far more than one that has just started."""
     far, config = speech("far", 12), load_config(None, {"suppressor.enabled": False})

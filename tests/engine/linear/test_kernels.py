@@ -121,7 +121,7 @@ def test_subband_hinf_equals_the_papers_equations(gamma):
     """Equations 13 to 15 with their 2 × 2 matrix, for signals divided by the noise's amplitude."""
     random, taps, tracking, floor = np.random.default_rng(1), 6, 3e-3, 1e-4
     path, profile = complex_noise(random, taps, LANES), np.linspace(1, 0.2, taps, dtype=np.float32)
-    state, bound = riccati.create([taps], taps, gamma), (gamma or 1e5) ** 2
+    state, bound = riccati.create([taps], taps, 1, gamma), (gamma or 1e5) ** 2
     w, p, s = np.zeros((LANES, taps), complex), np.zeros((LANES, taps, taps), complex), np.zeros(LANES)
     rho = 1 - 1 / bound
     for _ in range(80):
@@ -140,7 +140,26 @@ def test_subband_hinf_equals_the_papers_equations(gamma):
             r_e = np.diag([rho, -rho * bound]) + c @ p[band] @ c.conj().T
             p[band] = (p[band] - p[band] @ c.conj().T @ np.linalg.solve(r_e, c @ p[band])) / rho
             p[band] = (p[band] + p[band].conj().T) / 2
-    assert state.weights == pytest.approx(w.T, abs=2e-3)
+    assert riccati.as_spectra(state.weights) == pytest.approx(w.T, abs=2e-3)
+
+
+def test_past_its_head_the_covariance_is_diagonal():
+    """A Kalman filter in NumPy whose P is masked after each update."""
+    random, taps, head = np.random.default_rng(1), 20, riccati.HEAD_TAPS
+    path, profile = complex_noise(random, taps, LANES), np.ones(taps, np.float32)
+    state, mask = riccati.create([taps], taps, 1, None), np.eye(taps)
+    state.variance[:], mask[:head, :head] = 1, 1
+    w, p, s = np.zeros(taps, complex), np.eye(taps, dtype=complex), 0
+    for _ in range(80):
+        x = complex_noise(random, taps, LANES)
+        y = (path * x).sum(axis=0) + 0.1 * complex_noise(random, LANES)
+        riccati_frame(state, np.hstack([x.real, x.imag]), y, profile, 0.0, 0.0)
+        e, g = y[0] - w @ x[:, 0], p @ x[:, 0].conj()
+        s = 0.6 * s + 0.4 * abs(e) ** 2
+        innovation_variance = (x[:, 0] @ g).real + 2 * s
+        w += g * e / innovation_variance
+        p = (p - np.outer(g, g.conj()) / innovation_variance) * mask
+    assert riccati.as_spectra(state.weights)[:, 0] == pytest.approx(w, abs=2e-3)
 
 
 @pytest.mark.parametrize("excitation", ["faint", "tone"])
@@ -148,7 +167,7 @@ def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
     """Unguarded, P would grow by (4/3)^3000 in every direction that the reference does not reach."""
     random, taps = np.random.default_rng(3), 6
     path, profile = complex_noise(random, taps, LANES), np.ones(taps, np.float32)
-    state = riccati.create([taps], taps, 2.0)
+    state = riccati.create([taps], taps, 1, 2.0)
 
     def run(x):
         y = (path * x).sum(axis=0) + 0.01 * complex_noise(random, LANES)
@@ -162,12 +181,12 @@ def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
     assert state.variance.max() < 1e3
     for _ in range(60):
         run(complex_noise(random, taps, LANES))
-    assert state.weights == pytest.approx(path, abs=0.1)
+    assert riccati.as_spectra(state.weights) == pytest.approx(path, abs=0.1)
 
 
 def test_subband_nlms():
     random, taps, bins = np.random.default_rng(2), 5, framing.CORE_BINS
-    guide = subband.create(framing.create(16000), load_config().filter, 1)
+    guide = subband.create(framing.create(16000), load_config().filter, 1, False)
     guide.main.residual_power[:] = 1e20  # No double talk.
     state, echo, w = subband_nlms.create(0.4, taps), spectra(bins), np.zeros((taps, bins), complex)
     frame = numba.njit(lambda state, x, y, guide, echo: subband_nlms.cancel(state, x, 1.0, y, guide, echo))

@@ -54,7 +54,9 @@ def test_under_call_the_background_stays_level_when_playback_ends():
 def test_comfort_noise_does_not_bring_back_an_echo_that_never_pauses():
     far = noise(10 * RATE, -25, 7) * (1 + 0.3 * np.sin(np.arange(10 * RATE) * 7 / RATE)).astype(np.float32)
     mic = echo(far, rt60_s=1.2, direct_to_reverberant_db=0)
-    assert ratio_db(clean(mic, far, {"suppressor.enabled": False}), clean(mic, far), 5) > 20
+    short = {"filter.tail_ms": 192}  # So that the filter leaves a floor of echo.
+    assert ratio_db(clean(mic, far, short, {"suppressor.enabled": False}), clean(mic, far, short), 5) > 20
+    assert ratio_db(mic, clean(mic, far), 5) > ratio_db(mic, clean(mic, far, short), 5)
 
 
 @pytest.mark.parametrize("room_dbfs", [-85, -70, -55])
