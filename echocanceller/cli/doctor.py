@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from echocanceller.doctor.advice import Finding
     from echocanceller.doctor.analysis import Measurement
 
+_DEFAULTS_SUIT = "The defaults suit this room and these devices."
+
 
 def doctor(
     input_device: InputDeviceOption = None,
@@ -117,10 +119,19 @@ def _save(found: "Measurement", rate: int, config_path: Path | None, response_pa
     if found.response is None:
         raise RunError("No echo was heard, so there is nothing to save.")
     if config_path:
-        changes = dump_config(load_config(None, matching_settings(found)), only_changes=True)
+        config = load_config(None, matching_settings(found))
+        changes = dump_config(config, only_changes=True)
         heading = "# From `echocanceller doctor`. What is not named here keeps its default.\n"
-        config_path.write_text(heading + changes, encoding="utf-8")
-        say(f"Use the config with: echocanceller live --config {config_path}")
+        is_default = config == load_config()
+        config_path.write_text(
+            heading + (f"# {_DEFAULTS_SUIT}\n" if is_default else changes), encoding="utf-8"
+        )
+        if is_default:
+            say(
+                f"{_DEFAULTS_SUIT} {config_path} changes nothing, and `echocanceller live` needs no --config."
+            )
+        else:
+            say(f"Use the config with: echocanceller live --config {config_path}")
     if response_path:
         with WavWriter(response_path, rate) as writer:
             writer.write(found.response)

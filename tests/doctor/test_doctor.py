@@ -1,16 +1,17 @@
 """The doctor's figures and advice, for rooms whose truth is known."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soxr
 
 from echocanceller import cancel, load_config
-from echocanceller.cli.doctor import _ceilings_db
+from echocanceller.cli.doctor import _ceilings_db, _save
 from echocanceller.devices.device import Device
 from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
-from echocanceller.doctor.analysis import analyse
+from echocanceller.doctor.analysis import Measurement, analyse
 from echocanceller.doctor.sweep import LEVEL_DBFS, probe
 from echocanceller.simulation.rooms import convolve, room_response
 from tests.engine.calls import FILTER_ALONE, ratio_db, speech
@@ -86,3 +87,11 @@ def test_says_what_each_filter_gets_in_a_ringing_room():
         assert ceilings_db[name] == pytest.approx(ratio_db(mic, out, 8), abs=5)
     assert f"fast-hinf {ceilings_db['fast-hinf']:.0f} dB" in filter_finding(ceilings_db, found).advice
     assert load_config(None, matching_settings(found)).filter.tail_fits_room
+
+
+@pytest.mark.parametrize("clipped_samples", [0, 100])
+def test_a_saved_config_says_so_if_the_defaults_suit(capsys, clipped_samples):
+    _save(Measurement(-70, -10, clipped_samples, 40, response=np.zeros(9)), RATE, Path("room.yaml"), None)
+    for text in (capsys.readouterr().err, Path("room.yaml").read_text()):
+        assert ("The defaults suit" in text) == (not clipped_samples)
+    assert (load_config("room.yaml") == load_config()) == (not clipped_samples)
