@@ -26,6 +26,7 @@ from echocanceller.cli.common.recordings import (
     exit_if_failed,
     require_plotting,
     say_remarks,
+    say_skipped,
 )
 from echocanceller.errors import InputError
 from echocanceller.ui.terminal.messages import plain, say
@@ -73,9 +74,9 @@ def compare(
     if plot:
         require_plotting("--plot")
         check_plot_name(plot)
+    check_not_sound("--save", save)
     inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
     check_outputs([path for path in (save, plot) if path], inputs.paths + config_paths(*sources or []))
-    check_not_sound("--save", save)
     if sources or not (sweeps or algorithm):
         bases = {
             name: config_from_options(name, algorithm, assignments) for name in sources or get_args(Algorithm)
@@ -84,6 +85,7 @@ def compare(
         recorded = None if inputs.is_folder else inputs.pairs[0].recorded_config
         bases = {algorithm or "default": config_from_options(recorded, algorithm, assignments)}
     configs = sweep(bases, [split_assignment(text, "--sweep") for text in sweeps or []])
+    say_skipped(inputs.skipped)
     announce_compiling()
 
     from echocanceller.offline.compare import compare as run_comparison

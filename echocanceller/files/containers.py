@@ -43,6 +43,7 @@ class ContainerDecoder(Decoder):
         self._track_spans = TrackSpans(file, track, stated_packets)
         with open_container(file) as container:
             self.tracks = len(container.streams.audio)
+            self.titles = [track_title(stream) for stream in container.streams.audio]
             if track >= self.tracks:
                 raise UnreadableError(
                     f"has no audio track {track + 1}, only {self.tracks}" if self.tracks else "has no audio"
@@ -107,7 +108,7 @@ class ContainerDecoder(Decoder):
 
     def _pieces(self, frames: int) -> Iterator[np.ndarray]:
         converter, converts, time_s = None, None, 0.0
-        for frame, duration_s, _ in self._spans():
+        for frame, duration_s, timestamp_s in self._spans():
             if frame is None:
                 # What the converter holds belongs before the silence.
                 yield from self._convert(converter, None)
@@ -122,6 +123,8 @@ class ContainerDecoder(Decoder):
                     yield np.zeros((min(left, frames), self.channels), np.float32)
                 time_s += duration_s
                 continue
+            if timestamp_s is not None:
+                self.timestamp_lead_s = timestamp_s - self.start_s - time_s
             time_s += duration_s
             # Files that were joined end to end can change their format on the way.
             if (form := (frame.format.name, frame.layout.name, frame.sample_rate)) != converts:
@@ -139,6 +142,14 @@ class ContainerDecoder(Decoder):
             self.damage = "some of its audio is damaged, and is left out"
             return []
         return [part.to_ndarray().reshape(-1, self.channels) for part in converted]
+
+
+def track_title(stream: av.stream.Stream) -> str:
+    """Matroska has a title. MP4 has a name, or else names the track's handler."""
+    tags = {key.lower(): value for key, value in stream.metadata.items()}
+    handler = tags.get("handler_name", "")
+    is_generic = re.search("handler|core media|iso media", handler, re.IGNORECASE)
+    return tags.get("title") or tags.get("name") or ("" if is_generic else handler)
 
 
 def _stated_duration_s(

@@ -40,6 +40,10 @@ class Decoder(ABC):
     tracks = 1
     start_s = 0.0
     """When the track begins, on the clock that all the file's tracks share."""
+    timestamp_lead_s = 0.0
+    """How far the timestamps have run ahead of the count of samples so far, as a drifting clock does."""
+    titles: Sequence[str] = ("",)
+    """Of all the file's audio tracks. Empty for a track that has none."""
 
     @abstractmethod
     def blocks(self, frames: int) -> Iterator[np.ndarray]:

@@ -19,6 +19,8 @@ from echocanceller.files.whole_files import whole_file
 
 LOSSLESS = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".w64": "W64", ".caf": "CAF"}
 LOSSY = {".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS"), ".mp3": ("MP3", "MPEG_LAYER_III")}
+VIDEO = {".mkv": "matroska", ".mp4": "mp4", ".mov": "mov", ".webm": "webm"}
+"""These are written by `video_output`."""
 DEPTHS = {"8": "PCM_U8", "16": "PCM_16", "24": "PCM_24", "32": "PCM_32", "float": "FLOAT"}
 INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
@@ -37,6 +39,19 @@ class Encoding:
     container: str
     subtype: str
     sample_rate: int
+
+
+@dataclass(frozen=True)
+class VideoEncoding:
+    """A copy of `source` in which one audio track, counted from 0, is replaced."""
+
+    source: Path
+    track: int
+    container: str
+    codec: str
+    sample_rate: int
+    copied_streams: tuple[int, ...]
+    notes: tuple[str, ...]
 
 
 def choose_encoding(
@@ -60,7 +75,7 @@ def choose_encoding(
         if container == "WAV" and (duration_s is None or size > WAV_LIMIT_BYTES):
             container = "RF64"
     else:
-        raise InputError(f"{path}: the name must end in one of {', '.join([*LOSSLESS, *LOSSY])}")
+        raise InputError(f"{path}: the name must end in one of {', '.join([*LOSSLESS, *LOSSY, *VIDEO])}")
     try:
         with soundfile.SoundFile(io.BytesIO(), "w", sample_rate, 1, subtype, format=container) as trial:
             trial.write(np.zeros(16))

@@ -38,6 +38,11 @@ class SoundReader:
         self.sample_rate, self.channels, self.subtype = decoder.sample_rate, decoder.channels, decoder.subtype
         self.frames, self.speakers = decoder.frames, decoder.speakers
         self.tracks, self.start_s = decoder.tracks, decoder.start_s
+        self.titles = decoder.titles
+
+    @property
+    def timestamp_lead_s(self) -> float:
+        return self._decoder.timestamp_lead_s
 
     @property
     def warnings(self) -> list[str]:

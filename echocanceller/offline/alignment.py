@@ -5,23 +5,40 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
+from echocanceller.engine.canceller import EchoCanceller
+from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.errors import InputError, RunError
+from echocanceller.offline.own_voice import ReferenceWithoutOwnVoice
 from echocanceller.offline.pairs import Pair
+from echocanceller.offline.problem_log import problems_unlogged
+from echocanceller.offline.search.direction import SHORTEST_CALL_S
 from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
 from echocanceller.offline.search.timing import Echo, Timing, find_timing
 from echocanceller.offline.search.wrong_rate import usual_rate
+from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
 from echocanceller.offline.tracks import remarks
 from echocanceller.offline.tracks.mic_mix import mic_mix
 from echocanceller.offline.tracks.reference_mix import reference_mix
+from echocanceller.offline.tracks.roles import BY_ECHO, one_microphone_error, roles_note
 from echocanceller.offline.tracks.source import ArrayTrack, Reader, Track
 from echocanceller.offline.tracks.stream import Reading, TrackStream
 from echocanceller.rates import ENGINE_RATES
 
+# A shorter recording holds too little to match.
 MIN_SEARCHED_S = 0.5
+# Where a shift puts the echo. Some room is left before it, for its onset and for drift.
 SHIFTED_DELAY_S = 0.05
-WORST_DRIFT = 200e-6
-HARMLESS_DRIFT_S = 0.015
+# Where the drift cannot be measured, this much is allowed for, unless it comes to less than a frame.
+WORST_DRIFT, HARMLESS_DRIFT_S = 200e-6, 0.015
+# After a longer round trip the own voice comes too late in the reference for the filter to take it for echo.
+# It must then stay there, since a loudspeaker may play it.
+SHORT_ROUND_TRIP_S = 0.1
+# The two channels of a stereo microphone lie less than a metre apart.
+SAME_MICROPHONE_S = 0.003
+# A large correction must let the filter remove this much more, in dB times seconds: a second of echo.
+LEAST_GAIN_DB_S = 10.0
 # The search cannot tell a lag of 0 from one that is this little below it.
 LAG_PRECISION_S = 0.0005
 # A voice that is sent back is kept at least this far behind the microphone, out of the canceller's reach.
@@ -45,6 +62,8 @@ class AlignedPair:
     mic_frames: int = 0
     missing_reference_frames: int = 0
     """How long before the microphone the reference ends. Both are known once `blocks` has run out."""
+    mic_timestamp_lead_s: float = 0.0
+    """As in `Decoder`, at the latest block."""
 
     @property
     def mic_rate(self) -> int:
@@ -72,21 +91,34 @@ class AlignedPair:
         """With no echo to remove, a reference that holds the user's voice could only do the voice harm."""
         return self.timing.echo is None and self.timing.sent_back_s is not None
 
+    @property
+    def is_second_microphone(self) -> bool:
+        """Whether the reference hears the microphone's talker across the room."""
+        crosstalk = self.timing.crosstalk
+        return crosstalk is not None and crosstalk.round_trip_s < SHORT_ROUND_TRIP_S
+
     def share_done(self, time_s: float) -> float:
         return min(time_s / self.duration_s, 1) if self.duration_s else 0
 
-    def blocks(self, step_s: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def blocks(self, step_s: float, rate: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Equal lengths of microphone and reference, until the microphone ends."""
-        rate = self.sample_rate
-        shifted = replace(self.reference, shift_s=self.reference.shift_s + self.offset_s)
-        with TrackStream(self.mic, rate) as mic, TrackStream(shifted, rate) as reference:
+        rate = rate or self.sample_rate
+        with TrackStream(self.mic, rate) as mic, self._reference_stream(rate) as reference:
             for block in mic.pieces(round(step_s * rate)):
+                self.mic_timestamp_lead_s = mic.reader.timestamp_lead_s
                 played = reference.take_padded(len(block))
                 yield block, np.zeros_like(played) if self.ignores_reference else played
         if mic.reader.frames_read * rate < self.mic_rate:
             raise InputError(f"{self.pair.mic.path}: is too short to hold one sample at {rate} Hz")
         self.mic_frames, self.missing_reference_frames = mic.reader.frames_read, reference.padded_frames
         self.warnings = list(dict.fromkeys(self.warnings + mic.reader.warnings + reference.reader.warnings))
+
+    def _reference_stream(self, rate: int) -> TrackStream:
+        shifted = replace(self.reference, shift_s=self.reference.shift_s + self.offset_s)
+        echo, crosstalk = self.timing.echo, self.timing.crosstalk
+        if not (echo and crosstalk and self.is_second_microphone):
+            return TrackStream(shifted, rate)
+        return ReferenceWithoutOwnVoice(shifted, self.mic, crosstalk, echo.longest_s - self.offset_s, rate)
 
 
 def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedPair:
@@ -95,9 +127,10 @@ def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedP
     too_short = aligned.duration_s is not None and aligned.duration_s < MIN_SEARCHED_S
     if offset_s is not None:
         aligned.offset_s = offset_s
-    elif pair.session is None and config.delay.fixed_ms is None and not too_short:
-        _correct_rate_and_skips(aligned)
-        _shift_into_reach(aligned, config.delay.max_ms / 1000)
+    elif pair.has_reference and pair.session is None and config.delay.fixed_ms is None and not too_short:
+        aligned = _searched(aligned, config.delay.max_ms / 1000)
+        if pair.is_guess and (exchanged := _exchanged(aligned)):
+            return align(exchanged, config)
 
     if aligned.sample_rate != aligned.mic_rate:
         aligned.notes.append(
@@ -111,6 +144,19 @@ def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedP
                 f"The reference ends {missing_s:.1f} s early; the rest of it counts as silence"
             )
     return aligned
+
+
+def _exchanged(aligned: AlignedPair) -> Pair | None:
+    """A guessed pair of tracks the other way round, if its echo shows that the guess was wrong."""
+    pair, lag_s = aligned.pair, aligned.timing.sent_back_s
+    if lag_s is None or aligned.timing.echo:
+        return None
+    if abs(lag_s) < SAME_MICROPHONE_S:
+        raise one_microphone_error(pair.mic, pair.reference)
+    if pair.mic.number == pair.reference.number or not -SHORTEST_CALL_S < lag_s < 0:
+        return None
+    notes = (roles_note(pair.reference.number or 0, pair.mic.number or 0, BY_ECHO), *pair.notes[1:])
+    return Pair(pair.name, pair.reference, pair.mic, notes=notes)
 
 
 def _as_recorded(pair: Pair) -> tuple[AlignedPair, int | None]:
@@ -152,7 +198,7 @@ def _picked(track: Track, reader: Reader) -> list[int]:
     return picked
 
 
-def _correct_rate_and_skips(aligned: AlignedPair) -> None:
+def _searched(aligned: AlignedPair, max_delay_s: float) -> AlignedPair:
     mic, reference = aligned.mic, aligned.reference
     timing = _search(mic, reference)
     # The echo gives only the ratio of the two rates. The microphone's is the wrong one if that alone leaves
@@ -164,6 +210,28 @@ def _correct_rate_and_skips(aligned: AlignedPair) -> None:
         aligned.notes.append(remarks.wrong_mic_rate(mic.rate_hz, mic_hz))
         aligned.mic, mic_hz = replace(mic, rate_hz=mic_hz), None
         timing = _search(aligned.mic, reference)
+    corrected = _with_timing(aligned, timing, mic_hz, max_delay_s)
+    if timing.simpler is None:
+        return corrected
+    simpler = _with_timing(aligned, timing.simpler, mic_hz, max_delay_s)
+    return corrected if _removed_db_s(corrected) > _removed_db_s(simpler) + LEAST_GAIN_DB_S else simpler
+
+
+def _removed_db_s(aligned: AlignedPair) -> float:
+    """What the adaptive filter alone takes off the microphone, summed over the seconds."""
+    config = load_config(None, {"suppressor.enabled": False})
+    canceller = EchoCanceller(RATE, config, reference_channels=aligned.reference_channels)
+    total = 0.0
+    with problems_unlogged(), np.errstate(all="ignore"):
+        for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S, RATE)):
+            total += np.nan_to_num(ratio_db(float(step.mic @ step.mic), float(step.out @ step.out)), posinf=0)
+    return total * BULK_STEP_S
+
+
+def _with_timing(aligned: AlignedPair, timing: Timing, mic_hz: int | None, max_delay_s: float) -> AlignedPair:
+    """`mic_hz` is a rate of the microphone that would explain the timing's speed just as well."""
+    aligned = replace(aligned, timing=timing, notes=list(aligned.notes), warnings=list(aligned.warnings))
+    reference = aligned.reference
     if timing.speed != 1:
         aligned.notes.append(remarks.wrong_reference_rate(reference.rate_hz, timing.speed, mic_hz))
     if timing.edits:
@@ -171,7 +239,8 @@ def _correct_rate_and_skips(aligned: AlignedPair) -> None:
     # The search saw the reference with its shift, so the edits are timed from the shifted start.
     edits = [replace(edit, at_s=max(edit.at_s - reference.shift_s, 0)) for edit in timing.edits]
     aligned.reference = replace(reference, rate_hz=reference.rate_hz * timing.speed, edits=edits)
-    aligned.timing = timing
+    _shift_into_reach(aligned, max_delay_s)
+    return aligned
 
 
 def _search(mic: Reading, reference: Reading) -> Timing:
@@ -200,7 +269,10 @@ def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
     timing, echo = aligned.timing, aligned.timing.echo
     has_options = not isinstance(aligned.pair.mic, ArrayTrack)
     copy_in_reach = timing.sent_back_s is not None and timing.sent_back_s > -SENT_BACK_MARGIN_S
-    if timing.may_be_swapped:
+    copy_in_reach &= not aligned.is_second_microphone
+    if timing.crosstalk:
+        aligned.notes.append(remarks.CROSSTALK)
+    elif timing.may_be_swapped:
         aligned.warnings.append(remarks.SWAPPED)
     elif timing.sent_back_s is not None:
         aligned.notes.append(remarks.sent_back(timing.sent_back_s))
@@ -215,6 +287,4 @@ def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
         return
     aligned.offset_s = round(shortest_s - min(SHIFTED_DELAY_S, max_delay_s / 2), 3)
     starts_in_reach = 0 <= echo.lag_s <= 0.9 * max_delay_s and not copy_in_reach
-    aligned.notes.append(
-        remarks.shift(None if starts_in_reach else echo.lag_s, aligned.offset_s, has_options)
-    )
+    aligned.notes.append(remarks.shift(aligned.offset_s, starts_in_reach, has_options))

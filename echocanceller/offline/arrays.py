@@ -1,9 +1,6 @@
 """Cancels the echo in two whole signals that are held in memory."""
 
 import logging
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
-from echocanceller.engine.metering.problem import Problem
 from echocanceller.engine.samples import from_engine, to_engine
 from echocanceller.errors import InputError
 from echocanceller.files.reading import BLOCK_FRAMES
 from echocanceller.files.scale import integer_scale
-from echocanceller.offline.alignment import AlignedPair, align
+from echocanceller.offline.alignment import align
 from echocanceller.offline.ending import with_clean_ending
-from echocanceller.offline.findings import is_explained
+from echocanceller.offline.findings import Findings
 from echocanceller.offline.pairs import Pair
+from echocanceller.offline.plan import removing_noise
+from echocanceller.offline.problem_log import problems_unlogged
 from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
-from echocanceller.offline.tracks.source import ArrayTrack
+from echocanceller.offline.tracks.source import NO_REFERENCE, ArrayTrack
 
 MAX_CHANNELS = 8
 
@@ -29,30 +27,34 @@ _logger = logging.getLogger("echocanceller")
 
 
 def cancel(
-    mic: ArrayLike, reference: ArrayLike, sample_rate: int, config: ConfigSource = None
+    mic: ArrayLike, reference: ArrayLike | None, sample_rate: int, config: ConfigSource = None
 ) -> NDArray[Any]:
     """Clean a whole signal. The result has `mic`'s length, type and scale, and lines up with it.
 
     Each signal has shape (samples,) or (samples, channels); several microphone channels give a mono result.
     The reference is lined up as `echocanceller replay` does it, unless `delay.fixed_ms` is set. What was
-    corrected or chosen is logged as a warning on the logger "echocanceller".
+    corrected or chosen is logged as a warning on the logger "echocanceller". With None as the reference,
+    the noise is removed.
     """
     mic = np.asarray(mic)
-    near, far = _as_columns("mic", mic), _as_columns("reference", np.asarray(reference))
+    near = _as_columns("mic", mic)
+    far = NO_REFERENCE.samples if reference is None else _as_columns("reference", np.asarray(reference))
     canceller = EchoCanceller(sample_rate, config, reference_channels=min(far.shape[1], 2))
-    heard, played = (
-        _track("mic", near, canceller.sample_rate),
-        _track("reference", far, canceller.sample_rate),
-    )
+    if reference is None:
+        canceller = EchoCanceller(sample_rate, removing_noise(canceller.config))
+    heard = _track("mic", near, canceller.sample_rate)
+    played = NO_REFERENCE if reference is None else _track("reference", far, canceller.sample_rate)
     out = np.empty(mic.shape if near.shape[1] == 1 else len(mic), mic.dtype)
     if not len(mic):
         return out
     aligned = align(Pair("arrays", heard, played), canceller.config)
     for remark in aligned.notes + aligned.warnings:
         _logger.warning(remark)
-    done = 0
-    with _without_false_alarms(aligned):
+    done, findings = 0, Findings(aligned)
+    has_sound = bool(mic.any())
+    with problems_unlogged(lambda cause: has_sound and findings.is_explained(cause)):
         for step in with_clean_ending(cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)), aligned):
+            findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
             part = out[done : done + len(step.out)]
             part[:] = from_engine(step.out * np.float32(heard.full_scale), like=part)
             done += len(part)
@@ -70,22 +72,6 @@ def cancel_as_given(
     near = np.pad(near, (0, canceller.latency_samples))
     far = np.pad(far, (0, len(near) * channels - len(far))).reshape(-1, channels)
     return from_engine(canceller.process(near, far)[canceller.latency_samples :], like=mic)
-
-
-@contextmanager
-def _without_false_alarms(aligned: AlignedPair) -> Iterator[None]:
-    """Keeps this thread's canceller from logging a problem that the alignment has explained."""
-    thread, logger = threading.get_ident(), logging.getLogger("echocanceller.problem")
-
-    def is_worth_logging(record: logging.LogRecord) -> bool:
-        problems = [arg for arg in record.args or () if isinstance(arg, Problem)]
-        return threading.get_ident() != thread or not any(is_explained(p.cause, aligned) for p in problems)
-
-    logger.addFilter(is_worth_logging)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_worth_logging)
 
 
 def _track(name: str, samples: np.ndarray, sample_rate: int) -> ArrayTrack:

@@ -5,11 +5,14 @@ from typing import Any
 
 from echocanceller.engine.metering.problem import Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
-from echocanceller.offline.alignment import AlignedPair
+from echocanceller.offline.alignment import SHIFTED_DELAY_S, AlignedPair
+from echocanceller.offline.tracks.roles import one_microphone_error
 
+# -80 dBFS: under the noise of any working microphone.
 SILENT_PEAK = 1e-4
-MIN_FAR_S = 0.2
-MIN_JUDGED_S = 2.0
+# A reference with less sound than a syllable counts as silent, in a recording long enough to judge.
+MIN_FAR_S, MIN_JUDGED_S = 0.2, 2.0
+# Fewer clipped samples are single peaks, which do the filter no harm.
 CLIPPED_SHARE = 1e-3
 
 # The canceller's own advice is for a program that is still running.
@@ -17,11 +20,8 @@ _WORDING = {
     ProblemCause.MIC_SILENT: "The microphone is silent. Was it muted, or are the inputs swapped?",
     ProblemCause.NO_REFERENCE: "The reference is silent, so there is no echo to cancel",
     ProblemCause.MIC_CLIPS: "The microphone clips, which distorts the echo beyond what a filter can learn",
-    ProblemCause.REFERENCE_LATE: "The reference comes {delay_ms:.0f} ms after its echo. Lower --offset",
-    ProblemCause.DELAY_TOO_LONG: (
-        "The echo comes {delay_ms:.0f} ms after the reference, later than delay.max_ms. "
-        "Raise that setting, or --offset"
-    ),
+    ProblemCause.REFERENCE_LATE: "The reference comes after its echo. Give --offset {offset_s:.2f}",
+    ProblemCause.DELAY_TOO_LONG: "The echo comes too long after the reference. Give --offset {offset_s:.2f}",
     ProblemCause.WRONG_RATE: (
         "The reference's echo comes as if it were at {rate_hz} Hz. Without --offset and delay.fixed_ms, "
         "replay corrects a wrong rate"
@@ -42,6 +42,7 @@ _WORDING = {
         "that no effect, such as a compressor or a noise gate, was applied to either track"
     ),
 }
+_FALLS_SILENT = "The microphone falls silent for a while. Was it muted, or is a noise gate on?"
 _NO_ECHO = (
     "No echo of the reference is in the microphone, as with headphones. If there should be one, the files "
     "are unrelated or more than 30 s apart; --offset gives the distance"
@@ -66,17 +67,38 @@ class Findings:
     def __init__(self, aligned: AlignedPair) -> None:
         self._aligned = aligned
         self._seen: dict[ProblemCause, Spell] = {}
-        self._mic_peak = 0.0
+        self._has_sounded = self._is_sounding = False
         self._stats: Stats
 
     def add(self, stats: Stats, mic_peak: float) -> None:
-        self._stats, self._mic_peak = stats, max(self._mic_peak, mic_peak)
-        if (problem := stats.problem) and not is_explained(problem.cause, self._aligned):
+        self._stats, self._is_sounding = stats, mic_peak >= SILENT_PEAK
+        self._has_sounded |= self._is_sounding
+        if (problem := stats.problem) and not self.is_explained(problem.cause):
+            pair = self._aligned.pair
+            if problem.cause is ProblemCause.REFERENCE_IS_MIC and pair.is_guess:
+                raise one_microphone_error(pair.mic, pair.reference)
             earlier = self._seen.get(problem.cause)
             problem = self._for_files(problem)
             self._seen[problem.cause] = Spell(
                 problem, earlier.from_s if earlier else stats.time_s, stats.time_s
             )
+
+    def is_explained(self, cause: ProblemCause) -> bool:
+        """What looks wrong to the canceller, but not to one who has the whole recording."""
+        aligned = self._aligned
+        if cause is ProblemCause.MIC_SILENT:  # It is a lead-in, or has just ended.
+            return self._is_sounding or not self._has_sounded
+        if cause is ProblemCause.REFERENCE_LATE:
+            return aligned.timing.sent_back_s is not None
+        if cause is ProblemCause.REFERENCE_IS_MIC:
+            return aligned.is_second_microphone
+        if cause is ProblemCause.MIC_CLIPS:  # It only matters to the filter.
+            return not aligned.pair.has_reference
+        if cause is ProblemCause.NO_REFERENCE:  # It is not wanted, or the far end only speaks later.
+            return (
+                not aligned.pair.has_reference or aligned.ignores_reference or aligned.timing.echo is not None
+            )
+        return False
 
     @property
     def spells(self) -> list[Spell]:
@@ -110,33 +132,30 @@ class Findings:
         """No echo at all is a state, and no problem."""
         stats, timing = self._stats, self._aligned.timing
         has_no_echo = timing.echo is None and stats.delay_ms is None and stats.time_s >= MIN_JUDGED_S
+        has_no_echo &= self._aligned.pair.has_reference
         return [_NO_ECHO] if has_no_echo and timing.sent_back_s is None and not self.spells else []
 
     def _for_files(self, problem: Problem) -> Problem:
         # The canceller sees the reference resampled to its own rate.
         to_file_rate = self._aligned.reference.rate_hz / self._aligned.sample_rate
         rate_hz = problem.rate_hz and round(problem.rate_hz * to_file_rate)
-        if wording := _WORDING.get(problem.cause):
-            message = wording.format(delay_ms=abs(problem.delay_ms or 0), rate_hz=rate_hz)
+        offset_s = self._aligned.offset_s + (problem.delay_ms or 0) / 1000 - SHIFTED_DELAY_S
+        if (
+            wording := _FALLS_SILENT
+            if problem.cause is ProblemCause.MIC_SILENT
+            else _WORDING.get(problem.cause)
+        ):
+            message = wording.format(offset_s=offset_s, rate_hz=rate_hz)
             return replace(problem, message=message, rate_hz=rate_hz)
         return problem
 
     def _causes_of_whole_run(self) -> list[ProblemCause]:
         """The canceller waits for more evidence than a short recording gives."""
         stats, causes = self._stats, []
-        if self._mic_peak < SILENT_PEAK:
+        if not self._has_sounded:
             causes.append(ProblemCause.MIC_SILENT)
         elif stats.time_s >= MIN_JUDGED_S and stats.far_active_s < MIN_FAR_S:
             causes.append(ProblemCause.NO_REFERENCE)
         if stats.clipped_samples > CLIPPED_SHARE * stats.time_s * self._aligned.sample_rate:
             causes.append(ProblemCause.MIC_CLIPS)
-        return [cause for cause in causes if not is_explained(cause, self._aligned)]
-
-
-def is_explained(cause: ProblemCause, aligned: AlignedPair) -> bool:
-    """What looks wrong to the canceller, but not to a search of the whole recording."""
-    if cause is ProblemCause.REFERENCE_LATE:
-        return aligned.timing.sent_back_s is not None
-    if cause is ProblemCause.NO_REFERENCE:  # It is withheld, or the far end only speaks later.
-        return aligned.ignores_reference or aligned.timing.echo is not None
-    return False
+        return [cause for cause in causes if cause is ProblemCause.MIC_SILENT or not self.is_explained(cause)]

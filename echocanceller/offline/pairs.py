@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +10,18 @@ from pathlib import Path
 from echocanceller.errors import InputError
 from echocanceller.files.formats import MAX_CHANNELS
 from echocanceller.files.whole_files import SOUND_SUFFIXES
-from echocanceller.offline.tracks.source import Track
+from echocanceller.offline.tracks.roles import check_channels_differ, choose_mic_track, choose_tracks
+from echocanceller.offline.tracks.source import NO_REFERENCE, Track
 
 PAIR_NAME = re.compile(
     rf"(?P<name>[^.].*)_(?P<role>mic|lpb|ref|reference)({'|'.join(map(re.escape, SOUND_SUFFIXES))})",
     re.IGNORECASE | re.DOTALL,
 )
+OUTPUT_ENDING = "_out"
+
+
+class OneChannelError(InputError):
+    """The file cannot hold both the microphone and the reference."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,12 @@ class Pair:
     session: Path | None = None
     """The folder, if `live --record` wrote the pair."""
     notes: tuple[str, ...] = ()
+    is_guess: bool = False
+    """Whether only their order in one file says which is the microphone and which the reference."""
+
+    @property
+    def has_reference(self) -> bool:
+        return self.reference is not NO_REFERENCE
 
     @property
     def recorded_config(self) -> Path | None:
@@ -39,12 +51,17 @@ class Inputs:
     is_folder: bool = False
     problems: tuple[tuple[str, str], ...] = ()
     """The name and the cause for each recording in a folder that makes no pair."""
+    skipped: tuple[tuple[Path, str], ...] = ()
+    """Everything else in a folder that is left alone, and why."""
 
     @property
     def paths(self) -> list[Path]:
         """Every file that an output must not replace."""
         paths = [track.path for pair in self.pairs for track in (pair.mic, pair.reference)]
         sessions = [pair.session for pair in self.pairs if pair.session]
+        paths += [
+            path for path, _ in self.skipped if not path.stem.endswith(OUTPUT_ENDING) and _is_sound(path)
+        ]
         return paths + [session / name for session in sessions for name in ("out.wav", "config.yaml")]
 
 
@@ -55,6 +72,7 @@ def find_inputs(
     reference_channels: Sequence[str] | None = None,
     mic_track: int | None = None,
     reference_track: int | None = None,
+    no_reference: bool = False,
 ) -> Inputs:
     """Channels and tracks are given as on the command line: counted from 1, and channels as in "8,9"."""
     mic = Track(first, _parse_channels("--mic-channel", mic_channels), mic_track and mic_track - 1)
@@ -63,10 +81,16 @@ def find_inputs(
         _parse_channels("--reference-channel", reference_channels),
         reference_track and reference_track - 1,
     )
+    if no_reference:
+        if second or reference_channels or reference_track:
+            raise InputError(
+                "--no-reference takes the microphone alone; leave out the reference, or that option"
+            )
+        reference = NO_REFERENCE
     if second is not None:
         return Inputs([Pair(first.stem, mic, reference)])
     if not first.is_dir():
-        return Inputs([_split_file(mic, reference)])
+        return Inputs([_one_file(mic, reference)])
     if (first / "mic.wav").exists():
         return Inputs([_session(first, mic, reference)])
     return _scan_folder(first, mic, reference)
@@ -89,27 +113,37 @@ def _parse_channels(option: str, texts: Sequence[str] | None) -> tuple[int, ...]
 
 
 def _session(folder: Path, mic: Track, reference: Track) -> Pair:
-    tracks = replace(mic, path=folder / "mic.wav"), replace(reference, path=folder / "reference.wav")
+    if reference is not NO_REFERENCE:
+        reference = replace(reference, path=folder / "reference.wav")
+    tracks = replace(mic, path=folder / "mic.wav"), reference
     # Only the config shows that `live` recorded these files, and so that they started together.
     return Pair(folder.resolve().name, *tracks, session=folder if (folder / "config.yaml").exists() else None)
 
 
-def _split_file(mic: Track, reference: Track) -> Pair:
+def _one_file(mic: Track, reference: Track) -> Pair:
     """Both are in one file: as two of its tracks if it has several, or else as channels of one."""
+    path = mic.path
     with mic.open() as reader:
-        tracks = reader.tracks
-    mic_number = mic.number if mic.number is not None else int(tracks > 1 and reference.number == 0)
-    other_number = reference.number if reference.number is not None else int(tracks > 1 and mic_number == 0)
-    notes: tuple[str, ...] = ()
-    if tracks > 1 and None in (mic.number, reference.number):
-        notes = (
-            f"Of the {tracks} audio tracks, {mic_number + 1} is taken as the microphone and "
-            f"{other_number + 1} as the reference; --mic-track and --reference-track choose others",
-        )
-    mic, reference = replace(mic, number=mic_number), replace(reference, number=other_number)
-    if mic_number == other_number:
+        titles = reader.titles
+    if reference is NO_REFERENCE:
+        if len(titles) == 1 or mic.number is not None:
+            return Pair(path.stem, mic, reference)
+        number, note = choose_mic_track(path, titles)
+        return Pair(path.stem, replace(mic, number=number), reference, notes=(note,))
+    if len(titles) > 1 and None in (mic.number, reference.number):
+        roles = choose_tracks(path, titles, mic.number, reference.number)
+        tracks = replace(mic, number=roles.mic), replace(reference, path=path, number=roles.reference)
+        return Pair(path.stem, *tracks, notes=roles.notes, is_guess=roles.is_guess)
+    is_guess = {mic.channels, reference.channels, mic.number, reference.number} == {None}
+    mic, reference = (
+        replace(mic, number=mic.number or 0),
+        replace(reference, path=path, number=reference.number or 0),
+    )
+    if mic.number == reference.number:
         mic, reference = _split_channels(mic, reference)
-    return Pair(mic.path.stem, mic, reference, notes=notes)
+    if is_guess:
+        check_channels_differ(mic, reference)
+    return Pair(path.stem, mic, reference, is_guess=is_guess)
 
 
 def _split_channels(mic: Track, reference: Track) -> tuple[Track, Track]:
@@ -117,7 +151,10 @@ def _split_channels(mic: Track, reference: Track) -> tuple[Track, Track]:
     with mic.open() as reader:
         every = range(reader.channels)
     if len(every) == 1:
-        raise InputError(f"{path}: has one channel; name the reference too, as in: MIC REFERENCE")
+        raise OneChannelError(
+            f"{path}: has one channel; name the reference too, as in: MIC REFERENCE, "
+            f"or remove only its noise with --no-reference"
+        )
     heard = mic.channels or (next((c for c in every if c not in (reference.channels or ())), 0),)
     played = reference.channels or tuple(c for c in every if c not in heard)
     if both := set(heard) & set(played):
@@ -132,17 +169,22 @@ def _split_channels(mic: Track, reference: Track) -> tuple[Track, Track]:
 
 
 def _scan_folder(folder: Path, mic: Track, reference: Track) -> Inputs:
-    pairs, problems = [], []
+    pairs, problems, singles, skipped = [], [], [], []
     groups: dict[str, list[re.Match[str]]] = defaultdict(list)
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder}: cannot read: {error.strerror}") from None
     for path in entries:
-        if match := PAIR_NAME.fullmatch(path.name):
+        match = PAIR_NAME.fullmatch(path.name)
+        if match and reference is not NO_REFERENCE:
             groups[match["name"].casefold()].append(match)
         elif os.path.exists(path / "mic.wav"):
             pairs.append(replace(_session(path, mic, reference), name=path.name))
+        elif reason := _why_skipped(path, match):
+            skipped.append((path, reason))
+        else:
+            singles.append(path)
     taken = {pair.name.casefold() for pair in pairs}
     for key, matches in groups.items():
         mics = [match for match in matches if match["role"].lower() == "mic"]
@@ -155,7 +197,33 @@ def _scan_folder(folder: Path, mic: Track, reference: Track) -> Inputs:
         else:
             mic_path, reference_path = folder / mics[0].string, folder / references[0].string
             pairs.append(Pair(name, replace(mic, path=mic_path), replace(reference, path=reference_path)))
+    stems = Counter([*taken, *groups, *(path.stem.casefold() for path in singles)])
+    for path in singles:
+        # OBS leaves NAME.mkv beside NAME.mp4, and their outputs must not share a name.
+        name = path.stem if stems[path.stem.casefold()] == 1 else path.name
+        try:
+            pairs.append(replace(_one_file(replace(mic, path=path), reference), name=name))
+        except OneChannelError:
+            skipped.append((path, "has one channel, and no _mic or _ref in its name"))
+        except InputError as error:
+            problems.append((name, str(error)))
     if not pairs:
-        cause = problems[0][1] if problems else "expected NAME_mic.wav with NAME_lpb.wav or NAME_ref.wav"
-        raise InputError(f"{folder}: holds no pair of recordings; {cause}")
-    return Inputs(pairs, is_folder=True, problems=tuple(problems))
+        expected = "expected NAME_mic.wav with NAME_lpb.wav or NAME_ref.wav, or files that hold both tracks"
+        causes = [cause for _, cause in problems] or [expected]
+        lines = [*causes, *(f"Skipped {path.name}: {reason}" for path, reason in skipped)]
+        raise InputError(f"{folder}: holds no pair of recordings; " + "\n".join(lines))
+    return Inputs(pairs, is_folder=True, problems=tuple(problems), skipped=tuple(skipped))
+
+
+def _is_sound(path: Path) -> bool:
+    return path.suffix.lower() in SOUND_SUFFIXES and not path.name.startswith(".")
+
+
+def _why_skipped(path: Path, match: re.Match[str] | None) -> str | None:
+    if os.path.isdir(path):
+        return "is a folder"
+    if not _is_sound(path):
+        return "is hidden" if path.name.startswith(".") else "is not a sound file or a video, by its name"
+    if path.stem.endswith(OUTPUT_ENDING):
+        return "is an earlier output, by its name"
+    return "is a reference, by its name" if match and match["role"].lower() != "mic" else None

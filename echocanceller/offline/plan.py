@@ -3,17 +3,27 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
-from echocanceller.files.output_file import FLOAT_BITS, INTEGER_BITS, LOSSLESS, Encoding, choose_encoding
-from echocanceller.files.whole_files import check_not_sound, check_outputs, make_folder
+from echocanceller.files.output_file import (
+    FLOAT_BITS,
+    INTEGER_BITS,
+    LOSSLESS,
+    VIDEO,
+    Encoding,
+    VideoEncoding,
+    choose_encoding,
+)
+from echocanceller.files.whole_files import check_outputs, make_folder
 from echocanceller.offline.alignment import AlignedPair, align
-from echocanceller.offline.pairs import Inputs, Pair
+from echocanceller.offline.pairs import OUTPUT_ENDING, Inputs, Pair
+from echocanceller.offline.tracks.source import NO_REFERENCE
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
-FILE_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3", ".csv", ".html", *PLOT_SUFFIXES)
+FILE_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3", *VIDEO, ".csv", ".html", *PLOT_SUFFIXES)
 
 
 @dataclass(frozen=True)
@@ -27,11 +37,14 @@ class Outputs:
     def paths(self) -> list[Path]:
         return [path for path in vars(self).values() if path]
 
-    def for_pair(self, pair: Pair) -> "Outputs":
+    def for_pair(self, pair: Pair, in_batch: bool) -> "Outputs":
         """Replaces each path that is a folder with a file in it, named after the pair."""
         suffix = pair.mic.path.suffix.lower()
+        stays_video = (
+            in_batch and suffix in VIDEO and pair.reference.path in (pair.mic.path, NO_REFERENCE.path)
+        )
         endings = {
-            "output": "_out" + (suffix if suffix in LOSSLESS else ".wav"),
+            "output": OUTPUT_ENDING + (suffix if suffix in LOSSLESS or stays_video else ".wav"),
             "metrics": ".csv",
             "plot": ".png",
             "report": ".html",
@@ -47,7 +60,7 @@ class Job:
     aligned: AlignedPair
     config: Config
     outputs: Outputs
-    encoding: Encoding | None
+    encoding: Encoding | VideoEncoding | None
 
 
 @dataclass(frozen=True)
@@ -61,9 +74,18 @@ class Plan:
 
     def prepare(self) -> Job:
         config = self.config_for(self.pair)
+        if not self.pair.has_reference:
+            config = removing_noise(config)
+        path = self.outputs.output
+        is_video = path is not None and path.suffix.lower() in VIDEO
+        if path and is_video:  # What cannot be written is refused before the search.
+            self._video_encoding(path, self.pair)
         aligned = align(self.pair, config, self.offset_s)
-        encoding = None
-        if path := self.outputs.output:
+        encoding: Encoding | VideoEncoding | None = None
+        if path and is_video:
+            encoding = self._video_encoding(path, aligned.pair)
+            aligned.notes += encoding.notes
+        elif path:
             rate = self.rate or aligned.mic_rate
             encoding = choose_encoding(path, rate, aligned.mic_subtype, self.bits, aligned.duration_s)
             depths = INTEGER_BITS | FLOAT_BITS
@@ -72,6 +94,23 @@ class Plan:
             ):
                 aligned.notes.append(f"The output has {depth} bits, the most that {encoding.container} holds")
         return Job(aligned, config, self.outputs, encoding)
+
+    def _video_encoding(self, path: Path, pair: Pair) -> VideoEncoding:
+        if self.bits:
+            raise InputError(f"{path}: a video keeps its track's encoding; leave out --bits, or write .wav")
+        if find_spec("av") is None:
+            raise InputError(f"{path}: writing a video needs PyAV. Install it with: pip install av")
+        from echocanceller.files.video_output import choose_video_encoding
+
+        return choose_video_encoding(path, pair.mic.path, pair.mic.number or 0, self.rate)
+
+
+def removing_noise(config: Config) -> Config:
+    if not config.suppressor.enabled:
+        raise InputError("with no reference only the noise is removed, and that takes suppressor.enabled")
+    return config.model_copy(
+        update={"suppressor": config.suppressor.model_copy(update={"remove_noise": True})}
+    )
 
 
 def plan_replays(
@@ -90,10 +129,11 @@ def plan_replays(
                 raise InputError(f"{path}: a folder of pairs gives a file for each, so name a folder here")
         for path in outputs.paths:
             make_folder(path)
-    plans = [Plan(pair, outputs.for_pair(pair), config_for, offset_s, rate, bits) for pair in inputs.pairs]
+    plans = [
+        Plan(pair, outputs.for_pair(pair, inputs.is_folder), config_for, offset_s, rate, bits)
+        for pair in inputs.pairs
+    ]
     check_outputs((path for plan in plans for path in plan.outputs.paths), inputs.paths + other_inputs)
-    check_not_sound("--report", outputs.report)
-    check_not_sound("--metrics", outputs.metrics)
     check_plot_name(plans[0].outputs.plot)
     return plans
 

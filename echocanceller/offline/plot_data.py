@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from echocanceller.engine.dsp.decibels import powers_db
 from echocanceller.engine.metering.stats import Stats, TalkState
 from echocanceller.offline.metrics import COLUMNS, measurements
+from echocanceller.offline.moments import Moment, as_int16
 from echocanceller.offline.steps import Step
 
 SERIES = tuple(name for name in COLUMNS if name != "talk_state")
@@ -72,6 +73,7 @@ class PlotData:
         self.spectrograms = {name: Spectrogram(sample_rate) for name in ("mic", "out")}
         self.excerpts: dict[str, list[np.ndarray]] = {"mic": [], "out": [], "reference": []}
         """The first EXCERPT_S of each signal, in int16 blocks."""
+        self.moments: list[Moment] = []
         self._keep_sound = keep_sound
         self._series = Thinned(len(SERIES))
         self._talk = Thinned(len(TalkState))
@@ -84,8 +86,7 @@ class PlotData:
             spectrogram.add(getattr(step, name))
         if self._keep_sound and self.duration_s < EXCERPT_S:
             for name, blocks in self.excerpts.items():
-                samples = np.clip(np.nan_to_num(getattr(step, name)), -1, 1)
-                blocks.append(np.rint(32767 * samples).astype(np.int16))
+                blocks.append(as_int16(getattr(step, name)))
         self.duration_s, self.last_stats = step.end_s, step.stats
 
     def series(self, name: str) -> np.ndarray:

@@ -189,6 +189,9 @@ def test_what_the_search_was_not_allowed_to_mend_is_a_problem(cli, room, late_s,
     problem = cli("replay", "mic.wav", "ref.wav", "--offset", 0, "--json").summary["problem"]
     assert (problem["cause"], problem[key]) == (cause, pytest.approx(value, abs=10))
     assert cli("replay", "mic.wav", "ref.wav", "--json").summary["problem"] is None
+    if late_s:
+        advised = problem["message"].split()[-2:]
+        assert cli("replay", "mic.wav", "ref.wav", *advised, "--json").summary["erle_db"] > 25
 
 
 def test_a_problem_that_came_and_went_is_reported(cli, room):
@@ -210,3 +213,9 @@ def test_a_headset_call_has_no_problem(cli):
     summary = cli("replay", "mic.wav", "ref.wav", "--json").summary
     assert (summary["problem"], summary["warnings"], summary["offset_s"]) == (None, [], 0)
     assert "0.25 s later" in summary["notes"][0]
+
+
+def test_a_silent_lead_in_is_no_problem(cli, call):
+    for name, sound in (("mic.wav", call.mic), ("ref.wav", call.reference)):
+        soundfile.write(name, np.r_[np.zeros(4 * RATE), sound], RATE)
+    assert cli("replay", "mic.wav", "ref.wav").stderr == ""

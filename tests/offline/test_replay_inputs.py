@@ -1,4 +1,5 @@
 import os
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -116,7 +117,8 @@ def test_recorders_started_at_different_times(cli, room, removed_db, offset_s):
     result = cli("replay", "mic.wav", "ref.wav", "-o", "out.wav", "--json")
     found_s = result.summary["offset_s"] + result.summary["delay_ms"] / 1000
     assert found_s == pytest.approx(offset_s + 0.06, abs=0.005)
-    assert f"{abs(offset_s + 0.06):.2f} s {'after' if offset_s > 0 else 'before'}" in result.stderr
+    assert f"started {'before' if offset_s > 0 else 'after'} the reference's" in result.stderr
+    assert re.findall(r"-?\d[\d.]*", result.stderr) == [f"{result.summary['offset_s']:g}"]
     assert result.summary["warnings"] == []
     for name in ("mic.wav", "out.wav"):
         soundfile.write(name, samples(name)[-6 * 16000 :], 16000, "FLOAT")

@@ -1,8 +1,11 @@
 """Recordings as people make them. The truth is the known skip, rate or voice that each one is made with."""
 
 import logging
+import re
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,8 +17,9 @@ from echocanceller import InputError, cancel, load_config
 from echocanceller.offline.alignment import align
 from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.offline.pairs import Pair
+from echocanceller.offline.search.timing import Echo, Edit, Timing
 from echocanceller.offline.tracks.source import ArrayTrack, Track
-from echocanceller.simulation.rooms import convolve
+from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 from tests.engine.calls import ratio_db, voice_db
 
@@ -151,6 +155,27 @@ def test_a_sound_pair_is_left_as_it_is(room, kind):
     assert (result.notes, result.warnings, result.offset_s) == ([], [], 0)
 
 
+@pytest.mark.parametrize("kind", ["a repeat", "a true skip"])
+def test_a_large_correction_must_help_the_filter(room, kind):
+    """The search is made to offer a skip of 5 s, at which distance the reference repeats a sentence."""
+    sentence = FAR[: 4 * RATE]
+    reference = np.r_[sentence, np.zeros(RATE), sentence, FAR[4 * RATE :]].astype(np.float32)
+    mic = room(reference)
+    if kind == "a true skip":
+        mic = without(mic, (10, 5))
+    large = Timing(Echo(0.06, 0.06, 0.06, 0.0), [Edit(0.5, -5)] if kind == "a repeat" else [Edit(10, -5)])
+    offered = replace(large, simpler=replace(large, edits=[]))
+    with patch("echocanceller.offline.alignment.find_timing", return_value=offered):
+        assert len(aligned(mic, reference).timing.edits) == (kind == "a true skip")
+
+
+def test_a_path_that_rings_before_its_peak_is_no_swap_if_the_microphone_has_a_voice_of_its_own():
+    path = room_response(RATE, seed=3, delay_ms=0, rt60_s=0.15)[: RATE // 16][::-1]
+    played = muted(FAR, (0, 3), (9, 3))
+    result = aligned(0.3 * convolve(played, path.copy()) + NEAR - muted(NEAR, (0, 3), (9, 3)), played)
+    assert result.timing.echo and (result.notes, result.warnings) == ([], [])
+
+
 def telephone(sound):
     return sosfilt(butter(4, [300, 3400], "band", fs=RATE, output="sos"), sound)
 
@@ -165,6 +190,7 @@ def telephone(sound):
         "jitter",
         "over the far end",
         "alone",
+        "louder",
         "recorded early",
     ],
 )
@@ -172,6 +198,7 @@ def test_a_voice_that_is_sent_back_is_kept_whole(room, caplog, way_back):
     near, far = muted(NEAR, (10, 6)), muted(FAR, (0, 10))
     back = {
         "loud and slow": later(near, 1),
+        "louder": 2 * later(near, 0.25),
         "telephone": telephone(later(near, 0.3)),
         "far room": room(later(near, 0.3)),
         "jitter": 0.3 * np.r_[later(near, 0.25)[: 5 * RATE], later(near, 0.31)[5 * RATE :]],
@@ -206,7 +233,8 @@ def test_a_reference_that_is_really_late_is_lined_up(room, caplog, late_s, path)
     assert ratio_db(mic, cancel(mic, later(played, late_s), RATE), 6) > 30
     (record,) = caplog.records
     assert (record.name, record.levelno) == ("echocanceller", logging.WARNING)
-    assert f"{late_s - 0.06:.2f} s before" in record.message
+    (shift_s,) = re.findall(r"[-+][\d.]+", record.message)
+    assert float(shift_s) == pytest.approx(0.01 - late_s, abs=0.005) and "started after" in record.message
 
 
 def test_a_reference_that_drifts_behind_its_echo(room):

@@ -21,7 +21,8 @@ MicArgument = Annotated[
         metavar="MIC",
         readable=False,
         help="The microphone's recording. Alone: a file that holds both as channels or tracks, "
-        "a folder from `live --record`, or a folder of pairs (NAME_mic.* with NAME_lpb.* or NAME_ref.*).",
+        "a folder from `live --record`, or a folder of such files and of pairs (NAME_mic.* with "
+        "NAME_lpb.* or NAME_ref.*).",
     ),
 ]
 ReferenceArgument = Annotated[
@@ -71,6 +72,15 @@ def say_remarks(notes: Iterable[str], warnings: Iterable[str], about: str = "") 
         say(prefix + note, "note")
     for warning in warnings:
         say(prefix + warning, "warning")
+
+
+def say_skipped(skipped: Iterable[tuple[Path, str]]) -> None:
+    """One line for each reason."""
+    names: dict[str, list[str]] = {}
+    for path, reason in skipped:
+        names.setdefault(reason, []).append(path.name)
+    for reason, same in names.items():
+        say(f"Skipped {', '.join(same)}: {'each ' * (len(same) > 1)}{reason}", "note")
 
 
 def exit_if_failed(failures: "list[Failure]") -> None:

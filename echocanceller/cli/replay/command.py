@@ -43,7 +43,12 @@ def replay(
     reference: ReferenceArgument = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="OUT", help="The cleaned sound: .wav, .flac, .ogg or .mp3."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="OUT",
+            help="The cleaned sound: .wav, .flac, .ogg or .mp3. Or the video with it: .mkv or .mp4.",
+        ),
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="One page with players, plots and the config.")
@@ -54,6 +59,9 @@ def replay(
     ] = None,
     realtime: Annotated[
         bool, typer.Option("--realtime", help="Keep to real time, under the dashboard.")
+    ] = False,
+    no_reference: Annotated[
+        bool, typer.Option("--no-reference", help="There is no echo: remove only the noise.")
     ] = False,
     config: ConfigOption = None,
     algorithm: AlgorithmOption = None,
@@ -79,16 +87,23 @@ def replay(
 ) -> None:
     """Cancel the echo in a recording, or in a folder of them.
 
-    The output has the microphone's length, and is lined up with it. For a folder of pairs, -o, --report,
+    The output has the microphone's length, and is lined up with it. For a folder, -o, --report,
     --plot and --metrics each name a folder.
     """
+    from echocanceller.files.whole_files import check_not_sound
     from echocanceller.offline.pairs import find_inputs
     from echocanceller.offline.plan import Outputs, plan_replays
 
+    check_not_sound("--report", report)
+    check_not_sound("--metrics", metrics)
     if report or plot:
         require_plotting("--report" if report else "--plot")
     config_from_options(config, algorithm, assignments)  # Report a bad config once, not for each pair.
-    inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
+    inputs = find_inputs(
+        mic, reference, mic_channel, reference_channel, mic_track, reference_track, no_reference
+    )
+    if no_reference and offset_s is not None:
+        raise InputError("--offset moves the reference, so it does not go with --no-reference")
     if realtime and inputs.is_folder:
         raise InputError("--realtime plays one pair, not a folder of them")
     plans = plan_replays(
@@ -106,6 +121,6 @@ def replay(
     with termination_as_interrupt():
         if inputs.is_folder:
             announce_compiling()
-            replay_folder(plans, inputs.problems, as_json)
+            replay_folder(plans, inputs, as_json)
         else:
             replay_one(plans[0], realtime, as_json)

@@ -1,22 +1,23 @@
 """How `replay` runs and reports, once its arguments have been checked."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 
 from echocanceller.cli.common.options import announce_compiling
-from echocanceller.cli.common.recordings import exit_if_failed, say_remarks
+from echocanceller.cli.common.recordings import exit_if_failed, say_remarks, say_skipped
 from echocanceller.cli.common.step_display import step_display
 from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.summary import Summary
 from echocanceller.offline.batch import Failure, Tick, run_all
+from echocanceller.offline.pairs import Inputs
 from echocanceller.offline.plan import Job, Plan
 from echocanceller.offline.plot_data import PlotData
 from echocanceller.offline.replay import canceller_for, replay_pair
 from echocanceller.offline.steps import Step
 from echocanceller.ui.terminal.messages import plain
 from echocanceller.ui.terminal.progress import progress_bar
-from echocanceller.ui.terminal.summary import figure, print_json, print_summary
+from echocanceller.ui.terminal.summary import figure, moment_rows, print_json, print_summary
 from echocanceller.ui.terminal.tables import print_table
 
 
@@ -29,18 +30,25 @@ def replay_one(plan: Plan, realtime: bool, as_json: bool) -> None:
     say_remarks(summary["notes"], summary["warnings"])
     _draw(job, summary, plot_data)
     written = [(key.capitalize(), str(path)) for key, path in vars(job.outputs).items() if path]
-    print_summary(summary, as_json, written or [("Output", "none; -o FILE keeps the cleaned sound")])
+    written = written or [("Output", "none; -o FILE keeps the cleaned sound")]
+    print_summary(summary, as_json, moment_rows(summary) + written)
 
 
-def replay_folder(plans: list[Plan], problems: Iterable[tuple[str, str]], as_json: bool) -> None:
+def replay_folder(plans: list[Plan], inputs: Inputs, as_json: bool) -> None:
+    say_skipped(inputs.skipped)
     with progress_bar(f"{len(plans)} pairs") as tick:
         results = run_all(_replay_quietly, plans, lambda plan: plan.pair.name, tick)
     summaries = [result for result in results if not isinstance(result, Failure)]
-    failures = [Failure(*problem) for problem in problems] + [r for r in results if isinstance(r, Failure)]
+    failures = [Failure(*problem) for problem in inputs.problems] + [
+        r for r in results if isinstance(r, Failure)
+    ]
     for summary in summaries:
         say_remarks(summary["notes"], summary["warnings"], summary["name"])
     if as_json:
-        print_json({"pairs": summaries, "failed": [asdict(failure) for failure in failures]})
+        skipped = [{"name": path.name, "reason": reason} for path, reason in inputs.skipped]
+        print_json(
+            {"pairs": summaries, "failed": [asdict(failure) for failure in failures], "skipped": skipped}
+        )
     elif summaries:
         columns = {
             "Length s": "duration_s",

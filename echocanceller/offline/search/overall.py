@@ -28,6 +28,8 @@ def overall_peak(mic: Signal, reference: Signal, excluded: Sequence[LagRange] = 
     total, blocks = np.zeros(1), 0
     for start, heard in sounding_blocks(mic):
         total, blocks = total + cell_strengths(heard, start, reference, lowest, highest), blocks + 1
+    if not blocks:
+        return Peak(0, 0.0)
     strengths = total.max(axis=0) / np.sqrt(blocks)
     for low, high in excluded:
         strengths[max(low - lowest, 0) // CELL : max(high - lowest + CELL, 0) // CELL] = 0

@@ -7,7 +7,8 @@ from itertools import pairwise, zip_longest
 import numpy as np
 
 from echocanceller.offline.search.chaining import LEAST_SUPPORT, best_chain
-from echocanceller.offline.search.direction import SentBack, find_sent_back, looks_swapped
+from echocanceller.offline.search.crosstalk import BleedOnly, Crosstalk, find_crosstalk, is_bleed
+from echocanceller.offline.search.direction import SentBack, find_sent_back
 from echocanceller.offline.search.lags import LagRange
 from echocanceller.offline.search.matched_filter import MatchedMicrophone
 from echocanceller.offline.search.overall import overall_peak
@@ -19,24 +20,29 @@ from echocanceller.offline.search.tracking import (
     STEP,
     Anchor,
     Run,
-    share_heard_during,
     track,
 )
 from echocanceller.offline.search.wrong_rate import likely_speeds
 
 # An overall peak is worth trying a matched filter on from this strength, though it may be chance.
 _DIFFUSE_STRENGTH = 0.6
+# A network's delay varies, so a voice may be sent back at several lags.
 _SENT_BACK_PASSES = 3
+_ANY_LAG = (-(2**62), 2**62)
+# Devices and networks change the delay by less than this. A larger correction may be a repeat of the sound.
+_LARGE_CORRECTION_S = 1.5
 # The canceller follows a smaller change by itself, and it may be the microphone that moved.
 _SHORTEST_SKIP = 0.004 * RATE
 # Up to this size a jump may also be the echo's peak passing to another loudspeaker or reflection.
 _ROOM_SIZE = 0.03 * RATE
-# An echo that is heard in this share of another run has not stopped, so that run is no skip.
-_NEARLY_ALL = 0.8
+# So may a jump of any size that is undone within this time.
+_BRIEF = 4 * RATE
 # Less drift than this cannot be told from the scatter of the lags.
 _LEAST_DRIFT = 5e-6
 # The canceller follows less drift than this by itself.
 _LARGEST_DRIFT, _LARGEST_DRIFT_S = 400e-6, 0.3
+# Who speaks when is carried from one track to the other, so with crosstalk they must stay in step.
+_LARGEST_CROSSTALK_DRIFT_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,10 @@ class Timing:
     """A lag at which the reference holds the microphone's own sound."""
     may_be_swapped: bool = False
     support: float = 0.0
+    crosstalk: Crosstalk | None = None
+    """Set if each track hears the other. The echo is then the reference's talker in the microphone."""
+    simpler: "Timing | None" = None
+    """A timing without this one's large corrections, if there is one that finds an echo."""
 
 
 def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Timing:
@@ -92,28 +102,49 @@ def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Tim
     # A large drift blurs the peak that it is measured by, so a second round refines it.
     for _ in range(2):
         drift = (timing.echo and timing.echo.drift) or 0.0
-        if abs(drift) > min(_LARGEST_DRIFT, _LARGEST_DRIFT_S * RATE / len(mic)):
+        largest_s = _LARGEST_CROSSTALK_DRIFT_S if timing.crosstalk else _LARGEST_DRIFT_S
+        if abs(drift) > min(_LARGEST_DRIFT, largest_s * RATE / len(mic)):
             speed = timing.speed * (1 - drift)
             with reference_at(speed) as reference:
                 if (other := _at_one_speed(mic, reference)).support >= 0.9 * timing.support:
                     timing = replace(other, speed=speed)
+    if timing.echo and _has_large_correction(timing.echo, timing.edits):
+        with reference_at(timing.speed) as reference:
+            timing = replace(timing, simpler=_simpler(mic, reference, timing))
     return timing
 
 
-def _at_one_speed(mic: Whitened, reference: Whitened) -> Timing:
+def _has_large_correction(echo: Echo, edits: list[Edit], expected_lag_s: float = 0.0) -> bool:
+    corrections_s = [echo.lag_s - expected_lag_s, *(edit.length_s for edit in edits)]
+    return max(map(abs, corrections_s)) > _LARGE_CORRECTION_S
+
+
+def _simpler(mic: Whitened, reference: Whitened, timing: Timing) -> Timing | None:
+    """Searches again near the lag that suits the whole recording. Repeats do not agree on one."""
+    lag, reach = overall_peak(mic, reference).lag, round(_LARGE_CORRECTION_S * RATE / 2)
+    if timing.echo and not _has_large_correction(timing.echo, timing.edits, lag / RATE):
+        return None
+    simpler = _at_one_speed(mic, reference, (lag - reach, lag + reach))
+    return replace(simpler, speed=timing.speed) if simpler.echo else None
+
+
+def _at_one_speed(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LAG) -> Timing:
+    chain, support = _best_chain(mic, reference, [], within)
+    if chain and (crosstalk := find_crosstalk(mic, reference, Run.joined(chain))):
+        chain, _ = _best_chain(bleed := BleedOnly(mic, crosstalk), reference, [], within)
+        chain = [run for run in chain if is_bleed(run, mic, reference, crosstalk)] or [crosstalk.bleed]
+        timing = _timing_of(bleed, reference, chain)
+        sent_back_s = chain[0].lag / RATE - crosstalk.round_trip_s
+        return replace(timing, support=support, sent_back_s=sent_back_s, crosstalk=crosstalk)
     sent_back: list[SentBack] = []
-    timing = Timing()
-    # The voice that is sent back can hide a true echo, so search again without it.
-    for _ in range(_SENT_BACK_PASSES):
+    # A voice that is sent back can hide a true echo, so search again without its lags.
+    for passes_left in reversed(range(_SENT_BACK_PASSES)):
+        if not (found := find_sent_back(mic, reference, chain, sent_back)):
+            break
+        sent_back += found
         excluded = [(round(each.lag) - RATE // 4, round(each.lag) + RATE // 25) for each in sent_back]
-        chain, tracked, support = _best_chain(mic, reference, excluded)
-        if found := find_sent_back(mic, reference, chain, sent_back):
-            sent_back += found
-            continue
-        if chain:
-            timing = _timing_of(mic, tracked, reference, chain)
-            timing = replace(timing, support=support, may_be_swapped=looks_swapped(mic, reference, chain))
-        break
+        chain, support = _best_chain(mic, reference, excluded, within) if passes_left else ([], 0)
+    timing = replace(_timing_of(mic, reference, chain), support=support) if chain else Timing()
     if sent_back:
         swapped = sent_back[0].may_be_swapped and timing.echo is None
         timing = replace(timing, sent_back_s=sent_back[0].lag / RATE, may_be_swapped=swapped)
@@ -121,25 +152,25 @@ def _at_one_speed(mic: Whitened, reference: Whitened) -> Timing:
 
 
 def _best_chain(
-    mic: Whitened, reference: Whitened, excluded: list[LagRange]
-) -> tuple[list[Run], Signal, float]:
-    """The chain, the form of the microphone that it was tracked in, and its support."""
-    chain = best_chain(track(mic, reference, excluded))
-    whole = Run([anchor for run in chain for anchor in run.anchors])
+    mic: Signal, reference: Signal, excluded: list[LagRange], within: LagRange
+) -> tuple[list[Run], float]:
+    """The chain and its support. A faint or diffuse echo is tried through a matched filter too."""
+    chain = best_chain(track(mic, reference, excluded, within))
+    whole = Run.joined(chain)
     if chain and whole.usual_score >= CLEAR_SCORE:
-        return chain, mic, whole.support
+        return chain, whole.support
     peak = overall_peak(mic, reference, excluded)
     if peak.strength >= _DIFFUSE_STRENGTH:
         matched = MatchedMicrophone(mic, reference, peak.lag)
-        sharpened = best_chain(track(matched, reference, excluded))
+        sharpened = best_chain(track(matched, reference, excluded, within))
         if (support := matched.independent_support(sharpened)) > 1.5 * whole.support + 2 * LEAST_SUPPORT:
-            return sharpened, matched, support
-    return chain, mic, whole.support
+            return sharpened, support
+    return chain, whole.support
 
 
-def _timing_of(mic: Signal, tracked: Signal, reference: Signal, chain: list[Run]) -> Timing:
+def _timing_of(mic: Signal, reference: Signal, chain: list[Run]) -> Timing:
     """Finds the edits that take the jumps out of the chain."""
-    chain = _without_side_paths(tracked, reference, chain)
+    chain = _without_side_paths(chain)
     drift = _drift(chain)
     edits: list[Edit] = []
     anchors, removed, free_from = list(chain[0].anchors), 0.0, 0.0
@@ -156,7 +187,7 @@ def _timing_of(mic: Signal, tracked: Signal, reference: Signal, chain: list[Run]
     return Timing(Echo(first / RATE, float(min(extremes)) / RATE, float(max(extremes)) / RATE, drift), edits)
 
 
-def _without_side_paths(mic: Signal, reference: Signal, chain: list[Run]) -> list[Run]:
+def _without_side_paths(chain: list[Run]) -> list[Run]:
     """Drops the runs that are no skip: a second loudspeaker, a reflection, another repeat of a loop."""
     kept = [chain[0]]
     side_lags: list[float] = []
@@ -164,12 +195,13 @@ def _without_side_paths(mic: Signal, reference: Signal, chain: list[Run]) -> lis
         last_lag, lag = kept[-1].last.lag, run.anchors[0].lag
         returns = following is not None and abs(following.anchors[0].lag - last_lag) < SAME_LAG
         is_known = any(abs(lag - side_lag) < SAME_LAG for side_lag in side_lags[-2:])
-        if (returns or is_known) and _SHORTEST_SKIP <= abs(lag - last_lag) < _ROOM_SIZE:
+        is_brief = len(run.anchors) * STEP < _BRIEF
+        if (returns or is_known) and _SHORTEST_SKIP <= abs(lag - last_lag) < (
+            np.inf if is_brief else _ROOM_SIZE
+        ):
             side_lags.append(lag)
-            continue
-        if share_heard_during(kept[-1], run, mic, reference) > _NEARLY_ALL:
-            continue
-        kept.append(run)
+        else:
+            kept.append(run)
     return kept
 
 

@@ -1,7 +1,7 @@
 """Follows the echo's lag through a recording, window by window, and searches again wherever it is lost."""
 
 from bisect import bisect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -56,6 +56,10 @@ class Run:
     def __post_init__(self) -> None:
         self.support = sum(anchor.score - CHANCE_SCORE for anchor in self.anchors)
 
+    @classmethod
+    def joined(cls, runs: "Iterable[Run]") -> "Run":
+        return cls(sorted(anchor for run in runs for anchor in run.anchors))
+
     def add(self, anchor: Anchor) -> None:
         self.anchors.append(anchor)
         self.support += anchor.score - CHANCE_SCORE
@@ -77,9 +81,9 @@ class Run:
         return float(np.median([anchor.lag for anchor in self.anchors]))
 
 
-def track(mic: Signal, reference: Signal, excluded: Sequence[LagRange] = ()) -> list[Run]:
+def track(mic: Signal, reference: Signal, excluded: Sequence[LagRange], within: LagRange) -> list[Run]:
     """Every run that was seen, true or not. `chaining` chooses among them."""
-    tracker = _Tracker(mic, reference, excluded)
+    tracker = _Tracker(mic, reference, excluded, within)
     for start in range(0, max(len(mic) - STEP, 1), STEP):
         tracker.visit(start)
     return tracker.runs
@@ -96,21 +100,12 @@ def follow(known: Anchor, heard: np.ndarray, start: int, reference: Signal) -> A
     return Anchor(start, lowest + peak_position(score, peak), float(score[peak]))
 
 
-def share_heard_during(run: Run, other: Run, mic: Signal, reference: Signal) -> float:
-    """In how much of another run the echo at this run's lag goes on. After a skip it would have stopped."""
-    # The first and the last window may reach across a skip.
-    inner = other.anchors[1:-1]
-    seen = []
-    for anchor in inner[:: len(inner) // 12 + 1]:
-        found = follow(run.nearest(anchor.start), mic.read(anchor.start, WINDOW), anchor.start, reference)
-        seen.append(found is not None and abs(found.lag - anchor.lag) > SAME_LAG)
-    return sum(seen) / len(seen) if len(seen) > 2 else 0.0
-
-
 class _Tracker:
-    def __init__(self, mic: Signal, reference: Signal, excluded: Sequence[LagRange]) -> None:
+    def __init__(
+        self, mic: Signal, reference: Signal, excluded: Sequence[LagRange], within: LagRange
+    ) -> None:
         self.runs: list[Run] = []
-        self._mic, self._reference, self._excluded = mic, reference, excluded
+        self._mic, self._reference, self._excluded, self._within = mic, reference, excluded, within
         self._current: Run | None = None
         self._recent: list[Run] = []
         self._lost_windows = 0
@@ -186,8 +181,9 @@ class _Tracker:
         return self._returns_at > start
 
     def _peaks(self, heard: np.ndarray, start: int, ranges: list[LagRange]) -> Iterator[Anchor]:
-        overlapping, least = (start - len(self._reference), start + WINDOW), FOUND_SCORE
-        for lowest, highest in _joined(ranges, within=overlapping):
+        possible = max(start - len(self._reference), self._within[0]), min(start + WINDOW, self._within[1])
+        least = FOUND_SCORE
+        for lowest, highest in _joined(ranges, within=possible):
             score = scores(heard, start, self._reference, lowest, highest)
             for low, high in self._excluded:
                 score[max(low - lowest, 0) : max(high - lowest, 0)] = 0

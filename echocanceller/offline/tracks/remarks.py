@@ -12,6 +12,10 @@ SWAPPED = (
     "The inputs look swapped: the reference holds an echo of the microphone. The microphone comes first, "
     "then what the loudspeaker played. If they are in that order, the far end sent the voice back; it is kept"
 )
+CROSSTALK = (
+    "Each track hears the other, as at one table or in a call with echo both ways. The reference's talker is "
+    "removed, and the microphone's own is kept. To clean the other track, run again with the two exchanged"
+)
 
 
 def sent_back(lag_s: float) -> str:
@@ -66,13 +70,9 @@ def skips(edits: Sequence[Edit]) -> str:
     )
 
 
-def shift(lag_s: float | None, offset_s: float, has_options: bool) -> str:
-    """`lag_s` is None if the echo starts within the canceller's range and only drifts out of it."""
+def shift(offset_s: float, is_for_drift: bool, has_options: bool) -> str:
     means = f"with --offset {offset_s:g}" if has_options else f"by moving the reference {offset_s:+g} s"
-    if lag_s is None:
+    if is_for_drift:
         return f"Left room for the clocks to drift apart, {means}"
-    order, way = ("after", "before") if lag_s > 0 else ("before", "after")
-    return (
-        f"The echo comes {abs(lag_s):.2f} s {order} the reference, so the microphone's recorder "
-        f"started {way} the other. Lined up {means}"
-    )
+    order = "before" if offset_s > 0 else "after"
+    return f"The microphone's recorder started {order} the reference's. Lined up {means}"

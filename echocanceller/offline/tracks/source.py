@@ -40,7 +40,8 @@ class ArrayTrack(Track):
 class ArrayReader:
     """Reads an array as `SoundReader` reads a file."""
 
-    subtype, speakers, tracks, start_s = "FLOAT", (), 1, 0.0
+    subtype, speakers, tracks, titles = "FLOAT", (), 1, ("",)
+    start_s = timestamp_lead_s = 0.0
 
     def __init__(self, track: ArrayTrack) -> None:
         self._track = track
@@ -67,3 +68,4 @@ class ArrayReader:
 
 
 Reader = SoundReader | ArrayReader
+NO_REFERENCE = ArrayTrack(Path("no reference"), samples=np.zeros((0, 1), np.float32), sample_rate=8000)

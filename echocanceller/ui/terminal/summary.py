@@ -9,9 +9,15 @@ from echocanceller.engine.summary import Summary
 from echocanceller.ui.terminal.messages import plain
 
 Row = tuple[str, str]
+MOMENT_WORDS = {"leak": "echo may remain", "doubt": "both talk: the voice may be harmed"}
 
 
 def summary_rows(summary: Summary) -> list[Row]:
+    if not summary.get("has_reference", True):
+        return [
+            ("Audio", f"{summary['duration_s']:.1f} s at {summary['sample_rate']} Hz"),
+            ("Removed", "noise only, since there is no reference"),
+        ]
     erle, delay = "not measured: no echo was found", "no echo found"
     if summary["delay_ms"] is not None:
         erle = "not measured: the far end never talked alone"
@@ -39,6 +45,18 @@ def summary_rows(summary: Summary) -> list[Row]:
         rows.append(("Tones removed", ", ".join(f"{hertz:.0f}" for hertz in summary["tones_hz"]) + " Hz"))
     counts = {"Delay jumps": "delay_jumps", "Clipped samples": "clipped_samples", "Recoveries": "recoveries"}
     return rows + [(label, str(summary[key])) for label, key in counts.items() if summary[key]]
+
+
+def moment_rows(summary: Summary) -> list[Row]:
+    return [
+        ("" if index else "Listen at", f"{clock(moment['from_s'])}  {MOMENT_WORDS[moment['kind']]}")
+        for index, moment in enumerate(summary["moments"])
+    ]
+
+
+def clock(time_s: float) -> str:
+    minutes, seconds = divmod(int(time_s), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}" if minutes >= 60 else f"{minutes}:{seconds:02}"
 
 
 def _erle_text(total_db: float, filter_db: float) -> str:

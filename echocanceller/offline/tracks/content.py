@@ -1,0 +1,110 @@
+"""Finds the tracks of one file that are silent, copies of another, or mixes of others.
+
+A mixer adds tracks sample by sample, while an echo comes later. The correlation at no lag tells them apart.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from echocanceller.offline.tracks.source import Track
+from echocanceller.offline.tracks.stream import Reading, TrackStream
+
+_RATE = 8000
+# Reading stops after a multiple of this, once two tracks hold sounds of their own.
+_ENOUGH_S = 60
+# -90 dBFS.
+_SILENT_POWER = 1e-9
+# A mix in which one part is 30 dB under the other correlates with that other by less than this.
+_COPY_CORRELATION = 0.9995
+# A lossy codec leaves up to this share of a mix unexplained, and a part counts from 40 dB under the mix.
+_CODEC_NOISE_SHARE, _FAINTEST_PART = 0.1, 0.01
+# A voice and its echo correlate by under 0.1 at no lag. A part 12 dB under the rest of its mix gives this.
+_SHARED_CORRELATION = 0.25
+
+
+@dataclass(frozen=True)
+class Content:
+    covariance: np.ndarray
+    left_out: dict[int, str]
+    """What each track is that holds no sound of its own."""
+
+    def share_sound(self, first: int, second: int) -> bool:
+        return bool(abs(_correlations(self.covariance)[first, second]) > _SHARED_CORRELATION)
+
+
+def survey_content(tracks: Sequence[Track], preferred: Sequence[int | None] = ()) -> Content:
+    """Of several copies, one of the `preferred` counts as the original."""
+    order = sorted(range(len(tracks)), key=lambda number: number not in preferred)
+    for covariance in _covariances(tracks):
+        content = Content(covariance, _left_out(covariance, order))
+        if len(tracks) - len(content.left_out) >= 2:
+            break
+    return content
+
+
+def _covariances(tracks: Sequence[Track]) -> Iterator[np.ndarray]:
+    """Of all the sound so far, after each `_ENOUGH_S` and at the end."""
+    with ExitStack() as stack:
+        streams = [stack.enter_context(TrackStream(reading, _RATE)) for reading in _readings(tracks)]
+        sums, frames = np.zeros((len(tracks), len(tracks))), 0
+        for seconds in count(1):
+            pieces = np.array([stream.take_padded(_RATE) for stream in streams], np.float64)
+            # The difference flattens the spectrum, so that hum and long vowels do not correlate by chance.
+            steps = np.diff(np.nan_to_num(pieces, posinf=0, neginf=0))
+            sums, frames = sums + steps @ steps.T, frames + _RATE
+            has_ended = all(stream.padded_frames for stream in streams)
+            if has_ended or seconds % _ENOUGH_S == 0:
+                yield sums / frames
+            if has_ended:
+                return
+
+
+def _readings(tracks: Sequence[Track]) -> Iterator[Reading]:
+    """In mono, and placed by their timestamps."""
+    first_start_s = None
+    for track in tracks:
+        with track.open() as reader:
+            first_start_s = reader.start_s if first_start_s is None else first_start_s
+        mix = np.zeros((reader.channels, 1), np.float32)
+        picked = [
+            channel for channel in track.channels or range(reader.channels) if channel < reader.channels
+        ]
+        # The weights are unequal, so that channels in opposite phase do not cancel.
+        mix[picked, 0] = np.linspace(1, 0.8, len(picked))
+        yield Reading(track, mix, reader.sample_rate, shift_s=reader.start_s - first_start_s)
+
+
+def _left_out(covariance: np.ndarray, order: list[int]) -> dict[int, str]:
+    correlations, left_out, kept = _correlations(covariance), {}, list[int]()
+    for number in order:
+        if covariance[number, number] < _SILENT_POWER:
+            left_out[number] = "silent"
+        elif originals := [other for other in kept if abs(correlations[number, other]) > _COPY_CORRELATION]:
+            left_out[number] = f"a copy of track {originals[0] + 1}"
+        else:
+            kept.append(number)
+    for number in sorted(kept, key=lambda number: -covariance[number, number]):
+        if parts := _parts(correlations, number, [other for other in kept if other != number]):
+            left_out[number] = f"a mix of tracks {' and '.join(str(part + 1) for part in sorted(parts))}"
+            kept.remove(number)
+    return left_out
+
+
+def _parts(correlations: np.ndarray, number: int, others: list[int]) -> list[int]:
+    """The two or more tracks that add up to this one. A part is no sum: it is the mix less the rest."""
+    if len(others) < 2:
+        return []
+    shared = correlations[others, number]
+    weights = np.linalg.lstsq(correlations[np.ix_(others, others)], shared, rcond=1e-4)[0]
+    parts = [other for other, weight in zip(others, weights, strict=True) if weight > _FAINTEST_PART]
+    is_sum = 1 - weights @ shared < _CODEC_NOISE_SHARE and weights.min() > -_FAINTEST_PART
+    return parts if is_sum and len(parts) > 1 else []
+
+
+def _correlations(covariance: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.diag(covariance)) + 1e-30
+    return covariance / np.outer(sizes, sizes)
