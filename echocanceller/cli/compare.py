@@ -74,9 +74,9 @@ def compare(
     if plot:
         require_plotting("--plot")
         check_plot_name(plot)
-    check_not_sound("--save", save)
     inputs = find_inputs(mic, reference, mic_channel, reference_channel, mic_track, reference_track)
     check_outputs([path for path in (save, plot) if path], inputs.paths + config_paths(*sources or []))
+    check_not_sound("--save", save)
     if sources or not (sweeps or algorithm):
         bases = {
             name: config_from_options(name, algorithm, assignments) for name in sources or get_args(Algorithm)

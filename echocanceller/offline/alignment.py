@@ -123,6 +123,8 @@ class AlignedPair:
 
 def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedPair:
     """Searches for the echo unless the offset is given, the delay is fixed, or `live` recorded the pair."""
+    if pair.is_dual_mono():
+        raise one_microphone_error(pair.mic, pair.reference)
     aligned, reference_frames = _as_recorded(pair)
     too_short = aligned.duration_s is not None and aligned.duration_s < MIN_SEARCHED_S
     if offset_s is not None:

@@ -17,7 +17,7 @@ from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import Findings
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.plan import removing_noise
-from echocanceller.offline.problem_log import problems_unlogged
+from echocanceller.offline.problem_log import PROBLEM_LOGGER, problems_unlogged
 from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
 from echocanceller.offline.tracks.source import NO_REFERENCE, ArrayTrack
 
@@ -51,13 +51,14 @@ def cancel(
     for remark in aligned.notes + aligned.warnings:
         _logger.warning(remark)
     done, findings = 0, Findings(aligned)
-    has_sound = bool(mic.any())
-    with problems_unlogged(lambda cause: has_sound and findings.is_explained(cause)):
+    with problems_unlogged():
         for step in with_clean_ending(cancel_blocks(canceller, aligned.blocks(BULK_STEP_S)), aligned):
             findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
             part = out[done : done + len(step.out)]
             part[:] = from_engine(step.out * np.float32(heard.full_scale), like=part)
             done += len(part)
+    for spell in findings.spells:
+        PROBLEM_LOGGER.warning("%s", spell.problem)
     return out
 
 

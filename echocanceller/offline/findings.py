@@ -7,6 +7,7 @@ from echocanceller.engine.metering.problem import Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.offline.alignment import SHIFTED_DELAY_S, AlignedPair
 from echocanceller.offline.tracks.roles import one_microphone_error
+from echocanceller.offline.tracks.source import ArrayTrack
 
 # -80 dBFS: under the noise of any working microphone.
 SILENT_PEAK = 1e-4
@@ -73,7 +74,7 @@ class Findings:
     def add(self, stats: Stats, mic_peak: float) -> None:
         self._stats, self._is_sounding = stats, mic_peak >= SILENT_PEAK
         self._has_sounded |= self._is_sounding
-        if (problem := stats.problem) and not self.is_explained(problem.cause):
+        if (problem := stats.problem) and not self._is_explained(problem.cause):
             pair = self._aligned.pair
             if problem.cause is ProblemCause.REFERENCE_IS_MIC and pair.is_guess:
                 raise one_microphone_error(pair.mic, pair.reference)
@@ -83,7 +84,7 @@ class Findings:
                 problem, earlier.from_s if earlier else stats.time_s, stats.time_s
             )
 
-    def is_explained(self, cause: ProblemCause) -> bool:
+    def _is_explained(self, cause: ProblemCause) -> bool:
         """What looks wrong to the canceller, but not to one who has the whole recording."""
         aligned = self._aligned
         if cause is ProblemCause.MIC_SILENT:  # It is a lead-in, or has just ended.
@@ -136,6 +137,8 @@ class Findings:
         return [_NO_ECHO] if has_no_echo and timing.sent_back_s is None and not self.spells else []
 
     def _for_files(self, problem: Problem) -> Problem:
+        if isinstance(self._aligned.pair.mic, ArrayTrack):  # The wording for files names options.
+            return problem
         # The canceller sees the reference resampled to its own rate.
         to_file_rate = self._aligned.reference.rate_hz / self._aligned.sample_rate
         rate_hz = problem.rate_hz and round(problem.rate_hz * to_file_rate)
@@ -158,4 +161,6 @@ class Findings:
             causes.append(ProblemCause.NO_REFERENCE)
         if stats.clipped_samples > CLIPPED_SHARE * stats.time_s * self._aligned.sample_rate:
             causes.append(ProblemCause.MIC_CLIPS)
-        return [cause for cause in causes if cause is ProblemCause.MIC_SILENT or not self.is_explained(cause)]
+        return [
+            cause for cause in causes if cause is ProblemCause.MIC_SILENT or not self._is_explained(cause)
+        ]

@@ -10,7 +10,8 @@ from pathlib import Path
 from echocanceller.errors import InputError
 from echocanceller.files.formats import MAX_CHANNELS
 from echocanceller.files.whole_files import SOUND_SUFFIXES
-from echocanceller.offline.tracks.roles import check_channels_differ, choose_mic_track, choose_tracks
+from echocanceller.offline.tracks.content import survey_content
+from echocanceller.offline.tracks.roles import choose_mic_track, choose_tracks
 from echocanceller.offline.tracks.source import NO_REFERENCE, Track
 
 PAIR_NAME = re.compile(
@@ -38,6 +39,12 @@ class Pair:
     @property
     def has_reference(self) -> bool:
         return self.reference is not NO_REFERENCE
+
+    def is_dual_mono(self) -> bool:
+        """Whether channels that were only guessed to be a pair are copies of each other."""
+        if not self.is_guess or self.mic.number != self.reference.number:
+            return False
+        return any(why != "silent" for why in survey_content([self.mic, self.reference]).left_out.values())
 
     @property
     def recorded_config(self) -> Path | None:
@@ -141,8 +148,6 @@ def _one_file(mic: Track, reference: Track) -> Pair:
     )
     if mic.number == reference.number:
         mic, reference = _split_channels(mic, reference)
-    if is_guess:
-        check_channels_differ(mic, reference)
     return Pair(path.stem, mic, reference, is_guess=is_guess)
 
 
@@ -202,7 +207,11 @@ def _scan_folder(folder: Path, mic: Track, reference: Track) -> Inputs:
         # OBS leaves NAME.mkv beside NAME.mp4, and their outputs must not share a name.
         name = path.stem if stems[path.stem.casefold()] == 1 else path.name
         try:
-            pairs.append(replace(_one_file(replace(mic, path=path), reference), name=name))
+            pair = replace(_one_file(replace(mic, path=path), reference), name=name)
+            if pair.is_dual_mono():
+                skipped.append((path, "has the same sound on its channels"))
+            else:
+                pairs.append(pair)
         except OneChannelError:
             skipped.append((path, "has one channel, and no _mic or _ref in its name"))
         except InputError as error:

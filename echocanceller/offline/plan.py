@@ -17,7 +17,7 @@ from echocanceller.files.output_file import (
     VideoEncoding,
     choose_encoding,
 )
-from echocanceller.files.whole_files import check_outputs, make_folder
+from echocanceller.files.whole_files import check_not_sound, check_outputs, make_folder
 from echocanceller.offline.alignment import AlignedPair, align
 from echocanceller.offline.pairs import OUTPUT_ENDING, Inputs, Pair
 from echocanceller.offline.tracks.source import NO_REFERENCE
@@ -134,6 +134,8 @@ def plan_replays(
         for pair in inputs.pairs
     ]
     check_outputs((path for plan in plans for path in plan.outputs.paths), inputs.paths + other_inputs)
+    check_not_sound("--report", outputs.report)
+    check_not_sound("--metrics", outputs.metrics)
     check_plot_name(plans[0].outputs.plot)
     return plans
 

@@ -1,27 +1,24 @@
-"""Keeps a canceller from logging the problems that do not concern the user of a whole recording."""
+"""Keeps cancellers from logging their problems. `Findings` knows the whole recording, and speaks for them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from echocanceller.engine.metering.problem import Problem, ProblemCause
-
-_is_withheld: ContextVar[Callable[[ProblemCause], bool] | None] = ContextVar("is_withheld", default=None)
+PROBLEM_LOGGER = logging.getLogger("echocanceller.problem")
+_is_logged = ContextVar("is_logged", default=True)
 
 
 @contextmanager
-def problems_unlogged(is_withheld: Callable[[ProblemCause], bool] = lambda _: True) -> Iterator[None]:
+def problems_unlogged() -> Iterator[None]:
     """It acts on this thread alone."""
-    logging.getLogger("echocanceller.problem").addFilter(_is_worth_logging)
-    token = _is_withheld.set(is_withheld)
+    PROBLEM_LOGGER.addFilter(_passes)
+    token = _is_logged.set(False)
     try:
         yield
     finally:
-        _is_withheld.reset(token)
+        _is_logged.reset(token)
 
 
-def _is_worth_logging(record: logging.LogRecord) -> bool:
-    is_withheld = _is_withheld.get()
-    causes = [arg.cause for arg in record.args or () if isinstance(arg, Problem)]
-    return is_withheld is None or not any(map(is_withheld, causes))
+def _passes(_: logging.LogRecord) -> bool:
+    return _is_logged.get()

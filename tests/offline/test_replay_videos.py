@@ -166,6 +166,7 @@ def test_a_folder_takes_files_that_hold_both_and_names_what_it_skips(cli, sounds
     soundfile.write("in/both.wav", np.c_[sounds["mic"], sounds["desktop"]], RATE)
     soundfile.write("in/jingle.wav", VOICE, RATE)
     soundfile.write("in/old_out.wav", np.c_[VOICE, VOICE], RATE)
+    soundfile.write("in/intro.wav", np.c_[VOICE, VOICE], RATE)
     Path("in/notes.txt").write_text("")
     result = cli("replay", "in", "-o", "out", "--json", status=2)
     assert sorted(path.name for path in Path("out").iterdir()) == [
@@ -173,7 +174,7 @@ def test_a_folder_takes_files_that_hold_both_and_names_what_it_skips(cli, sounds
         "a.mp4_out.mp4",
         "both_out.wav",
     ]
-    skipped = {"jingle.wav", "more", "notes.txt", "old_out.wav"}
+    skipped = {"intro.wav", "jingle.wav", "more", "notes.txt", "old_out.wav"}
     assert {each["name"] for each in result.summary["skipped"]} == skipped
     assert all(name in result.stderr for name in [*skipped, "unclear.mkv"])
     assert voice_db(VOICE, soundfile.read("out/both_out.wav")[0], 0, 2) > 5

@@ -90,12 +90,9 @@ def replay(
     The output has the microphone's length, and is lined up with it. For a folder, -o, --report,
     --plot and --metrics each name a folder.
     """
-    from echocanceller.files.whole_files import check_not_sound
     from echocanceller.offline.pairs import find_inputs
     from echocanceller.offline.plan import Outputs, plan_replays
 
-    check_not_sound("--report", report)
-    check_not_sound("--metrics", metrics)
     if report or plot:
         require_plotting("--report" if report else "--plot")
     config_from_options(config, algorithm, assignments)  # Report a bad config once, not for each pair.

@@ -77,11 +77,6 @@ def choose_mic_track(path: Path, titles: Sequence[str]) -> tuple[int, str]:
     )
 
 
-def check_channels_differ(mic: Track, reference: Track) -> None:
-    if any(why != "silent" for why in survey_content([mic, reference]).left_out.values()):
-        raise one_microphone_error(mic, reference)
-
-
 def one_microphone_error(mic: Track, reference: Track) -> InputError:
     if mic.number == reference.number:
         parts, alone, insist = "channels", "", "--mic-channel 1"
