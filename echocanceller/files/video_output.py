@@ -22,8 +22,8 @@ from echocanceller.files.packets import UnknownContainerError, open_container
 from echocanceller.files.reading import SoundReader
 from echocanceller.files.whole_files import whole_file
 
-# FFmpeg's own encoders of these are experimental or missing.
-_ENCODERS = {"opus": "libopus", "vorbis": "libvorbis", "mp3": "libmp3lame"}
+# By the decoder's name. FFmpeg's own encoders of these are experimental or missing.
+_ENCODERS = {"opus": "libopus", "vorbis": "libvorbis", "mp3float": "libmp3lame"}
 # For a track whose own codec cannot be written.
 _FALLBACK_CODECS, _FALLBACK_RATE_HZ = ("aac", "libopus"), 48000
 # For one channel: 144 kbit/s at 48 kHz, at which a second coding is not heard.
@@ -34,12 +34,14 @@ _SYNC_TOLERANCE_S = 0.005
 
 def choose_video_encoding(path: Path, source: Path, track: int, sample_rate: int | None) -> VideoEncoding:
     """Tries the header of the output, so that what it cannot hold is refused before any work is done."""
+    if tuple(map(int, av.__version__.split(".")[:2])) < (14, 2):  # 14.0 loses the picture, with no error.
+        raise InputError(f"{path}: writing a video needs PyAV 14.2 or later. Run: pip install --upgrade av")
     container = VIDEO[path.suffix.lower()]
     with SoundReader(source, track) as reader, _opened(source) as video:
         if not video.streams.video and len(video.streams) == 1 and source.suffix.lower() not in VIDEO:
             raise InputError(f"{path}: the microphone's file, {source}, is no video; write .wav or .flac")
         old = video.streams.audio[track]
-        rate_hz, name = sample_rate or reader.sample_rate, old.codec_context.codec.canonical_name
+        rate_hz, name = sample_rate or reader.sample_rate, old.codec_context.name
         choices = [(codec, rate_hz) for codec in (_ENCODERS.get(name, name), *_FALLBACK_CODECS)]
         choices += [] if sample_rate else [(codec, _FALLBACK_RATE_HZ) for codec in _FALLBACK_CODECS]
         trials = (VideoEncoding(source, track, container, *choice, (), ()) for choice in choices)
@@ -185,7 +187,8 @@ def _add_streams(
             assert isinstance(sound, av.AudioStream)
             sound.bit_rate = _BITS_A_SAMPLE * min(encoding.sample_rate, _FALLBACK_RATE_HZ)
         elif stream.index in encoding.copied_streams:
-            new = streams[stream.index] = _copy_of(stream, target)
+            # Without `opaque`, PyAV looks for an encoder by the decoder's name, and finds none for AV1.
+            new = streams[stream.index] = target.add_stream_from_template(stream, opaque=True)
         else:
             continue
         new.metadata.update(
@@ -195,15 +198,6 @@ def _add_streams(
             new.metadata.update(
                 {"title": title} | ({"handler_name": title} if encoding.container in ("mp4", "mov") else {})
             )
-        with suppress(AttributeError):  # Older releases of PyAV cannot set it.
-            new.disposition = stream.disposition
+        new.disposition = stream.disposition.value  # type: ignore[assignment]  # Older releases need an int.
     assert isinstance(sound, av.AudioStream)
     return sound, streams
-
-
-def _copy_of(stream: av.stream.Stream, target: OutputContainer) -> av.stream.Stream:
-    try:
-        # Without `opaque`, PyAV looks for an encoder by the decoder's name, and finds none for AV1.
-        return target.add_stream_from_template(stream, opaque=True)
-    except TypeError:  # Older releases have no such argument.
-        return target.add_stream_from_template(stream)

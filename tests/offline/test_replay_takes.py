@@ -155,6 +155,24 @@ def test_a_sound_pair_is_left_as_it_is(room, kind):
     assert (result.notes, result.warnings, result.offset_s) == ([], [], 0)
 
 
+def test_a_host_who_repeats_three_sentences_in_a_diffuse_room_gets_no_large_correction():
+    """In this draw the tracker alone takes a repeat for a skip. The delay steps between 160 and 300 ms."""
+    random, sentences = np.random.default_rng(1), FAR[: 12 * RATE].reshape(3, -1)
+    host, guest = [], []
+    for _ in range(10):
+        question = sentences[random.integers(3)][: random.integers(2 * RATE, 4 * RATE)]
+        answer = np.roll(NEAR, random.integers(len(NEAR)))[: random.integers(2 * RATE, 4 * RATE)]
+        host += [question, 0 * answer]
+        guest += [0 * question, answer]
+    host, guest = np.concatenate(host), np.concatenate(guest)
+    echo = convolve(host, noise(RATE, 0.01) * np.exp(-np.arange(RATE) / 1500))
+    short, long = (later(echo, delay_s)[: len(host)] for delay_s in (0.16, 0.3))
+    echo = np.where(within([(20, 20), (60, 20)], len(host)), long, short)
+    result = aligned(soxr.resample(echo + guest, RATE, RATE * 1.00006)[: len(host)] + noise(len(host)), host)
+    assert [edit.length_s for edit in result.timing.edits] == pytest.approx([0.14, -0.14], abs=0.04)
+    assert result.offset_s == 0
+
+
 @pytest.mark.parametrize("kind", ["a repeat", "a true skip"])
 def test_a_large_correction_must_help_the_filter(room, kind):
     """The search is made to offer a skip of 5 s, at which distance the reference repeats a sentence."""

@@ -85,6 +85,7 @@ def say_skipped(skipped: Iterable[tuple[Path, str]]) -> None:
 
 def exit_if_failed(failures: "list[Failure]") -> None:
     for failure in failures:
-        say(failure.message, "error")
+        for line in failure.message.split("\n"):
+            say(line, "error")
     if failures:
         raise typer.Exit(2 if all(failure.bad_input for failure in failures) else 1)
