@@ -220,7 +220,7 @@ def _scan_folder(folder: Path, mic: Track, reference: Track) -> Inputs:
         expected = "expected NAME_mic.wav with NAME_lpb.wav or NAME_ref.wav, or files that hold both tracks"
         causes = [cause for _, cause in problems] or [expected]
         lines = [*causes, *(f"Skipped {path.name}: {reason}" for path, reason in skipped)]
-        raise InputError(f"{folder}: holds no pair of recordings; " + "\n".join(lines))
+        raise InputError(f"{folder}: holds no pair of recordings; " + ". ".join(lines))
     return Inputs(pairs, is_folder=True, problems=tuple(problems), skipped=tuple(skipped))
 
 

@@ -85,7 +85,6 @@ def say_skipped(skipped: Iterable[tuple[Path, str]]) -> None:
 
 def exit_if_failed(failures: "list[Failure]") -> None:
     for failure in failures:
-        for line in failure.message.split("\n"):
-            say(line, "error")
+        say(failure.message, "error")
     if failures:
         raise typer.Exit(2 if all(failure.bad_input for failure in failures) else 1)

@@ -67,7 +67,7 @@ def choose_mic_track(path: Path, titles: Sequence[str]) -> tuple[int, str]:
         free = [number for number in range(len(titles)) if number not in left_out]
         if len(free) != 1:
             raise InputError(
-                f"{path}: cannot tell which audio track is the microphone: {_listed(titles, left_out)}.\n"
+                f"{path}: cannot tell which audio track is the microphone: {_listed(titles, left_out)}. "
                 f"Name it, as in: {_command(path)} --no-reference --mic-track {[*free, 0][0] + 1}"
             )
         number, why = free[0], "since no other holds a sound of its own"
@@ -85,9 +85,8 @@ def one_microphone_error(mic: Track, reference: Track) -> InputError:
         insist = f"{alone.strip()} --reference-track {(reference.number or 0) + 1}"
     return InputError(
         f"{mic.path}: its {parts} hold the same sound, as one microphone's do, so the voice would be "
-        f"removed as echo.\nTo remove its noise: {_command(mic.path)} --no-reference{alone}\n"
-        f"To remove an echo, give what the loudspeaker played as a second file. If it is in this one, "
-        f"add {insist}"
+        f"removed as echo. Give what the loudspeaker played as a second file, or if it is in this one, add "
+        f"{insist}. To remove only the noise: {_command(mic.path)} --no-reference{alone}"
     )
 
 
@@ -126,12 +125,12 @@ def _unclear(
     advice = f"Name them, as in: {_command(path)} {both}"
     if not has_two:
         advice = (
-            f"Removing an echo takes each on a track of its own; to try these all the same, add {both}.\n"
+            f"Removing an echo takes each on a track of its own; to try these all the same, add {both}. "
             f"To remove only the noise: {_command(path)} --no-reference --mic-track {mic + 1}"
         )
     return InputError(
         f"{path}: cannot tell which audio tracks are the microphone and the reference: "
-        f"{_listed(titles, left_out)}.\n{advice}"
+        f"{_listed(titles, left_out)}. {advice}"
     )
 
 
