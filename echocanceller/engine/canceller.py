@@ -16,6 +16,7 @@ from echocanceller.config.cautions import cautions
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
+from echocanceller.engine.capture_gaps import CaptureGaps
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
@@ -27,13 +28,16 @@ from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
 from echocanceller.engine.reference.resampler import Delay, Resampler
 from echocanceller.engine.reference.store import ReferenceStore
-from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, to_engine
+from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, mono_mic, to_engine
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.supervisor import Supervisor
 from echocanceller.errors import InputError
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
 from echocanceller.recording.recorder import Recorder
+
+# What was played this long before an echo's delay can still be heard.
+_RINGING_MS = 500
 
 ConfigSource = Config | str | os.PathLike[str] | None
 """A config, a preset's name or the path of a YAML file. None gives the defaults."""
@@ -116,28 +120,41 @@ class EchoCanceller:
         raise TypeError("an EchoCanceller cannot be copied or pickled; make another from its `config`")
 
     @overload
-    def process(self, mic: bytes | bytearray, reference: ArrayLike | Pcm | None = None) -> bytes: ...  # type: ignore[overload-overlap]
+    def process(  # type: ignore[overload-overlap]
+        self, mic: bytes | bytearray, reference: ArrayLike | Pcm | None = None, *, at_s: float | None = None
+    ) -> bytes: ...
     @overload
-    def process(self, mic: memoryview, reference: ArrayLike | Pcm | None = None) -> Any: ...
+    def process(
+        self, mic: memoryview, reference: ArrayLike | Pcm | None = None, *, at_s: float | None = None
+    ) -> Any: ...
     @overload
-    def process(self, mic: ArrayLike, reference: ArrayLike | Pcm | None = None) -> NDArray[Any]: ...
+    def process(
+        self, mic: ArrayLike, reference: ArrayLike | Pcm | None = None, *, at_s: float | None = None
+    ) -> NDArray[Any]: ...
 
-    def process(self, mic: ArrayLike | Pcm, reference: ArrayLike | Pcm | None = None) -> NDArray[Any] | bytes:
+    def process(
+        self, mic: ArrayLike | Pcm, reference: ArrayLike | Pcm | None = None, *, at_s: float | None = None
+    ) -> NDArray[Any] | bytes:
         """Clean a chunk of any length, given what was sent to the speakers in the same stretch of time.
 
         Both are floats, int16, or bytes of 16-bit little-endian PCM. The result has `mic`'s length and type,
         and lags it by `latency_samples`. Without `reference` it takes that much from `queue_reference`, and
         silence once that has run out. If the two slip apart, it finds the echo again by itself.
+
+        A `mic` of shape (samples, channels) is mixed to one channel. `at_s` is when its first sample was
+        captured, on any steady clock. With it a gap in the microphone's stream is known, and costs no echo.
         """
         given = as_array("mic", mic, 1)
-        near = to_engine("mic", given, 1)
+        near, given = mono_mic(given)
         far = None if reference is None else to_engine("reference", reference, self._channels)
-        out = np.empty_like(near)
         with self._lock:
             supervisor = self._queued if far is None else self._paired
             far = None if far is None else self._pair(far, len(near))
-            near = self._mic_delay(near) if self._mic_delay else near
+            if gap := self._gaps.before_chunk(at_s, len(near)):
+                near, far, gap = self._fill(gap, near, far)
+            near, out = self._mic_delay(near) if self._mic_delay else near, np.empty_like(near)
             supervisor.run(self._state, self._handle.address, near, far, out)
+            out = self._gaps.without_fillings(out, gap, self.latency_samples if gap else 0)
             if len(near):
                 self._problem = supervisor.problem
         if self._problem:
@@ -243,10 +260,20 @@ class EchoCanceller:
         )
         if self._recorder:
             self._queued.tap = self._paired.tap = self._record
-        self._problem = None
+        self._problem, self._gaps = None, CaptureGaps(rate)
         self._logged: set[ProblemCause] = set()
         self._pair_resampler = None if source_rate == rate else Resampler(source_rate, rate, channels)
         self._mic_delay = Delay(self._pair_resampler.delay_samples) if self._pair_resampler else None
+
+    def _fill(self, gap: int, near: Floats, far: Floats | None) -> tuple[Floats, Floats | None, int]:
+        """Put silence in place of a gap, and return how much. Of a long one, the queue skips the start."""
+        longest_ms = max(self._config.delay.max_ms, self._config.delay.fixed_ms or 0) + _RINGING_MS
+        filled, store = min(max(gap, 0), round(longest_ms / 1000 * self._sample_rate)), self._queued.store
+        if far is not None:
+            far = np.pad(far, (filled * self._channels, 0))
+        elif gap != filled:
+            store.move_to(store.position + gap - filled)
+        return np.pad(near, (filled, 0)), far, filled
 
     def _pair(self, far: Floats, mic_samples: int) -> Floats:
         """The reference that came with this much microphone, at the microphone's rate."""

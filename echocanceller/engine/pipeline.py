@@ -8,11 +8,11 @@ from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import selected, subband
-from echocanceller.engine.linear.events import RELEARN, RESTORE, UNCHANGED
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
 from echocanceller.engine.placement import rules, second_arrival
-from echocanceller.engine.signals import delay_line, far_end
+from echocanceller.engine.signals import delay_line, far_end, undelayed
 from echocanceller.engine.state import read_state
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
@@ -52,13 +52,14 @@ def _idle(address: int) -> None:
 def _process_frame(address: int) -> None:
     s = read_state(address)
     framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
-    health, placed = s.health.now[0], s.placement.now[0].placed
+    health, placed, unsettled = s.health.now[0], s.placement.now[0].placed, monitor.is_unsettled(s.health)
 
     # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
     far_end.advance(s.far, framing, s.bank)
+    undelayed.advance(s.undelayed, s.far, framing, s.bank)
     second_arrival.subtract(s.second, framing, s.bank, s.mic)
-    recovered = subband.cancel(s.subband, s.second.rest, s.far, frame)
-    if health.found and not health.far_silent_s:
+    recovered = subband.cancel(s.subband, s.second.rest, s.far, frame, unsettled)
+    if health.found and not (health.far_silent_s or unsettled):
         subband.fit_tail(s.subband, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         recovered |= call(optional.other_filter, (address,)) > 0
@@ -74,7 +75,16 @@ def _process_frame(address: int) -> None:
     monitor.update(s.health, frame, s.evidence, s.far, first_echo)
     residual.update(s.residual, linear, s.subband, health.found)
     suppressor.suppress(
-        s.suppressor, linear, s.far, s.subband, s.residual, s.evidence, s.health, placed, s.out
+        s.suppressor,
+        linear,
+        s.far,
+        s.subband,
+        s.residual,
+        s.evidence,
+        s.health,
+        s.undelayed.mix,
+        placed,
+        s.out,
     )
     double_talk.update(s.double_talk, s.far, s.residual, s.health, s.suppressor)
     filter_bank.synthesise(s.bank, s.out, hops.output)
@@ -86,16 +96,17 @@ def _process_frame(address: int) -> None:
     gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 
     # Follow the delay and the drift, for the next frame.
-    evidence.update(s.evidence, frame, s.far, framing, s.bank, first_echo.mic)
+    evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix)
     monitor.observe_output(s.health, s.evidence, s.out)
     event = rules.decide(
-        s.placement, s.evidence, s.health, frame, s.far, framing, s.bank, s.subband, first_echo.mic
+        s.placement, s.evidence, s.health, frame, s.far, framing, s.undelayed, s.subband, first_echo.mic
     )
     second_arrival.update(
         s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband, event
     )
     subband.handle(s.subband, event)
-    if event.kind in (RESTORE, RELEARN):
+    if event.kind in (RESTORE, RELEARN, JUMP):
+        drift.note_jump(s.drift)
         far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:
         error_power = s.subband.main.error_power

@@ -11,6 +11,8 @@ Pcm = bytes | bytearray | memoryview
 """16-bit little-endian samples, with the channels interleaved."""
 
 _INT16_SCALE = np.float32(32768)
+# More than this is far likelier to be (channels, samples).
+_MOST_MIC_CHANNELS = 8
 
 
 def is_pcm(audio: object) -> bool:
@@ -51,6 +53,16 @@ def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.
     if array.dtype.kind == "i" and array.dtype.itemsize == 2:
         return array.ravel() / _INT16_SCALE
     raise InputError(f"{name} holds {array.dtype}, but must hold floats from -1 to 1, int16 or bytes")
+
+
+def mono_mic(mic: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any]]:
+    """The mean of the channels, and an array of the type and shape that the output should have."""
+    if mic.ndim != 2 or not 1 < mic.shape[1] <= _MOST_MIC_CHANNELS:
+        return to_engine("mic", mic, 1), mic
+    channels = mic.shape[1]
+    return to_engine("mic", mic, channels).reshape(-1, channels) @ np.full(
+        channels, 1 / channels, np.float32
+    ), mic[:, 0]
 
 
 def from_engine(samples: NDArray[np.float32], like: NDArray[Any]) -> NDArray[Any]:

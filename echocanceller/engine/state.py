@@ -15,7 +15,7 @@ from echocanceller.engine.health.states import Health
 from echocanceller.engine.linear import selected, subband, tail
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.placement import rules, second_arrival
-from echocanceller.engine.signals import delay_line, far_end, hops
+from echocanceller.engine.signals import delay_line, far_end, hops, undelayed
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 
@@ -27,6 +27,7 @@ class State(NamedTuple):
     hops: hops.Hops
     mic_line: delay_line.DelayLine
     far: far_end.FarEnd
+    undelayed: undelayed.Undelayed
     bank: filter_bank.FilterBank
     mic: Spectrum
     subband: subband.Subband
@@ -59,19 +60,23 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
     sizes, cutoff_hz = framing.create(sample_rate), config.high_pass.cutoff_hz
     bank = filter_bank.create(sizes.hop, config.filter_bank.low_latency)
     far = far_end.create(sizes, channels, tail.longest_taps(sizes), cutoff_hz)
+    lengths = tail.create(
+        sizes, tail.named_taps(sizes, config.filter), channels, config.filter.tail_fits_room
+    )
     selected_filter = selected.create(sizes, config, channels)
     return State(
         framing=sizes,
         hops=hops.create(sizes, channels),
         mic_line=delay_line.create(1, 2 * sizes.window, 2 * sizes.window, cutoff_hz / sample_rate),
         far=far,
+        undelayed=undelayed.create(sizes, channels),
         bank=bank,
         mic=spectra(sizes.bins),
-        subband=subband.create(sizes, config.filter, channels, config.filter.tail_fits_room),
+        subband=subband.create(sizes, lengths, config.filter.subband, tail.longest_taps(sizes)),
         selected=selected_filter,
         evidence=evidence.create(sizes, config.delay.max_ms),
         health=monitor.create(config.delay.max_ms),
-        placement=rules.create(sizes, config.delay, channels),
+        placement=rules.create(sizes, bank, config.delay),
         drift=drift.create(sizes, config.delay.correct_drift),
         second=second_arrival.create(sizes, config, far),
         line_canceller=line_canceller.create(sizes, config),

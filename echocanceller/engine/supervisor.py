@@ -11,7 +11,6 @@ from echocanceller.engine.diagnosis.detector import ProblemDetector
 from echocanceller.engine.diagnosis.input_checks import CHECK_S
 from echocanceller.engine.metering.problem import Problem
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.placement.rules import note_splice
 from echocanceller.engine.reference.sample_history import SampleHistory
 from echocanceller.engine.reference.store import OFFSET_LOG_S, ReferenceStore
 from echocanceller.engine.state import State
@@ -44,11 +43,9 @@ class Supervisor:
             if self._backlog:
                 self._backlog.observe()
             if self.store.clock == self._next_stop:
-                moves, checks = self.aligner.moves, self.store.clock == self._next_check
+                checks = self.store.clock == self._next_check
                 if (delay := self._step(read_status(state))) is not None:
                     report_delay(state.evidence, delay)
-                if self.aligner.moves > moves:
-                    note_splice(state.placement)
                 if self._backlog and checks:
                     self._backlog.take_up(state, address, self._check_period)
 

@@ -22,6 +22,7 @@ from echocanceller.streams.server_watch import ServerWatch
 from tests.listening import level_db
 from tests.live.live_process import ROOT
 from tests.live.sound_server import wait_for
+from tests.live.stalls import assert_unless_stalled
 
 
 @pytest.fixture
@@ -92,8 +93,7 @@ def test_the_audio_does_not_wait_for_the_gil(new_session, either_driver, ear):
             wait_for(lambda: len(speakers()) > start + 16000, "another second")
             return speakers()[start:].min() > 0.05
 
-        # A busy machine may put a dropout into one attempt.
-        assert any(has_no_gap() for _ in range(3))
+        assert_unless_stalled(has_no_gap, buffer_s=0.1)
 
 
 def test_at_most_one_thread_is_real_time_and_only_under_a_limit(new_session):

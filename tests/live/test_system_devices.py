@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 from tests.listening import find_voice, level_db
+from tests.live.stalls import assert_unless_stalled
 
 SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
 RATE = 16000
@@ -38,8 +39,7 @@ def test_another_program_gets_the_voice_without_the_echo(server, live, ear, spee
         print(f"likeness {likeness:.3f}, gain {gain_db:.1f} dB")
         return likeness > 0.93 and abs(gain_db) < 2
 
-    # A busy machine may put a dropout into one attempt.
-    assert any(voice_comes_through_double_talk() for _ in range(5))
+    assert_unless_stalled(voice_comes_through_double_talk, buffer_s=0.01)
     session.quit()
     assert server.names() == names
     assert server.defaults() == ("speaker", "mic")

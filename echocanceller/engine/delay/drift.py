@@ -21,6 +21,8 @@ _DELAY_WANDER_S, _DRIFT_WANDER = 3e-5, 4e-6
 # Overlapping frames and neighbouring bins are not independent, so their information is divided by this.
 _REDUNDANCY = 8.0
 _LARGEST_GAIN = 0.15
+# How well the delay is known after a jump.
+_JUMP_ERROR_S = 3e-5
 
 
 class Drift(NamedTuple):
@@ -50,6 +52,11 @@ def _measure_lateness(drift: Drift, output: FilterOutput, error_power: Floats) -
         slope -= imag(error * conj(echo)) * weight * omega
         information += power(echo) * weight * omega * omega
     return total(slope) / (total(information) + 1.0), total(information) / _REDUNDANCY + 1.0
+
+
+@kernel
+def note_jump(drift: Drift) -> None:
+    drift.now[0].delay_variance += _JUMP_ERROR_S**2
 
 
 @kernel

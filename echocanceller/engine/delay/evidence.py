@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, spectra, zeros
+from echocanceller.engine.compiled.kernel import Scalars, Spectrum, kernel, scalars
 from echocanceller.engine.delay import delay_search, envelope_search
 from echocanceller.engine.delay.delay_search import FRAME_STEP, DelaySearch
 from echocanceller.engine.delay.envelope_search import EnvelopeSearch
-from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, Framing
-from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.far_end import FarEnd
 
 # Unrelated speech seldom scores above 30 in the phase search, or above 5 in the envelope search.
 _CONVINCING_SCORE, _CONVINCING_ENVELOPE_SCORE = 45.0, 6.5
@@ -20,9 +17,6 @@ STEADY_PEAK_S, _SAME_PEAK_S = 0.04, 0.001
 class Evidence(NamedTuple):
     search: DelaySearch
     envelopes: EnvelopeSearch
-    undelayed_frame: Floats
-    undelayed: Spectrum
-    """The reference at no delay, which both searches work on."""
     now: Scalars
 
 
@@ -31,8 +25,6 @@ def create(framing: Framing, max_ms: float) -> Evidence:
     return Evidence(
         search,
         envelope_search.create(len(search.chance)),
-        zeros(framing.window),
-        spectra(framing.bins),
         scalars(
             has_searched=False,
             # The correlation's peak, in samples, and for how long it has been convincing there.
@@ -57,16 +49,13 @@ def shows_echo(evidence: Evidence) -> bool:
 
 
 @kernel
-def update(
-    evidence: Evidence, frame: int, far: FarEnd, framing: Framing, bank: FilterBank, mic: Spectrum
-) -> None:
+def update(evidence: Evidence, frame: int, framing: Framing, mic: Spectrum, undelayed: Spectrum) -> None:
     now, search = evidence.now[0], evidence.search.now[0]
     # Skip the first frames: the stream's start is a step in both signals, which correlates at no delay.
     now.has_searched = frame % FRAME_STEP == 0 and frame > HOPS_PER_WINDOW
     if now.has_searched:
-        far_end.read_undelayed(far, framing, bank, evidence.undelayed_frame, evidence.undelayed)
-        delay_search.update(evidence.search, framing, mic, evidence.undelayed)
-        envelope_search.update(evidence.envelopes, framing, mic, evidence.undelayed)
+        delay_search.update(evidence.search, framing, mic, undelayed)
+        envelope_search.update(evidence.envelopes, framing, mic, undelayed)
 
     if search.score < _CONVINCING_SCORE:
         now.peak_held_s = 0

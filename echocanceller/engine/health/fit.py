@@ -44,6 +44,11 @@ def create() -> Fit:
 
 
 @kernel
+def clear_alarm(fit: Fit) -> None:
+    fit.now[0].fails, fit.now[0].cusum = False, 0.0
+
+
+@kernel
 def restart(fit: Fit) -> None:
     now = fit.now[0]
     now.fails, now.cusum, now.removed_share = False, 0.0, 0.0

@@ -17,12 +17,12 @@ from echocanceller.engine.health import fit, leak
 from echocanceller.engine.health.fit import Fit
 from echocanceller.engine.health.leak import Leak
 from echocanceller.engine.health.states import CANCELLING, LEAKING, LEARNING, LOST, NO_ECHO
-from echocanceller.engine.linear.events import RELEARN, RESTORE, Event
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, Event
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.signals.far_end import FarEnd
 
 # Powers are compared up to about 4 kHz, over the last 90 ms and over half a second of reference.
-BINS, RECENT_FRAMES = 128, 12
+_BINS, _RECENT_FRAMES = 128, 12
 _USUAL_SMOOTHING = HOP_S / 0.5
 # A filter that leaves this share of the microphone's power (5 dB) proves an echo, even that of a tone, which
 # gives no correlation peak. Fitting itself to a near voice never gets that far.
@@ -32,6 +32,13 @@ _PROVING_SHARE = 0.3
 _LEARNED_ERROR_SHARE, _LEARNED_REMOVED_SHARE = 0.5, 0.12
 # After this much reference with no sign of its echo, a known echo is gone, and a first search has failed.
 _GONE_AFTER_S, _SEARCH_S = 6.0, 1.0
+# The fit is doubted from about the first frame that contradicts it, for 0.2 s. A path that has changed must
+# be learned after that.
+_DOUBT_SUM, _LONGEST_DOUBT_FRAMES = 0.001, 28
+# A frame this quiet counts for less of that time, since a player that has run dry has yet to come back.
+_PAUSE_SHARE, _PAUSE_STEP = 0.03, 0.25
+# After a jump, the reverberation of what was played before it does not fit for a while.
+_SETTLING_FRAMES = 12
 _REVERBERATION_S = 1.0
 _WORD_GAP_S = 0.25
 # A faint sound's echo may have been under the noise, so one this much louder starts the search again.
@@ -52,7 +59,7 @@ def create(max_delay_ms: float) -> Monitor:
         fit.create(),
         leak.create(),
         max_delay_ms / 1000,
-        zeros(RECENT_FRAMES, 2),
+        zeros(_RECENT_FRAMES, 2),
         scalars(
             state=NO_ECHO,
             # What the state is made of: there is an echo, the filter has learned it, and has then lost it.
@@ -63,6 +70,9 @@ def create(max_delay_ms: float) -> Monitor:
             unheard_s=0.0,
             unheard_power=0.0,
             far_silent_s=np.inf,
+            # For how many frames the fit has been in doubt, and for how many more a jump will disturb it.
+            doubt_frames=0.0,
+            settling_frames=0,
             mic_power=0.0,
             error_power=0.0,
             recent_mic_power=0.0,
@@ -92,6 +102,18 @@ def filter_holds(health: Monitor) -> bool:
 
 
 @kernel
+def is_doubted(health: Monitor) -> bool:
+    """Whether the estimate has just stopped fitting, which may be a jump. This comes well before `LOST`."""
+    return 0 < health.now[0].doubt_frames <= _LONGEST_DOUBT_FRAMES
+
+
+@kernel
+def is_unsettled(health: Monitor) -> bool:
+    """Whether a jump may be under way. The main filter then does not learn, and no voice can begin."""
+    return is_doubted(health) or health.now[0].settling_frames > 0
+
+
+@kernel
 def filter_is_at_its_best(health: Monitor) -> bool:
     """Whether it now removes as much as it usually does, so that no voice or change is disturbing it."""
     now = health.now[0]
@@ -102,14 +124,14 @@ def filter_is_at_its_best(health: Monitor) -> bool:
 @kernel
 def _measure_powers(health: Monitor, frame: int, linear: FilterOutput, activity: float) -> float:
     """Returns the microphone's power."""
-    now, newest = health.now[0], health.recent_powers[frame % RECENT_FRAMES]
-    newest[0], newest[1] = total_power(linear.mic, BINS), total_power(linear.main_error, BINS)
+    now, newest = health.now[0], health.recent_powers[frame % _RECENT_FRAMES]
+    newest[0], newest[1] = total_power(linear.mic, _BINS), total_power(linear.main_error, _BINS)
     now.mic_power = smooth(now.mic_power, newest[0], _USUAL_SMOOTHING * activity)
     now.error_power = smooth(now.error_power, newest[1], _USUAL_SMOOTHING * activity)
     now.recent_mic_power = now.recent_error_power = 0.0
     for powers in health.recent_powers:
-        now.recent_mic_power += powers[0] / RECENT_FRAMES
-        now.recent_error_power += powers[1] / RECENT_FRAMES
+        now.recent_mic_power += powers[0] / _RECENT_FRAMES
+        now.recent_error_power += powers[1] / _RECENT_FRAMES
     return newest[0]
 
 
@@ -121,7 +143,7 @@ def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: fl
         now.found, now.unheard_s, now.unheard_power = True, 0.0, reference.peak
     elif not now.found and reference.level > _MUCH_LOUDER * now.unheard_power:
         now.unheard_s, now.unheard_power = 0.0, reference.level
-    elif mic_power > TINY_POWER * BINS:
+    elif mic_power > TINY_POWER * _BINS:
         plays = reference.above_hiss or (not now.found and now.far_silent_s < _WORD_GAP_S)
         now.unheard_s += reference.activity * plays * HOP_S
         if is_searching(health):
@@ -135,18 +157,22 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
     # Until an echo has been found, a line's steady hiss does not count as playing.
     plays = reference.activity > 0.5 and (now.found or reference.above_hiss)
     now.far_silent_s = 0.0 if plays else now.far_silent_s + HOP_S
-    _detect_echo(health, evidence, far, _measure_powers(health, frame, linear, reference.activity))
-    if now.found and plays:
+    mic_power = _measure_powers(health, frame, linear, reference.activity)
+    _detect_echo(health, evidence, far, mic_power)
+    if now.found and plays and mic_power > TINY_POWER * _BINS:
         fit.update(health.fit, linear)
     removes = (
         now.error_power < _LEARNED_ERROR_SHARE * now.mic_power or test.removed_share > _LEARNED_REMOVED_SHARE
     )
     now.learned = now.found and (now.learned or (removes and not test.fails))
-    now.lost = now.learned and test.fails
+    now.lost = test.fails if now.learned else now.lost and now.found
+    step = 1.0 if mic_power > _PAUSE_SHARE * now.mic_power else _PAUSE_STEP
+    now.doubt_frames = now.doubt_frames + step if now.learned and test.cusum > _DOUBT_SUM else 0.0
+    now.settling_frames = max(now.settling_frames - 1, 0)
 
     if health.leak.now[0].alarm:
         now.state = LEAKING
-    elif now.learned:
+    elif now.learned or now.lost:
         now.state = LOST if now.lost else CANCELLING
     else:
         now.state = LEARNING if now.found or (is_searching(health) and echo_may_sound(health)) else NO_ECHO
@@ -169,8 +195,10 @@ def observe_output(health: Monitor, evidence: Evidence, out: Spectrum) -> None:
 def handle(health: Monitor, event: Event) -> None:
     now = health.now[0]
     if event.kind == RELEARN:
-        now.learned = now.lost = False
+        now.learned = False
         fit.restart(health.fit)
-    elif event.kind == RESTORE:
-        # Weights are restored only where they explain the microphone.
-        now.found, now.unheard_s = True, 0.0
+    elif event.kind in (RESTORE, JUMP) and not event.shift_taps:
+        # The weights have just been shown to explain the microphone.
+        now.found, now.learned, now.lost, now.unheard_s = True, True, False, 0.0
+        now.doubt_frames, now.settling_frames = 0, _SETTLING_FRAMES
+        fit.clear_alarm(health.fit)

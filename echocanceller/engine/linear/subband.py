@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.config.settings import FilterSettings
+from echocanceller.config.settings import SubbandSettings
 from echocanceller.engine.compiled.kernel import (
     Floats,
     Integers,
@@ -35,7 +35,7 @@ from echocanceller.engine.compiled.lanes import (
 )
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import riccati, tail
-from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, Event
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, Event
 from echocanceller.engine.linear.riccati import Riccati
 from echocanceller.engine.linear.tail import Tail
 from echocanceller.engine.signals import far_end
@@ -89,16 +89,16 @@ class Subband(NamedTuple):
     error: Spectrum
 
 
-def create(framing: Framing, settings: FilterSettings, channels: int, fits_room: bool) -> Subband:
-    """The arrays have room for the longest tail under any settings, so a change of length moves nothing."""
-    blocks, longest, gamma = framing.bins // LANES, tail.longest_taps(framing), settings.subband.gamma
-    sizes, rows = tail.create(framing, settings, channels, fits_room), longest * channels
+def create(framing: Framing, sizes: Tail, settings: SubbandSettings, longest: int) -> Subband:
+    """The arrays have room for `longest` taps, so a change of length moves nothing."""
+    blocks, channels, gamma = framing.bins // LANES, sizes.channels, settings.gamma
+    rows = longest * channels
     profile = np.repeat(_PROFILE_DECAY ** np.abs(np.arange(longest) - LEAD_TAPS) + 1e-3, channels)
     return Subband(
         riccati.create(sizes.first_taps.tolist(), longest, channels, gamma),
         riccati.create(np.minimum(sizes.first_taps, _SHADOW_TAPS).tolist(), _SHADOW_TAPS, channels, gamma),
         sizes,
-        settings.subband.tracking,
+        settings.tracking,
         channels,
         table(profile / profile.sum()),
         zeros(blocks, rows, 2 * LANES),
@@ -123,7 +123,9 @@ def _gather(subband: Subband, block: int, history: Spectrum) -> float:
 
 
 @kernel
-def _adapt(subband: Subband, block: int, reference_power: float, mic_power: float, activity: float) -> None:
+def _adapt(
+    subband: Subband, block: int, reference_power: float, mic_power: float, activity: float, holds_main: bool
+) -> None:
     first, terms = block * LANES, subband.gain_terms[block]
     # The echo's gain is the microphone's power regressed on the reference's. The prior variance scales with
     # it, so the filter behaves the same at any level.
@@ -144,7 +146,8 @@ def _adapt(subband: Subband, block: int, reference_power: float, mic_power: floa
     behind = maximum(1 - _BEHIND_RATIO * shadow_power / (main_power + TINY_POWER), 0)
     tracking = (subband.tracking + _PATH_CHANGE_TRACKING * behind) * activity
     floor = (_MAIN_FLOOR + initial + _PATH_CHANGE_FLOOR * behind) * activity
-    riccati.adapt(subband.main, block, subband.reference, subband.profile, echo_gain, tracking, floor)
+    if not holds_main:
+        riccati.adapt(subband.main, block, subband.reference, subband.profile, echo_gain, tracking, floor)
     tracking, floor = splat(_SHADOW_TRACKING * activity), splat((_SHADOW_FLOOR + initial) * activity)
     riccati.adapt(subband.shadow, block, subband.reference, subband.profile, echo_gain, tracking, floor)
 
@@ -208,7 +211,7 @@ def fit_tail(subband: Subband, frame: int) -> None:
 
 
 @kernel
-def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int) -> bool:
+def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, holds_main: bool) -> bool:
     """Leave this frame's blended error in `subband.error`, and learn as far as the reference is active.
 
     Returns whether a recursion had overflowed, and so was started again.
@@ -237,8 +240,15 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int) -> bool:
             store(subband.main.residual_power, first, splat(0))
             store(subband.shadow.residual_power, first, splat(0))
         elif (block + frame) % _FRAME_STEPS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
-            _adapt(subband, block, reference_power, mic_power, activity)
-            tail.observe(subband.tail, block, y, load(subband.main.error, first), tail_echo, activity)
+            _adapt(subband, block, reference_power, mic_power, activity, holds_main)
+            tail.observe(
+                subband.tail,
+                block,
+                y,
+                load(subband.main.error, first),
+                tail_echo,
+                activity * (not holds_main),
+            )
         for member in (subband.main, subband.shadow):
             powers += load(member.error_power, first) + load(member.residual_power, first)
     if total(powers) < OVERFLOW_POWER:
@@ -294,3 +304,11 @@ def handle(subband: Subband, event: Event) -> None:
         _restore(subband, event.shift_taps, _RESTORED_COVARIANCE)
     elif event.kind == RELEARN:
         _relearn(subband)
+    elif event.kind == JUMP:
+        for block, saved in enumerate(subband.saved_weights):
+            for member in (subband.main, subband.shadow):
+                copy(saved[: member.rows[block]], member.weights[block])
+    if event.kind in (RESTORE, JUMP):
+        # The errors at the old delay say nothing of which filter is better now.
+        for row in range(len(subband.powers)):
+            copy(subband.powers[0], subband.powers[row])

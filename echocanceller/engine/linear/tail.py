@@ -87,8 +87,8 @@ def fixed_taps(framing: Framing, longest: int) -> Integers:
     return np.maximum(np.round(longest * shares).astype(np.int64), FEWEST_TAPS)
 
 
-def create(framing: Framing, settings: FilterSettings, channels: int, fits_room: bool) -> Tail:
-    first = fixed_taps(framing, named_taps(framing, settings))
+def create(framing: Framing, taps: int, channels: int, fits_room: bool) -> Tail:
+    first = fixed_taps(framing, taps)
     fitted, groups = (np.arange(len(first)) < BLOCKS) & fits_room, longest_taps(framing) // GROUP_TAPS
     return Tail(
         channels,
@@ -118,6 +118,7 @@ def restart(tail: Tail) -> None:
 def reopen(tail: Tail, share: float) -> None:
     """The filter has lost its covariance, so hand out this share of each prior again."""
     for block in range(BLOCKS):
+        tail.means[block, _CROSS] = 0
         for group in range(tail.priors.shape[1]):
             tail.priors[block, group] *= 1 - share
 

@@ -7,32 +7,17 @@ Each rule below gives an `Event`, and the first that applies wins.
 from typing import NamedTuple
 
 from echocanceller.config.settings import DelaySettings
-from echocanceller.engine.compiled.kernel import (
-    Floats,
-    Scalars,
-    Spectrum,
-    copy,
-    kernel,
-    scalars,
-    smooth,
-    spectra,
-    zeros,
-)
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
 from echocanceller.engine.delay.evidence import STEADY_PEAK_S, Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
-from echocanceller.engine.health.monitor import (
-    BINS,
-    RECENT_FRAMES,
-    Monitor,
-    filter_holds,
-    filter_is_at_its_best,
-)
-from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED, Event
+from echocanceller.engine.health.monitor import Monitor, filter_holds, filter_is_at_its_best, is_unsettled
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
-from echocanceller.engine.placement import jump
-from echocanceller.engine.placement.jump import Trial
+from echocanceller.engine.placement import jump_search, jumps
+from echocanceller.engine.placement.jumps import NONE, SMALLEST_JUMP_S, Jumps
 from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.engine.signals.undelayed import Undelayed
 
 # A correlation peak is acted on once it has held this long, and this far from its tap.
 _SETTLED_PEAK_S, _OFF_TAP_HOPS = 0.25, 1.5
@@ -44,25 +29,18 @@ _EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
 _MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
 # A filter that works has the echo within its reach, so a peak further away than this is not the echo's.
 _REACH_HOPS = 16
-_SAVE_EVERY_FRAMES, _TRIAL_EVERY_FRAMES = 32, 8
-# The drift tracker follows anything smaller.
-_SMALLEST_JUMP_S = 0.0002
+_SAVE_EVERY_FRAMES = _ONE_JUMP_FRAMES = 32
 # A steady tone correlates at every delay, so its peak is no reason to move.
 _LEAST_PROMINENCE = 1.5
-# The saved weights must leave under this share of the error: at a new delay, and at the present one.
-_BETTER_ELSEWHERE_SHARE, _BETTER_HERE_SHARE = 0.6, 0.25
-_QUICK_SMOOTHING = 0.5
 
 
 class Placement(NamedTuple):
     searches: bool
     fixed_delay: float
-    trial: Trial
-    recent_mics: Spectrum
-    """A ring of the last frames, for a trial of another delay."""
+    jumps: Jumps
     tap_powers: Floats
     now: Scalars
-    """`lead` is the echo's delay less the read delay, in samples. `last_trial` and `last_save` are frames."""
+    """`lead` is the echo's delay less the read delay, in samples. `last_save` and `last_jump` are frames."""
 
 
 class _Situation(NamedTuple):
@@ -77,32 +55,25 @@ class _Situation(NamedTuple):
     filter_holds: bool
 
 
-def create(framing: Framing, settings: DelaySettings, channels: int) -> Placement:
+def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Placement:
     return Placement(
         settings.fixed_ms is None,
         (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
-        jump.create(framing, channels),
-        spectra(RECENT_FRAMES, BINS),
+        jumps.create(framing, bank, max(settings.max_ms, settings.fixed_ms or 0) / 1000),
         zeros(_REACH_HOPS),
         scalars(
             saves_since_shift=0,
             placed=False,
             has_saved=False,
             lead=0.0,
-            last_trial=0,
             last_save=0,
             jumps=0,
+            last_jump=0,
+            jumps_before=0,
+            delay_before=0.0,
             misplaced_s=0.0,
-            spliced=False,
-            saved_error_power=0.0,
-            current_error_power=0.0,
         ),
     )
-
-
-def note_splice(placement: Placement) -> None:
-    """The reference has skipped. Until the filter works again, a jump is tried however small it seems."""
-    placement.now["spliced"] = True
 
 
 @kernel
@@ -116,13 +87,15 @@ def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event
     # With a short delay the lead shrinks, so that the read delay stays above zero and can follow drift.
     now.lead = min(LEAD_TAPS * framing.hop, 0.75 * echo_delay, echo_delay)
     now.placed, now.has_saved, now.misplaced_s, now.saves_since_shift = True, False, 0.0, 0
+    jump_search.forget(placement.jumps.search)
     return Event(RELEARN, echo_delay - now.lead, 0)
 
 
 @kernel
 def _restore(placement: Placement, frames: int, read_delay: float, shift_taps: int) -> Event:
-    # The average still holds the replaced weights' error, which would call for another restore.
-    placement.now[0].last_save, placement.now[0].current_error_power = frames, 0.0
+    placement.now[0].last_save = frames
+    if shift_taps:
+        jump_search.forget(placement.jumps.search)
     return Event(RESTORE, read_delay, shift_taps)
 
 
@@ -143,18 +116,6 @@ def _assess(
 
 
 @kernel
-def _saved_weights_fit(
-    placement: Placement, health: Monitor, frame: int, far: FarEnd, subband: Subband, mic: Spectrum
-) -> bool:
-    """While a speaker or microphone is mute the weights decay to zero. The saved ones fit on its return."""
-    now, powers = placement.now[0], health.recent_powers[frame % RECENT_FRAMES]
-    saved_error_power = jump.saved_error_power(far, subband, mic)
-    now.saved_error_power = smooth(now.saved_error_power, saved_error_power, _QUICK_SMOOTHING)
-    now.current_error_power = smooth(now.current_error_power, min(powers[0], powers[1]), _QUICK_SMOOTHING)
-    return now.has_saved and now.saved_error_power < _BETTER_HERE_SHARE * now.current_error_power
-
-
-@kernel
 def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
     seen = evidence.now[0]
     if not placement.searches:
@@ -169,38 +130,21 @@ def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: 
 
 
 @kernel
-def _follow_jump(
-    placement: Placement,
-    evidence: Evidence,
-    health: Monitor,
-    far: FarEnd,
-    framing: Framing,
-    bank: FilterBank,
-    subband: Subband,
-    at: _Situation,
-) -> Event:
-    """The peak has moved and the filter fails: if the saved weights fit there, only the delay has changed."""
+def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Situation) -> Event:
+    """If the saved weights fit at some delay, the room is the same. That also ends a speaker's mute."""
     now = placement.now[0]
-    smallest_jump = 0.0 if now.spliced else _SMALLEST_JUMP_S * framing.sample_rate
-    peak_moved = at.has_peak and abs(at.peak_lead - now.lead) > smallest_jump
-    if (
-        at.filter_holds
-        or not (peak_moved and now.has_saved)
-        or at.frames - now.last_trial < _TRIAL_EVERY_FRAMES
-    ):
+    peak_delay = max(at.read_delay + at.peak_lead - now.lead, 0.0) if at.has_peak else NONE
+    delay = jumps.find(placement.jumps, health, framing, at.read_delay, peak_delay, placement.searches)
+    if delay == NONE:
         return _no_event()
-    now.last_trial = at.frames
-    guess = evidence.now[0].peak_delay - now.lead
-    best = jump.try_delay(
-        placement.trial, placement.recent_mics, at.frames, far, framing, bank, subband, guess
-    )
-    fits = best.error_power < _BETTER_ELSEWHERE_SHARE * min(
-        health.now[0].recent_mic_power, health.now[0].recent_error_power
-    )
-    if not (fits and abs(best.delay - at.read_delay) > smallest_jump):
-        return _no_event()
-    now.jumps, now.spliced = now.jumps + 1, False
-    return _restore(placement, at.frames, best.delay, 0)
+    # Corrections soon after a jump belong to it, and one that undoes it leaves no jump to count.
+    if at.frames - now.last_jump > _ONE_JUMP_FRAMES:
+        now.delay_before, now.jumps_before = at.read_delay, now.jumps
+    now.last_jump = at.frames
+    now.jumps = now.jumps_before + (abs(delay - now.delay_before) > SMALLEST_JUMP_S * framing.sample_rate)
+    # The main filter is unharmed unless it has gone on learning with the echo elsewhere.
+    is_unharmed = is_unsettled(health) or (at.filter_holds and not health.now[0].doubt_frames)
+    return Event(JUMP, delay, 0) if is_unharmed else _restore(placement, at.frames, delay, 0)
 
 
 @kernel
@@ -208,14 +152,19 @@ def _follow_peak(
     placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Situation
 ) -> Event:
     """The filter fails, and the peak lies off its tap: start again there."""
-    now, seen, lost = placement.now[0], evidence.now[0], health.now[0].lost
-    taps_off = at.peak_lead / framing.hop - LEAD_TAPS
+    now, seen, had_learned = placement.now[0], evidence.now[0], health.now[0].learned
+    taps_off = (at.peak_lead - now.lead) / framing.hop
     # While the filter first learns, a later peak within its reach is a reflection.
-    is_late = taps_off > (_OFF_TAP_HOPS if lost else _REACH_HOPS)
+    is_late = taps_off > (_OFF_TAP_HOPS if had_learned else _REACH_HOPS)
     is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
-    if at.filter_holds or not (at.has_peak and (is_late or is_early)) or seen.peak_held_s < _SETTLED_PEAK_S:
+    if (
+        at.filter_holds
+        or is_unsettled(health)
+        or not (at.has_peak and (is_late or is_early))
+        or seen.peak_held_s < _SETTLED_PEAK_S
+    ):
         return _no_event()
-    now.jumps += lost
+    now.jumps += had_learned
     return _relearn(placement, framing, seen.peak_delay)
 
 
@@ -275,7 +224,7 @@ def _back_up(
         or at.frames - now.last_save < _SAVE_EVERY_FRAMES
     ):
         return _no_event()
-    now.last_save, now.has_saved, now.spliced = at.frames, True, False
+    now.last_save, now.has_saved = at.frames, True
     now.saves_since_shift += 1
     is_settled = at.has_peak and evidence.now[0].peak_held_s >= _SETTLED_PEAK_S
     if is_settled and abs(at.peak_lead - now.lead) < _REACH_HOPS * framing.hop:
@@ -291,19 +240,18 @@ def decide(
     frame: int,
     far: FarEnd,
     framing: Framing,
-    bank: FilterBank,
+    reference: Undelayed,
     subband: Subband,
     mic: Spectrum,
 ) -> Event:
     """Call once `evidence` and `health` have seen this frame."""
     now, at = placement.now[0], _assess(placement, evidence, health, frame + 1, far, framing)
-    copy(mic[:BINS], placement.recent_mics[at.frames % RECENT_FRAMES])
     if not now.placed:
         return _first_lock(placement, evidence, framing, at)
-    saved_fit = _saved_weights_fit(placement, health, frame, far, subband, mic)
-    if saved_fit and at.frames - now.last_save >= _TRIAL_EVERY_FRAMES:
-        return _restore(placement, at.frames, at.read_delay, 0)
-    event = _follow_jump(placement, evidence, health, far, framing, bank, subband, at)
+    event = _no_event()
+    if now.has_saved:
+        jump_search.advance(placement.jumps.search, reference, subband, mic)
+        event = _follow_jump(placement, health, framing, at)
     if event.kind == UNCHANGED:
         event = _follow_peak(placement, evidence, health, framing, at)
     if event.kind == UNCHANGED:

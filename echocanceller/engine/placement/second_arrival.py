@@ -27,8 +27,8 @@ from echocanceller.engine.delay.evidence import Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
 from echocanceller.engine.health.monitor import Monitor, filter_holds
-from echocanceller.engine.linear import subband
-from echocanceller.engine.linear.events import RELEARN, RESTORE, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear import subband, tail
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.engine.signals import far_end
@@ -43,6 +43,8 @@ _SAME_PEAK_S, _LEAST_APART_S = 0.001, 0.1
 # power off the error, or estimated less than this share of the microphone.
 _USELESS_S, _USEFUL_SHARE, _AUDIBLE_SHARE = 3.0, 0.3, 1e-4
 _SMOOTHING = HOP_S / 0.5
+# 300 ms. A second loudspeaker is rare, and a longer filter would double every canceller's memory.
+_MOST_TAPS = 40
 
 
 class SecondArrival(NamedTuple):
@@ -61,11 +63,13 @@ class SecondArrival(NamedTuple):
 
 
 def create(framing: Framing, config: Config, first: FarEnd) -> SecondArrival:
+    taps = min(tail.named_taps(framing, config.filter), _MOST_TAPS)
+    lengths = tail.create(framing, taps, len(first.line.samples), fits_room=False)
     return SecondArrival(
         config.delay.fixed_ms is None,
         delay_search.create(framing, config.delay.max_ms),
-        far_end.second_reader(first),
-        subband.create(framing, config.filter, len(first.line.samples), fits_room=False),
+        far_end.second_reader(first, _MOST_TAPS),
+        subband.create(framing, lengths, config.filter.subband, _MOST_TAPS),
         drift.create(framing, config.delay.correct_drift),
         spectra(framing.bins),
         spectra(framing.bins),
@@ -98,7 +102,7 @@ def _adapt(second: SecondArrival, frame: int, framing: Framing, mic: Spectrum, f
     now, activity, own = second.now[0], second.far.now[0].activity, second.subband
     for first in range(0, len(mic), LANES):
         store(second.target, first, load(first_error, first) + load(second.echo, first))
-    subband.cancel(own, second.target, second.far, frame)
+    subband.cancel(own, second.target, second.far, frame, False)
     if activity > 0.5:
         subband.fit_tail(own, frame)
     if second.drift.enabled:
@@ -159,7 +163,7 @@ def update(
             now.active = False
         elif event.kind == SAVE and not now.useless_s:
             own_event = event
-        elif event.kind == RESTORE:
+        elif event.kind in (RESTORE, JUMP):
             # A jump in the reference moves both arrivals alike. A shift of the first filter's taps does not.
             jump = event.delay - first.now[0].delay - event.shift_taps * framing.hop
             delay = min(max(delay + jump, 0.0), LONGEST_DELAY_S * framing.sample_rate)

@@ -94,9 +94,10 @@ def create(framing: Framing, channels: int, taps: int, cutoff_hz: float) -> FarE
     )
 
 
-def second_reader(far: FarEnd) -> FarEnd:
+def second_reader(far: FarEnd, taps: int) -> FarEnd:
     """One with a read position of its own, on the same delay line."""
-    return far._replace(frame=zeros(len(far.frame)), spectra=spectra(*far.spectra.shape), now=far.now.copy())
+    ring = spectra(2 * taps * len(far.line.samples), far.spectra.shape[1])
+    return far._replace(frame=zeros(len(far.frame)), spectra=ring, now=far.now.copy())
 
 
 @kernel
@@ -151,21 +152,6 @@ def read_frame(
     step = 1 - far.now[0].drift
     delay += framing.lookahead
     delay_line.resample(far.line, channel, far.kernels, far.half_width, delay, step, frame)
-    filter_bank.analyse(bank, frame, spectrum)
-
-
-@kernel
-def read_undelayed(
-    far: FarEnd, framing: Framing, bank: FilterBank, frame: Floats, spectrum: Spectrum
-) -> None:
-    """The newest frame of the channels' mix, as samples and as a spectrum."""
-    clear(frame)
-    for channel in range(len(far.line.samples)):
-        samples = delay_line.recent(far.line, channel, framing.lookahead, len(frame))
-        # Some of the side is mixed in, so that channels in opposite phase are heard too.
-        weight = np.float32(1 / (1 + 2 * channel))
-        for i in range(len(frame)):
-            frame[i] += samples[i] * weight
     filter_bank.analyse(bank, frame, spectrum)
 
 

@@ -205,6 +205,7 @@ def update(
     residual: Residual,
     evidence: Evidence,
     health: Monitor,
+    undelayed: Spectrum,
     placed: bool,
 ) -> None:
     now, reader, seen = features.now[0], far.now[0], health.now[0]
@@ -214,7 +215,7 @@ def update(
 
     mic_power = total_power(linear.mic, CORE_BINS)
     now.mic_peak = max(mic_power, now.mic_peak * _PEAK_DECAY)
-    now.played_peak = max(total_power(evidence.undelayed, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
+    now.played_peak = max(total_power(undelayed, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
     out = features.per_frame
     out[0], out[1], out[2] = far_peak * 1e3, reader.power * 1e2 / far_peak, now.played_peak * 1e2 / far_peak
     out[3], out[4] = now.mic_peak * 1e3, mic_power * 1e2 / (now.mic_peak + _FAINTEST_POWER)

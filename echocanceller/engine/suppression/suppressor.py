@@ -20,7 +20,13 @@ from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
-from echocanceller.engine.health.monitor import Monitor, echo_may_sound, is_searching
+from echocanceller.engine.health.monitor import (
+    Monitor,
+    echo_may_sound,
+    is_doubted,
+    is_searching,
+    is_unsettled,
+)
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.signals.far_end import FarEnd
@@ -39,6 +45,8 @@ _PAUSE_EXPONENT, _VOICE_EXPONENT = 3.0, 1.4
 # The mean is longer than the bursts of echo that pass for a voice.
 _ABSENT_PROBABILITY, _PRESENT_PROBABILITY = 0.65, 0.95
 _PROBABILITY_SMOOTHING, _PRESENCE_FADE_PER_FRAME = HOP_S / 0.094, HOP_S / 2.0
+# Presence stays over the first for half a second after a word. The mean passes the second 50 ms into one.
+_TALKING_PRESENCE, _BEGINNING_PROBABILITY = 0.75, 0.4
 
 
 class Suppressor(NamedTuple):
@@ -83,17 +91,30 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         shares=zeros(CORE_BINS),
         gains=zeros(framing.bins),
         error=spectra(framing.bins),
-        now=scalars(frame=0, engagement=0.0, near_probability=0.0, presence=0.0, mean_probability=0.0),
+        now=scalars(
+            is_closed=False,
+            was_unsettled=False,
+            frame=0,
+            engagement=0.0,
+            near_probability=0.0,
+            presence=0.0,
+            mean_probability=0.0,
+        ),
     )
 
 
 @kernel
-def _listen(suppressor: Suppressor) -> None:
+def _listen(suppressor: Suppressor, is_unsettled: bool) -> None:
     """Run the network on this frame's features."""
     now = suppressor.now[0]
     now.frame += 1
     if now.frame % 2 == 0 or not suppressor.half_rate:
         now.near_probability = network.run(suppressor.network, suppressor.features, now.frame % 2)
+    # Just after a jump the network takes the echo for a voice. So no voice can begin then, and one goes on.
+    is_talking = now.presence > _TALKING_PRESENCE or now.mean_probability > _BEGINNING_PROBABILITY
+    now.is_closed = is_unsettled and (now.is_closed if now.was_unsettled else not is_talking)
+    now.was_unsettled = is_unsettled
+    now.near_probability *= not now.is_closed
     now.mean_probability = smooth(now.mean_probability, now.near_probability, _PROBABILITY_SMOOTHING)
     present = (now.mean_probability - _ABSENT_PROBABILITY) / (_PRESENT_PROBABILITY - _ABSENT_PROBABILITY)
     now.presence = min(max(present, now.presence - _PRESENCE_FADE_PER_FRAME, 0.0), 1.0)
@@ -118,7 +139,7 @@ def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Resid
     floor = suppressor.voice_floor * presence
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
-        store(band_gains, first, gain + floor * (1 - gain))
+        store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_closed))
     bands.spread(band_gains, gains)
     # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
@@ -139,6 +160,7 @@ def suppress(
     residual: Residual,
     evidence: Evidence,
     health: Monitor,
+    undelayed: Spectrum,
     placed: bool,
     out: Spectrum,
 ) -> None:
@@ -146,8 +168,10 @@ def suppress(
     found = health.now[0].found
     if suppressor.learned:
         # The network runs even while the suppressor is off, because the talk state comes from it.
-        features.update(suppressor.features, linear, far, subband, residual, evidence, health, placed)
-        _listen(suppressor)
+        features.update(
+            suppressor.features, linear, far, subband, residual, evidence, health, undelayed, placed
+        )
+        _listen(suppressor, is_unsettled(health))
     may_echo = echo_may_sound(health) and (searching or found)
     engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
@@ -162,7 +186,8 @@ def suppress(
     copy(error, suppressor.error)
     if suppressor.learned:
         _learned_gains(suppressor, linear, residual, may_echo)
-        if suppressor.reblends and found:
+        # While the echo is lost, the main filter only adds a wrong estimate to the voice.
+        if suppressor.reblends and found and not (is_doubted(health) or health.now[0].lost):
             _reblend(suppressor, linear)
     # Without a delay the Wiener gain has no estimate of the echo, so it lets nothing through.
     blind = searching and (may_echo or not suppressor.removes_noise)

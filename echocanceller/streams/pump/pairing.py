@@ -53,7 +53,7 @@ def create_pairing(
         zeros(frames, mic.channels),
         zeros(frames, reference.channels),
         round(patience_s * sample_rate),
-        scalars(gap_s=0.0, moves=0, starved=0, overruns=0, upsets=0),
+        scalars(gap_s=0.0, moves=0, starved=0, overruns=0, discontinuities=0),
     )
 
 

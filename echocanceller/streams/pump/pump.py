@@ -75,9 +75,9 @@ def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
         if not frames or (not now.engine and now.process):
             return piece > 0
         # Each of these may have changed the echo's delay.
-        upsets = breaks + pairing.now[0].moves + pairing.now[0].starved + pairing.now[0].overruns
-        pump.guard.now[0].alarms += upsets != pairing.now[0].upsets
-        pairing.now[0].upsets = upsets
+        discontinuities = breaks + pairing.now[0].moves + pairing.now[0].starved + pairing.now[0].overruns
+        pump.guard.now[0].alarms += discontinuities != pairing.now[0].discontinuities
+        pairing.now[0].discontinuities = discontinuities
         voice = pump.out_piece[:frames]
         if now.process:
             far = pump.reference_piece[: frames * channels]

@@ -16,9 +16,9 @@ from echocanceller.engine.linear import (
     nlms,
     riccati,
     step_control,
-    subband,
     subband_nlms,
 )
+from echocanceller.engine.state import create_state
 
 TAPS, HOP, SAMPLES = 48, 20, 600
 
@@ -186,7 +186,7 @@ def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
 
 def test_subband_nlms():
     random, taps, bins = np.random.default_rng(2), 5, framing.CORE_BINS
-    guide = subband.create(framing.create(16000), load_config().filter, 1, False)
+    guide = create_state(16000, load_config(), 1).subband
     guide.main.residual_power[:] = 1e20  # No double talk.
     state, echo, w = subband_nlms.create(0.4, taps), spectra(bins), np.zeros((taps, bins), complex)
     frame = numba.njit(lambda state, x, y, guide, echo: subband_nlms.cancel(state, x, 1.0, y, guide, echo))
