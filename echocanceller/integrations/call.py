@@ -10,51 +10,42 @@ All times here are seconds on the microphone's clock.
 
 import asyncio
 import io
-import logging
 import math
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
-from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.stats import Stats
-from echocanceller.engine.samples import from_engine
-from echocanceller.integrations.hook_check import HookCheck
+from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder
+from echocanceller.engine.summary import Summary
+from echocanceller.integrations.call_canceller import CallCanceller, StreamFormats
+from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.mic_clock import MicClock
 from echocanceller.integrations.playback_schedule import Chunk, PlaybackSchedule
 
-logger = logging.getLogger("echocanceller.integrations")
-
-# Not the loop's default executor, where a compile would hold up the framework's own work.
-_CREATING_THREAD = ThreadPoolExecutor(1, "echocanceller-start")
-# A second thread carries no more calls, and takes the GIL from the loop.
-_PROCESSING_THREAD = ThreadPoolExecutor(1, "echocanceller")
-
-# How long the microphone waits for a new canceller: enough to load its code, but not to compile it.
-_CREATE_WAIT_S = 2.0
-# From playing a sound to the end of its echo, while the delay is unknown: a slow network and a room.
-_LONGEST_ECHO_S = 0.9
 # How long a room's echo stays loud enough to start a voice detector.
 _REVERBERATION_S = 0.25
 # The schedule keeps this much of the past for a stalled microphone, which bounds its memory.
 _LONGEST_MIC_STALL_S = 10.0
 # Lost packets move the echo ahead of its reference. The canceller finds it only in what is already queued.
 _QUEUE_AHEAD_S = 1.0
-# A healthy process takes milliseconds, so a wait this long means overload.
-_OVERLOAD_WAIT_S = 1.0
-
-_NOT_READY = (
-    "The echo canceller is not ready. Until it is, the microphone is muted while the agent speaks. "
-    "Run `echocanceller warm-up` when you install, so that it need not compile during a call."
-)
-_OVERLOADED = (
-    "The microphone has waited over a second for the echo canceller. This process has too many calls or too "
-    "little CPU: spread the calls over more processes."
-)
+# A player fetches audio every 10 ms, so a write that is late by less than that leaves no gap in the sound.
+_PLAYER_PERIOD_S = 0.01
+# A player's own times keep their place on the microphone's clock until the two are this far apart.
+_PLAYER_CLOCK_TOLERANCE_S = 0.04
+# A paced write that is late leaves no gap while the far end's playout buffer lasts. That buffer is part of
+# the echo's delay, and is taken to be up to this share of it.
+_PLAYOUT_SHARE = 0.5
+# The microphone has to wait for such a write, so one that is later than this counts as a gap.
+_LATEST_WRITE_S = 0.12
+# If there is more to play, a paced write follows the last one's return within this many ticks. They are
+# counted one by one, so that a stall of the loop uses up only one.
+_NEXT_WRITE_WITHIN_TICKS, _TICK_S = 4, 0.004
 
 
 class Audio(NamedTuple):
@@ -85,46 +76,58 @@ class _MicBatch(NamedTuple):
         return (audio.sample_rate, audio.channels) == (self.frames[0].sample_rate, self.frames[0].channels)
 
 
-class _StreamFormats(NamedTuple):
-    mic_rate: int
-    reference_rate: int
-    reference_channels: int
-
-
 class Call:
-    """Only `stats` is public. The rest is for the adapters, on the loop's own thread."""
+    """Only `stats` and `summary` are public. The rest is for the adapters, on the loop's own thread."""
 
-    def __init__(self, config: ConfigSource, hooks: HookCheck | None = None) -> None:
-        self._config, self._hooks = as_config(config), hooks
-        self._warned: set[str] = set()
+    def __init__(
+        self,
+        config: ConfigSource,
+        log: CallLog | None = None,
+        record: Folder | None = None,
+        record_limit_mb: float = DEFAULT_LIMIT_MB,
+    ) -> None:
+        settings, self.log = as_config(config), log or CallLog()
+        self._canceller = CallCanceller(settings, self.log, record, record_limit_mb)
+        self._longest_echo_s = settings.delay.max_ms / 1000 + _REVERBERATION_S
 
         self._schedule = PlaybackSchedule(24000, 1)
         self._waiting_for_resume: list[Audio] | None = None  # None unless the player is paused.
         self._player_is_stopping = False
+        self._player_offset_s = math.inf  # The loop's time less the microphone's.
+        self._write_is_due = False
+        self._write_timer: asyncio.TimerHandle | None = None
 
         self._clock: MicClock | None = None
         self._after_gap: list[Audio] = []  # Frames whose position the clock has not yet decided.
         self._batches: deque[_MicBatch] = deque()
         self._cleaned_to_s = 0.0
-        self._last_loss_end_s = -math.inf
-
-        self._formats: _StreamFormats | None = None
-        self._creating: asyncio.Future[EchoCanceller] | None = None
+        self._has_reference = False  # Whether the present canceller has been given any.
         # The schedule's position up to which the canceller has it. None if its queue is out of date.
         self._queued_to: int | None = None
 
     @property
     def stats(self) -> Stats | None:
         """The canceller's, or None until the microphone has started and the code is compiled."""
-        if self._canceller is None:
+        if (canceller := self._canceller.ready) is None:
             return None
-        stats, problem = self._canceller.stats, self._hooks and self._hooks.problem
+        stats, problem = canceller.stats, self.log.framework_problem
         return replace(stats, problem=problem) if problem else stats
 
-    def warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            logger.warning(message)
+    def summary(self) -> Summary:
+        """The call's figures so far, under the keys of `replay --json`. It still works after the call."""
+        problems = list(self.log.problems.values())
+        longest = max(problems, key=lambda problem: problem["to_s"] - problem["from_s"], default=None)
+        return {
+            "name": self.log.name,
+            **self._canceller.summary(),
+            "problem": longest and {key: longest[key] for key in longest if key not in ("from_s", "to_s")},
+            "problems": problems,
+            "warnings": list(self.log.warnings),
+        }
+
+    def end(self) -> asyncio.Future[None] | None:
+        """The call is over. The result, if any, is done once its recording is complete."""
+        return self._canceller.finish_recording()
 
     # The player.
 
@@ -134,21 +137,42 @@ class Call:
             self._schedule = PlaybackSchedule(sample_rate, channels)
             self._queued_to = None
 
-    def play(self, audio: Audio) -> float:
-        """Note audio as it is written to the player. Returns the time at which it will start."""
+    def play(self, audio: Audio, loop_time_s: float | None = None) -> float:
+        """Note audio as it is written to the player. Returns the time at which it will start.
+
+        `loop_time_s` is that time on the loop's clock, from a player that knows it to the sample.
+        """
         if self._waiting_for_resume is not None:
             self._waiting_for_resume.append(audio)
             return math.inf
         self.set_playback_format(audio.sample_rate, audio.channels)
         schedule, now_s = self._schedule, self._now_s()
+        end_s = schedule.end / audio.sample_rate
+        if loop_time_s is not None:
+            start_s = self._on_mic_clock(loop_time_s)
+        elif now_s - end_s <= _PLAYER_PERIOD_S or self._write_is_late(now_s):
+            start_s = min(now_s, end_s)
+        else:
+            start_s = now_s
         if self._player_is_stopping:
             # Most players drop the interrupted answer at once, so the next one does not wait for its end.
             self._player_is_stopping = False
-            self._cancel_playback_from(now_s)
+            self._cancel_playback_from(max(start_s, now_s))
         schedule.forget_before(schedule.position(now_s - _LONGEST_MIC_STALL_S))
-        start = schedule.add(audio.samples, schedule.position(now_s))
+        start = schedule.add(audio.samples, schedule.position(start_s))
         self._schedule_changed_at(start)
         return start / audio.sample_rate
+
+    @contextmanager
+    def paced_write(self) -> Iterator[None]:
+        """Put it around a write that returns only when the player wants more."""
+        self._write_is_due = True
+        if self._write_timer:
+            self._write_timer.cancel()
+        try:
+            yield
+        finally:
+            self._expect_write(_NEXT_WRITE_WITHIN_TICKS)
 
     def write_failed(self, start_s: float) -> None:
         """The player refused the audio that was to start then, as when its client has left."""
@@ -174,6 +198,25 @@ class Call:
         for audio in waiting:
             self.play(audio)
 
+    def _on_mic_clock(self, loop_time_s: float) -> float:
+        """The microphone's offset wanders with the network, and following each change would move the echo."""
+        offset_s = loop_time_s - self._started_clock().position_at(loop_time_s)
+        if abs(offset_s - self._player_offset_s) > _PLAYER_CLOCK_TOLERANCE_S:
+            self._player_offset_s = offset_s
+        return loop_time_s - self._player_offset_s
+
+    def _expect_write(self, ticks: int) -> None:
+        self._write_is_due = ticks > 0
+        if ticks:
+            self._write_timer = asyncio.get_running_loop().call_later(_TICK_S, self._expect_write, ticks - 1)
+
+    def _write_is_late(self, time_s: float) -> bool:
+        """Whether the schedule ends before this time only because the event loop has held up the writer."""
+        late_s = time_s - self._schedule.end / self._schedule.sample_rate
+        if not self._write_is_due or self._player_is_stopping or not 0 <= late_s <= _LATEST_WRITE_S:
+            return False
+        return late_s < _PLAYOUT_SHARE * (self._echo_delay_s or 0)
+
     def _cancel_playback_from(self, time_s: float) -> None:
         if (position := self._schedule.position(time_s)) < self._schedule.end:
             self._schedule.cancel_from(position)
@@ -185,15 +228,20 @@ class Call:
 
     # The microphone.
 
-    def hear(self, audio: Audio) -> None:
-        """Note a frame of the microphone as it arrives. `clean` gives it back."""
-        clock = self._started_clock()
-        # A frame's exact position matters only if it can hold echo. Otherwise the caller is not kept waiting.
-        can_hold_echo = self._schedule.end > self._schedule.position(clock.position_s)
-        lost_s = clock.arrive(asyncio.get_running_loop().time(), audio.duration_s, can_wait=can_hold_echo)
+    def hear(self, audio: Audio, stamped_loss_s: float | None = None) -> None:
+        """Note a frame of the microphone as it arrives, with what its timestamp shows to be lost before it.
+
+        `clean` gives it back.
+        """
+        clock, now_s = self._started_clock(), asyncio.get_running_loop().time()
+        is_playing = self._schedule.end > self._schedule.position(clock.position_s)
+        lost_s = clock.arrive(now_s, audio.duration_s, stamped_loss_s)
         self._after_gap.append(audio)
         if clock.gap_is_undecided:
-            return
+            # A frame's exact position matters only if it can hold echo. Otherwise the caller need not wait.
+            if is_playing and self._echo_delay_s is not None:
+                return
+            lost_s = clock.skip_gap(now_s)
         for frame in self._after_gap:
             if lost_s or not self._batches or not self._batches[-1].takes(frame):
                 self._batches.append(_MicBatch(lost_s, []))
@@ -212,46 +260,26 @@ class Call:
         Frames that have piled up are processed as one, so an overloaded process spends less on each.
         """
         lost_s, frames = self._batches.popleft()
-        if lost_s:
-            self._cleaned_to_s += lost_s
-            self._queued_to, self._last_loss_end_s = None, self._cleaned_to_s
         mic = frames[0]._replace(pcm=b"".join(frame.pcm for frame in frames))
-        canceller = await self._canceller_for(mic.sample_rate)
-        start_s, mutes = self._cleaned_to_s, []
-        for frame in frames:
-            mutes.append(self._must_mute(canceller, self._cleaned_to_s, frame.duration_s))
-            self._cleaned_to_s += frame.duration_s
-        if canceller is None:
-            self.warn_once(_NOT_READY)
-            out = io.BytesIO(mic.pcm)
-        else:
-            self._queue_reference(canceller, start_s, self._cleaned_to_s)
-            out = io.BytesIO(await self._process(canceller, mic))
-        pieces = [out.read(len(frame.pcm)) for frame in frames]
-        return [
-            frame._replace(pcm=bytes(len(pcm)) if muted else pcm)
-            for frame, pcm, muted in zip(frames, pieces, mutes, strict=True)
-        ]
-
-    def _must_mute(self, canceller: EchoCanceller | None, start_s: float, duration_s: float) -> bool:
-        """Whether this frame can hold the echo of sound that the canceller never got as its reference.
-
-        That is all sound while there is no canceller, and what played while the microphone's audio was lost.
-        """
-        if canceller is None:
-            return self._sound_played(start_s - _LONGEST_ECHO_S, start_s + duration_s)
-        if start_s > self._last_loss_end_s + _LONGEST_ECHO_S:
-            return False
-        stats = canceller.stats
-        # Until the canceller has had some reference, NO_ECHO says nothing about the caller's device.
-        if stats.health is Health.NO_ECHO and stats.far_active_s > 0:
-            return False
-        echo_s = _LONGEST_ECHO_S if stats.delay_ms is None else stats.delay_ms / 1000 + _REVERBERATION_S
-        return self._sound_played(start_s - echo_s, self._last_loss_end_s)
-
-    def _sound_played(self, from_s: float, to_s: float) -> bool:
-        schedule = self._schedule
-        return bool(schedule.read(schedule.position(from_s), schedule.position(to_s)).any())
+        lost_s = round(lost_s * mic.sample_rate) / mic.sample_rate
+        start_s = self._cleaned_to_s + lost_s
+        end_s = self._cleaned_to_s = start_s + mic.duration_s
+        while self._write_is_late(end_s) and self._write_is_late(self._now_s()):
+            await asyncio.sleep(_TICK_S)
+        # The formats can change again during the wait for a canceller.
+        while (formats := self._formats(mic.sample_rate)) != self._canceller.formats:
+            self._has_reference = False
+            await self._canceller.start(formats)
+        if (canceller := self._canceller.ready) is None:
+            self._canceller.warn_if_compiling()
+            return frames
+        if not (self._has_reference and 0 <= lost_s <= self._longest_echo_s):
+            # Start anew, with as much of the past as can still echo.
+            lost_s = round(min(start_s, self._longest_echo_s) * mic.sample_rate) / mic.sample_rate
+            self._has_reference, self._queued_to = True, None
+        self._queue_reference(canceller, start_s - lost_s, end_s)
+        out = io.BytesIO(await self._canceller.process(canceller, mic.samples, lost_s))
+        return [frame._replace(pcm=out.read(len(frame.pcm))) for frame in frames]
 
     def _started_clock(self) -> MicClock:
         self._clock = self._clock or MicClock(asyncio.get_running_loop().time())
@@ -263,19 +291,12 @@ class Call:
     # The canceller.
 
     @property
-    def _canceller(self) -> EchoCanceller | None:
-        return self._creating.result() if self._creating and self._creating.done() else None
+    def _echo_delay_s(self) -> float | None:
+        stats = self.stats
+        return None if stats is None or stats.delay_ms is None else stats.delay_ms / 1000
 
-    async def _canceller_for(self, mic_rate: int) -> EchoCanceller | None:
-        """One for the present formats, or None while it compiles. They can change again during the wait."""
-        while (
-            formats := _StreamFormats(mic_rate, self._schedule.sample_rate, self._schedule.channels)
-        ) != self._formats:
-            self._formats, self._queued_to = formats, None
-            loop = asyncio.get_running_loop()
-            self._creating = loop.run_in_executor(_CREATING_THREAD, _create, self._config, formats)
-            await asyncio.wait([self._creating], timeout=_CREATE_WAIT_S)
-        return self._canceller
+    def _formats(self, mic_rate: int) -> StreamFormats:
+        return StreamFormats(mic_rate, self._schedule.sample_rate, self._schedule.channels)
 
     def _queue_reference(self, canceller: EchoCanceller, mic_start_s: float, mic_end_s: float) -> None:
         """Queue what plays during this stretch of the microphone, and what is scheduled just after it."""
@@ -287,25 +308,5 @@ class Call:
         self._queued_to = max(first, needed, min(schedule.end, schedule.position(mic_end_s + _QUEUE_AHEAD_S)))
         if first < self._queued_to:
             canceller.queue_reference(schedule.read(first, self._queued_to))
-        history_s = _LONGEST_ECHO_S + self._started_clock().max_rewind_s
+        history_s = self._longest_echo_s + self._started_clock().max_rewind_s
         schedule.forget_before(schedule.position(mic_end_s - history_s))
-
-    async def _process(self, canceller: EchoCanceller, mic: Audio) -> bytes:
-        # Converted here, because each NumPy call on the other thread gives up the GIL to a busy loop.
-        samples = mic.samples
-        near = np.divide(samples, 32768, dtype=np.float32)
-        near = near if mic.channels == 1 else near.mean(axis=1, keepdims=True)
-        loop = asyncio.get_running_loop()
-        sent_s, out = loop.time(), await loop.run_in_executor(_PROCESSING_THREAD, canceller.process, near)
-        if loop.time() - sent_s > _OVERLOAD_WAIT_S:
-            self.warn_once(_OVERLOADED)
-        return from_engine(out, like=samples[:, :1]).repeat(mic.channels).tobytes()
-
-
-def _create(config: ConfigSource, formats: _StreamFormats) -> EchoCanceller:
-    return EchoCanceller(
-        formats.mic_rate,
-        config,
-        reference_rate=formats.reference_rate,
-        reference_channels=formats.reference_channels,
-    )

@@ -1,12 +1,10 @@
 """Notices when a framework's audio no longer passes through the places that an adapter hooks into."""
 
 import asyncio
-import logging
 from importlib import metadata
 
 from echocanceller.engine.metering.problem import Problem, ProblemCause
-
-logger = logging.getLogger("echocanceller.integrations")
+from echocanceller.integrations.call_log import CallLog
 
 # A framework may announce the agent's speech a little before it writes the first frame.
 _FIRST_WRITE_WITHIN_S = 0.5
@@ -15,15 +13,10 @@ _FIRST_WRITE_WITHIN_S = 0.5
 class HookCheck:
     """`distribution` is the framework's name as pip knows it. Each finding is logged once."""
 
-    def __init__(self, distribution: str) -> None:
-        self._distribution = distribution
-        self._problems: dict[str, Problem] = {}
+    def __init__(self, distribution: str, log: CallLog) -> None:
+        self._distribution, self._log = distribution, log
+        self._findings: set[str] = set()
         self._playback_seen = False
-
-    @property
-    def problem(self) -> Problem | None:
-        """The first finding, which is the likely cause of any others."""
-        return next(iter(self._problems.values()), None)
 
     def playback_seen(self) -> None:
         self._playback_seen = True
@@ -34,13 +27,16 @@ class HookCheck:
             asyncio.get_running_loop().call_later(_FIRST_WRITE_WITHIN_S, self._check_playback)
 
     def report(self, finding: str) -> None:
-        if finding not in self._problems:
-            self._problems[finding] = Problem(
+        if finding not in self._findings:
+            self._findings.add(finding)
+            problem = Problem(
                 ProblemCause.FRAMEWORK_UNSUPPORTED,
                 f"With {self._distribution} {self._version()}, {finding}. The echo may stay. Upgrade "
                 f"echocanceller, or go back to an earlier {self._distribution}.",
             )
-            logger.warning("%s", self._problems[finding])
+            self._log.warn_once(problem.message)
+            self._log.framework_problem = self._log.framework_problem or problem
+            self._log.note(self._log.framework_problem)
 
     def _check_playback(self) -> None:
         if not self._playback_seen:

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from echocanceller.engine.canceller import ConfigSource
+from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.call_log import CallLog, OnProblem
 from echocanceller.integrations.hook_check import HookCheck
 
 try:
@@ -24,10 +26,21 @@ __all__ = ["cancel_echo"]
 _END_OF_TRACK_PADDING_S = 0.5
 
 
-def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent") -> Call:
+def cancel_echo(
+    session: AgentSession[Any],
+    config: ConfigSource = "voice-agent",
+    *,
+    name: str | None = None,
+    on_problem: OnProblem | None = None,
+    record: Folder | None = None,
+    record_limit_mb: float = DEFAULT_LIMIT_MB,
+) -> Call:
     """Remove what `session` plays from what it hears.
 
-    Call it once, right after `await session.start(...)`. The result's `stats` are the canceller's.
+    Call it once, right after `await session.start(...)`.
+
+    `name` starts each of the call's log lines, `on_problem` is called on the event loop once for each cause
+    of a problem, and `record` is a folder to write for `replay`. The result has `stats` and `summary()`.
     """
     if session.input.audio is None or session.output.audio is None:
         raise InputError(
@@ -35,8 +48,8 @@ def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent"
         )
     if any(isinstance(source, _CleanInput) for source in _chain(session.input.audio, "source")):
         raise InputError("cancel_echo has already been called on this session")
-    hooks = HookCheck("livekit-agents")
-    call = Call(config, hooks)
+    call = Call(config, CallLog(name, on_problem), record, record_limit_mb)
+    hooks = HookCheck("livekit-agents", call.log)
     session.input.audio = _CleanInput(session, call, hooks, session.input.audio)
 
     def on_agent_state(event: AgentStateChangedEvent) -> None:
@@ -44,6 +57,7 @@ def cancel_echo(session: AgentSession[Any], config: ConfigSource = "voice-agent"
             hooks.agent_started_speaking()
 
     session.on("agent_state_changed", on_agent_state)
+    session.on("close", lambda _: call.end())
     return call
 
 
@@ -134,7 +148,7 @@ class _CleanInput(AudioInput):
         if self._gain_control is not None:
             microphone._apm = None
         if _room_private(hooks, microphone, "_noise_cancellation") is not None:
-            call.warn_once(
+            call.log.warn_once(
                 "The room's noise_cancellation changes the echo before the canceller gets it, so less is "
                 "removed. Turn it off."
             )
@@ -178,7 +192,7 @@ class _CleanInput(AudioInput):
         speech = _room_private(self._hooks, self._tap.output, "_track_name")
         for track in self._room.local_participant.track_publications.values():
             if track.kind == rtc.TrackKind.KIND_AUDIO and track.name != speech:
-                self._call.warn_once(
+                self._call.log.warn_once(
                     f"The echo of the audio track {track.name!r} is not removed, only that of the agent's "
                     "speech. Keep background sound, as from BackgroundAudioPlayer, quiet and free of voices."
                 )

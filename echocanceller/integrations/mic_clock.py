@@ -7,6 +7,7 @@ time to the stream's. A block's *lateness* is by how much its offset exceeds tha
 Very late blocks have two explanations. Audio that was only held up follows in a burst, and the
 lateness falls again. Audio that was lost never comes: the lateness stays, and the position must skip it.
 A network that stays slow for a while looks like a loss, so a skip is undone if the stream later catches up.
+Where packets have timestamps, they say what was lost, and none of that has to be guessed.
 """
 
 import math
@@ -16,6 +17,10 @@ from typing import NamedTuple
 
 # Long enough to hold a punctual block, and short enough to follow clock drift and single lost packets.
 _OFFSET_WINDOW_S = 2.0
+# With timestamps no loss goes unseen, so the window need only follow the drift.
+_STAMPED_OFFSET_WINDOW_S = 20.0
+# Timestamps that make a block this early or late are doubted: the sender's clock may have jumped or stopped.
+_STAMPED_LATENESS_S = (-0.5, 1.0)
 # Lateness beyond the jitter that counts as a gap. The canceller's own delay search covers shorter losses.
 _GAP_S = 0.1
 # After a gap, blocks whose lateness stays in this range for this long are not catching up: audio was lost.
@@ -79,30 +84,43 @@ class MicClock:
     def position_at(self, now_s: float) -> float:
         return now_s - self._arrivals[0].offset_s
 
-    def arrive(self, now_s: float, duration_s: float, *, can_wait: bool) -> float:
+    def arrive(self, now_s: float, duration_s: float, stamped_loss_s: float | None = None) -> float:
         """Count a block. Returns the seconds that were lost before it and any blocks of an undecided gap.
 
-        The result is negative when a skip is undone. Without `can_wait`, a gap is taken for a loss at once.
+        The result is negative when a skip is undone.
         """
         is_first = self.position_s == 0
         self.position_s += duration_s
-        lost_s = -self._undo_skip_if_caught_up(now_s)
+        if stamped_loss_s is not None and not is_first and not self._gap:
+            least_s, most_s = _STAMPED_LATENESS_S
+            if least_s < self.position_at(now_s) - self.position_s - stamped_loss_s < most_s:
+                return self._advance(now_s, stamped_loss_s, _STAMPED_OFFSET_WINDOW_S)
+        if undone_s := self._undo_skip_if_caught_up(now_s):
+            return self._advance(now_s, -undone_s)
         lateness_s = self.position_at(now_s) - self.position_s
         self._track_jitter(now_s, lateness_s)
-        if lateness_s > _GAP_S + self._jitter_s and not lost_s:
+        if lateness_s > _GAP_S + self._jitter_s:
             gap = self._track_gap(now_s, duration_s, lateness_s)
             is_steady = now_s - gap.steady_since_s >= _STEADY_FOR_S
-            if can_wait and not is_steady and now_s - gap.first_arrival_s < _DECIDE_WITHIN_S:
-                return 0.0
-            lost_s, self._peak_lateness_s = gap.min_lateness_s, 0.0
-            self._last_skip = _Skip(now_s, lost_s, self._arrivals[0].offset_s)
-            self.position_s += lost_s
-        elif is_first and lateness_s > _FIRST_BLOCK_TOLERANCE_S:
-            # Skipping the time before the microphone gives the greeting the echo delay of later answers.
-            lost_s = lateness_s
-            self.position_s += lost_s
-        self._gap = None
-        self._track_offset(_Arrival(now_s, now_s - self.position_s))
+            return self.skip_gap(now_s) if is_steady or now_s - gap.first_arrival_s >= _DECIDE_WITHIN_S else 0
+        # Skipping the time before the microphone gives the greeting the echo delay of later answers.
+        return self._advance(now_s, lateness_s if is_first and lateness_s > _FIRST_BLOCK_TOLERANCE_S else 0)
+
+    def skip_gap(self, now_s: float) -> float:
+        """Take the undecided gap for a loss. Returns its length in seconds."""
+        assert self._gap
+        lost_s, self._peak_lateness_s = self._gap.min_lateness_s, 0.0
+        self._last_skip = _Skip(now_s, lost_s, self._arrivals[0].offset_s)
+        return self._advance(now_s, lost_s)
+
+    def _advance(self, now_s: float, lost_s: float, window_s: float = _OFFSET_WINDOW_S) -> float:
+        self.position_s += lost_s
+        self._gap, offset_s = None, now_s - self.position_s
+        while self._arrivals and self._arrivals[-1].offset_s >= offset_s:
+            self._arrivals.pop()
+        self._arrivals.append(_Arrival(now_s, offset_s))
+        while self._arrivals[0].time_s < now_s - window_s:
+            self._arrivals.popleft()
         return lost_s
 
     def _undo_skip_if_caught_up(self, now_s: float) -> float:
@@ -112,7 +130,6 @@ class MicClock:
             return 0.0
         if now_s - self.position_s >= skip.offset_before_s - skip.duration_s / 2:
             return 0.0
-        self.position_s -= skip.duration_s
         self._arrivals = deque([_Arrival(now_s, skip.offset_before_s)])
         self._jitter_s, self._last_skip = min(skip.duration_s, _MAX_JITTER_S), None
         return skip.duration_s
@@ -132,10 +149,3 @@ class MicClock:
         self._peak_lateness_s = max(decay * self._peak_lateness_s, lateness_s)
         made_up_s = self._peak_lateness_s - lateness_s
         self._jitter_s = min(max(decay * self._jitter_s, made_up_s), _MAX_JITTER_S)
-
-    def _track_offset(self, arrival: _Arrival) -> None:
-        while self._arrivals and self._arrivals[-1].offset_s >= arrival.offset_s:
-            self._arrivals.pop()
-        self._arrivals.append(arrival)
-        while self._arrivals[0].time_s < arrival.time_s - _OFFSET_WINDOW_S:
-            self._arrivals.popleft()

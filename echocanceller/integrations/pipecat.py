@@ -1,17 +1,23 @@
 """Echo cancellation for a Pipecat transport."""
 
 import asyncio
+import time
 from collections import deque
 from typing import Any
 
 from echocanceller.engine.canceller import ConfigSource
+from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.call_log import CallLog, OnProblem
 from echocanceller.integrations.hook_check import HookCheck
+from echocanceller.integrations.packet_loss import RtpLoss, TwilioLoss
 
 try:
     from pipecat.frames.frames import (
         BotStartedSpeakingFrame,
+        CancelFrame,
+        EndFrame,
         Frame,
         InputAudioRawFrame,
         InterruptionFrame,
@@ -29,15 +35,28 @@ __all__ = ["cancel_echo"]
 # On an interruption some transports flush their player, and others let it finish up to this much. The longer
 # time is assumed, since a reference that is not played does less harm than an echo that has no reference.
 _PLAYS_AFTER_INTERRUPTION_S = 0.2
+# Packets and the jitter buffers of both ends delay an echo by more than this. Counting it as playing time
+# keeps the reference ahead of the microphone while the track catches up after a stall.
+_LEAST_WEBRTC_DELAY_S = 0.06
 
 
 def cancel_echo(
-    transport: BaseTransport, config: ConfigSource = "voice-agent", *, destination: str | None = None
+    transport: BaseTransport,
+    config: ConfigSource = "voice-agent",
+    *,
+    destination: str | None = None,
+    name: str | None = None,
+    on_problem: OnProblem | None = None,
+    record: Folder | None = None,
+    record_limit_mb: float = DEFAULT_LIMIT_MB,
 ) -> Call:
     """Remove what `transport` plays from what it hears, ahead of its `audio_in_filter` and the pipeline.
 
     Call it once for each transport, before the pipeline runs. `destination` names the output that reaches the
-    loudspeaker, if that is not the default one. The result's `stats` are the canceller's.
+    loudspeaker, if that is not the default one.
+
+    `name` starts each of the call's log lines, `on_problem` is called on the event loop once for each cause
+    of a problem, and `record` is a folder to write for `replay`. The result has `stats` and `summary()`.
     """
     if not isinstance(transport, BaseTransport):
         raise InputError(f"cancel_echo takes the transport itself, not {transport!r}")
@@ -45,7 +64,14 @@ def cancel_echo(
     sink: Any = transport.output()
     if isinstance(getattr(source.push_audio_frame, "__self__", None), _TransportTaps):
         raise InputError(f"cancel_echo has already been called on {transport}")
-    return _TransportTaps(config, source, sink, destination).call
+    call = Call(config, CallLog(name, on_problem), record, record_limit_mb)
+    _TransportTaps(call, source, sink, destination)
+    return call
+
+
+def _is_a(thing: object, class_name: str) -> bool:
+    """By name, because importing the class may need an extra of Pipecat's that is not installed."""
+    return any(kind.__name__ == class_name for kind in type(thing).__mro__)
 
 
 def _audio_write_method(sink: BaseOutputTransport) -> str:
@@ -57,6 +83,47 @@ def _audio_write_method(sink: BaseOutputTransport) -> str:
     return "write_frame" if own is inherited and hasattr(sink, "write_frame") else "write_audio_frame"
 
 
+def _tap_twilio(serializer: Any) -> TwilioLoss | None:
+    """The serializer drops the messages' timestamps, so they are read ahead of it."""
+    if not _is_a(serializer, "TwilioFrameSerializer"):
+        return None
+    loss, deserialize = TwilioLoss(), serializer.deserialize
+
+    async def tapped(data: str | bytes) -> Any:
+        loss.receive(data, asyncio.get_running_loop().time())
+        return await deserialize(data)
+
+    serializer.deserialize = tapped
+    return loss
+
+
+class _TrackClock:
+    """When the WebRTC transport's track will send the next write.
+
+    It holds a single write, so a busy event loop makes it put silence amid an answer.
+    """
+
+    def __init__(self, hooks: HookCheck) -> None:
+        self._hooks = hooks
+        self._track: Any = None
+        self._start_s = 0.0
+
+    def next_write_s(self, sink: Any) -> float | None:
+        """On the loop's clock. None without a track, or if its count stops in silence."""
+        try:
+            track = sink._client._audio_output_track
+            if track is None or not track._auto_silence:
+                return None
+            if track is not self._track:
+                self._track = track
+                self._start_s = track._start + asyncio.get_running_loop().time() - time.time()
+            samples = track._timestamp + len(track._chunk_queue) * track._samples_per_10ms
+            return self._start_s + samples / track._sample_rate + _LEAST_WEBRTC_DELAY_S
+        except AttributeError as error:
+            self._hooks.report(f"the WebRTC transport's {error.name}, which the canceller reads, is gone")
+            return None
+
+
 class _TransportTaps:
     """Wraps the method that takes the microphone's audio, and the one that writes the agent's.
 
@@ -64,11 +131,14 @@ class _TransportTaps:
     and before the player.
     """
 
-    def __init__(self, config: ConfigSource, source: Any, sink: Any, destination: str | None) -> None:
-        self._hooks = HookCheck("pipecat-ai")
-        self.call = Call(config, self._hooks)
+    def __init__(self, call: Call, source: Any, sink: Any, destination: str | None) -> None:
+        self.call, self._hooks = call, HookCheck("pipecat-ai", call.log)
+        self._rtp = RtpLoss() if _is_a(source, "SmallWebRTCInputTransport") else None
+        self._track_clock = _TrackClock(self._hooks)
+        self._twilio = _tap_twilio(getattr(getattr(source, "_params", None), "serializer", None))
         self._source, self._sink, self._destination = source, sink, destination
         self._cleaning: asyncio.Task[None] | None = None
+        self._cleaned_pcm = b""
         self._last_two_users: deque[str | None] = deque([None, None], maxlen=2)
         self._has_heard = self._has_played = False
         write_method = _audio_write_method(sink)
@@ -84,16 +154,29 @@ class _TransportTaps:
         self._check_one_microphone(getattr(frame, "user_id", None))
         if not self._has_played and self._sink.sample_rate:
             self.call.set_playback_format(self._sink.sample_rate, 1)
-        self.call.hear(Audio(frame.audio, frame.sample_rate, frame.num_channels, frame))
+        audio = Audio(frame.audio, frame.sample_rate, frame.num_channels, frame)
+        if self._twilio:
+            self._hear_in_stretches(audio, self._twilio)
+        else:
+            self.call.hear(audio, self._rtp.loss_before(frame.pts, audio.duration_s) if self._rtp else None)
         if self.call.has_frames and (self._cleaning is None or self._cleaning.done()):
             self._cleaning = asyncio.create_task(self._clean())
+
+    def _hear_in_stretches(self, audio: Audio, loss: TwilioLoss) -> None:
+        """Only the last stretch carries the frame, which `_clean` puts together again."""
+        rest = audio.samples
+        for lost_s, count in loss.split(len(rest), audio.sample_rate):
+            pcm, rest = rest[:count].tobytes(), rest[count:]
+            self.call.hear(audio._replace(pcm=pcm, frame=None if len(rest) else audio.frame), lost_s)
 
     async def _clean(self) -> None:
         try:
             while self.call.has_frames:
                 for clean in await self.call.clean():
-                    clean.frame.audio = clean.pcm
-                    await self._push(clean.frame)
+                    self._cleaned_pcm += clean.pcm
+                    if clean.frame is not None:
+                        clean.frame.audio, self._cleaned_pcm = self._cleaned_pcm, b""
+                        await self._push(clean.frame)
         except Exception as error:
             await self._source.push_error(f"The echo canceller failed: {error}", exception=error)
 
@@ -101,7 +184,7 @@ class _TransportTaps:
         if not isinstance(frame, OutputAudioRawFrame):
             return await self._write(frame)
         if frame.transport_destination != self._destination:
-            self.call.warn_once(
+            self.call.log.warn_once(
                 f"The echo of the output destination {frame.transport_destination!r} is not removed. Mix "
                 "it in with audio_out_mixer, or name the loudspeaker's destination in cancel_echo()."
             )
@@ -109,8 +192,10 @@ class _TransportTaps:
         # Noted first, because a write may return only when the frame has been played.
         self._has_played = True
         self._hooks.playback_seen()
-        start_s = self.call.play(Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels))
-        written = await self._write(frame)
+        audio = Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels)
+        start_s = self.call.play(audio, self._track_clock.next_write_s(self._sink) if self._rtp else None)
+        with self.call.paced_write():
+            written = await self._write(frame)
         if written is False:
             self.call.write_failed(start_s)
         return written
@@ -119,9 +204,11 @@ class _TransportTaps:
         if isinstance(frame, InputAudioRawFrame) and not self._has_heard:
             self._hooks.report("the microphone's audio bypasses the echo canceller")
 
-    def _on_output_pushes(self, _processor: object, frame: Frame) -> None:
+    async def _on_output_pushes(self, _processor: object, frame: Frame) -> None:
         if isinstance(frame, BotStartedSpeakingFrame) and frame.transport_destination == self._destination:
             self._hooks.agent_started_speaking()
+        elif isinstance(frame, EndFrame | CancelFrame) and (recording := self.call.end()):
+            await recording
 
     def _on_output_receives(self, _processor: object, frame: Frame) -> None:
         if isinstance(frame, InterruptionFrame):
@@ -132,7 +219,7 @@ class _TransportTaps:
         previous, current = self._last_two_users
         if user_id != current:
             if user_id is not None and user_id == previous:
-                self.call.warn_once(
+                self.call.log.warn_once(
                     "Audio from several users arrives in turns, and the echo canceller can follow only one "
                     "microphone. Have the transport take the audio of the one with the loudspeaker."
                 )

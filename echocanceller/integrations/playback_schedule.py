@@ -8,9 +8,6 @@ from numpy.typing import NDArray
 Chunk = NDArray[np.int16]
 """Shaped (samples, channels)."""
 
-# A player fetches audio every 10 ms, so a write that is late by less than that leaves no gap in the sound.
-_PLAYER_PERIOD_S = 0.01
-
 
 class PlaybackSchedule:
     """Chunks in order and without overlap, with silence between them.
@@ -33,9 +30,9 @@ class PlaybackSchedule:
     def position(self, time_s: float) -> int:
         return round(time_s * self.sample_rate)
 
-    def add(self, chunk: Chunk, now: int) -> int:
-        """Schedule a chunk after the others, or now if the player has run dry. Returns where it starts."""
-        start = self.end if now - self.end <= self.position(_PLAYER_PERIOD_S) else now
+    def add(self, chunk: Chunk, earliest: int) -> int:
+        """Schedule a chunk after the others, and not before `earliest`. Returns where it starts."""
+        start = max(self.end, earliest)
         self._chunks.append((start, chunk))
         return start
 

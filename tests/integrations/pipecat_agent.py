@@ -48,7 +48,7 @@ class _Serializer(FrameSerializer):
 
 
 class Kiosk:
-    """The client's end of the WebSocket. It plays each chunk after the last, or at once."""
+    """The client's end of the WebSocket. It plays each chunk after the last, or after `playout_s`."""
 
     remote_address = "kiosk"
 
@@ -56,7 +56,7 @@ class Kiosk:
         self._room, self._out_rate, self._mic_from_s, self._busy_until_s = room, out_rate, mic_from_s, 0
         self.state, self.loses_mic, self.mic_flows = State.OPEN, False, asyncio.Event()
         self.mic_flows.set()
-        self.flushes = True
+        self.flushes, self.playout_s = True, 0
 
     async def send(self, message):
         now_s = self._room.now_s + NETWORK_S
@@ -65,7 +65,8 @@ class Kiosk:
                 self._room.silence(now_s)
                 self._busy_until_s = now_s
             return
-        samples, start_s = np.frombuffer(message, "<i2"), max(now_s, self._busy_until_s)
+        samples = np.frombuffer(message, "<i2")
+        start_s = self._busy_until_s if self._busy_until_s >= now_s else now_s + self.playout_s
         self._room.play(samples, self._out_rate, start_s)
         self._busy_until_s = start_s + len(samples) / self._out_rate
 
@@ -99,12 +100,12 @@ class _Ears(FrameProcessor):
 
 
 class Agent:
-    def __init__(self, room, out_rate=24000, **parameters):
+    def __init__(self, room, out_rate=24000, transport=None, **parameters):
         self.room, self._out_rate, self._clients = room, out_rate, []
         params = SingleClientWebsocketServerParams(
             audio_in_enabled=True, audio_out_enabled=True, serializer=_Serializer(room.mic_rate), **parameters
         )
-        self.transport = SingleClientWebsocketServerTransport(params, "127.0.0.1", 0)
+        self.transport = transport or SingleClientWebsocketServerTransport(params, "127.0.0.1", 0)
 
     @contextlib.asynccontextmanager
     async def running(self, *, interrupts=True, detects_voice=True):

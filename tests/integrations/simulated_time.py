@@ -58,6 +58,11 @@ def run(coroutine, limit_s=600):
             return runner.run(asyncio.wait_for(coroutine, limit_s))
 
 
+def stall(seconds):
+    """As if the running task computed for this long."""
+    asyncio.get_running_loop()._clock.now_s += seconds
+
+
 def simulated(test):
     """Runs an async test."""
     return functools.wraps(test)(lambda **fixtures: run(test(**fixtures)))

@@ -1,16 +1,20 @@
 """What both adapters share, with no framework."""
 
 import asyncio
+import json
 import threading
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soxr
 
-from echocanceller.integrations import call as call_module
+from echocanceller.integrations import call_canceller
 from echocanceller.integrations.call import Audio, Call
+from echocanceller.integrations.call_canceller import CallCanceller
+from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.mic_clock import MicClock
 from tests.engine.calls import echo, noise, ratio_db, speech
 from tests.integrations.simulated_time import run, simulated
@@ -54,18 +58,19 @@ def test_stereo_frames_come_back_as_stereo():
     assert ratio_db(mic, heard[1::2], 2) > 40
 
 
-def test_while_it_compiles_the_loop_runs_and_the_agent_does_not_hear_itself(monkeypatch, caplog):
-    compiled, create = threading.Event(), call_module._create
-    monkeypatch.setattr(call_module, "_CREATE_WAIT_S", 0.01)
-    monkeypatch.setattr(call_module, "_create", lambda *arguments: compiled.wait(60) and create(*arguments))
+def test_while_it_compiles_the_loop_runs_and_the_caller_is_heard(monkeypatch, caplog):
+    compiled, create = threading.Event(), CallCanceller._create
+    monkeypatch.setattr(call_canceller, "_LOADED_WITHIN_S", 0.01)
+    monkeypatch.setattr(CallCanceller, "_create", lambda *arguments: compiled.wait(60) and create(*arguments))
     voice = Audio(pcm(speech("near", 1)), RATE, 1)
 
     async def talk():
         call = Call(None)
         assert await hear(call, voice) == [voice.pcm]
         call.play(Audio(pcm(speech("far", 30)), RATE, 1))
-        assert await hear(call, voice) == [bytes(len(voice.pcm))]
+        assert await hear(call, voice) == [voice.pcm]
         assert call.stats is None
+        assert call.summary()["duration_s"] == 0
         compiled.set()
         while call.stats is None:
             await asyncio.sleep(0.05)
@@ -83,7 +88,7 @@ def test_a_worker_that_falls_behind_is_reported(caplog):
         while call.stats is None:
             await hear(call, block)
             await asyncio.sleep(0.02)
-        call_module._PROCESSING_THREAD.submit(time.sleep, 1.5)
+        call_canceller._PROCESSING_THREAD.submit(time.sleep, 1.5)
         assert await hear(call, block)
 
     asyncio.run(overload())
@@ -116,7 +121,7 @@ def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
             sent_s = second + 1 + gap_s if in_gap else end_s
             arrival_s = max(arrival_s + block_s / 10, sent_s + random.uniform(0, 0.01))
             before_s = lost_s
-            lost_s -= clock.arrive(arrival_s, block_s, can_wait=True)
+            lost_s -= clock.arrive(arrival_s, block_s)
             assert is_lost or lost_s == before_s
         assert not clock.gap_is_undecided
         assert abs(lost_s) < 0.01
@@ -126,10 +131,10 @@ def test_the_clock_skips_what_was_lost_and_nothing_that_was_only_held_up(seed):
 
 def test_the_clock_decides_within_a_second_when_blocks_keep_coming_unevenly():
     clock, undecided_at_s = MicClock(0), []
-    clock.arrive(0.02, 0.02, can_wait=True)
+    clock.arrive(0.02, 0.02)
     for burst_s in 1 + 0.1 * np.arange(30):
         for _ in range(5):
-            clock.arrive(burst_s, 0.02, can_wait=True)
+            clock.arrive(burst_s, 0.02)
         undecided_at_s += [burst_s] * clock.gap_is_undecided
     assert 1.5 < max(undecided_at_s) < 2.05
 
@@ -137,7 +142,7 @@ def test_the_clock_decides_within_a_second_when_blocks_keep_coming_unevenly():
 def test_the_clock_goes_back_when_a_network_that_was_slow_catches_up():
     clock, ends_s = MicClock(0), 0.02 * np.arange(1, 301)
     arrivals_s = np.maximum.accumulate(ends_s + 0.4 * ((ends_s > 1) & (ends_s < 3)))
-    skips_s = [clock.arrive(at_s, 0.02, can_wait=True) for at_s in arrivals_s]
+    skips_s = [clock.arrive(at_s, 0.02) for at_s in arrivals_s]
     assert [skip_s for skip_s in skips_s if skip_s] == pytest.approx([0.4, -0.4])
     assert clock.position_s == pytest.approx(6)
 
@@ -170,17 +175,19 @@ async def test_a_voice_from_a_handset_that_sends_no_silence_comes_through_at_onc
     assert abs(ratio_db(voice, np.frombuffer(b"".join(heard), "<i2") / 32767, 0)) < 1
 
 
+@pytest.mark.parametrize("first_s", [0.1, 4])
 @simulated
-async def test_a_microphone_that_hears_no_echo_is_not_muted_after_a_loss():
+async def test_a_handset_that_breaks_into_an_answer_comes_through_at_once_and_whole(first_s):
     call, voice, heard = Call("voice-agent"), speech("near", 0.8), []
     call.play(Audio(pcm(speech("far", 10)), RATE, 1))
-    for block in noise(4 * RATE).reshape(-1, 320):
+    for block in noise(int(first_s * RATE)).reshape(-1, 320):
         await asyncio.sleep(0.02)
         await hear(call, Audio(pcm(block), RATE, 1))
     await asyncio.sleep(2)
     for block in voice.reshape(-1, 320):
         await asyncio.sleep(0.02)
-        heard += await hear(call, Audio(pcm(block), RATE, 1))
+        (clean,) = await hear(call, Audio(pcm(block), RATE, 1))
+        heard.append(clean)
     assert abs(ratio_db(voice, np.frombuffer(b"".join(heard), "<i2") / 32767, 0)) < 3
 
 
@@ -220,3 +227,63 @@ def test_it_recovers_from_what_no_framework_reports(trouble):
     mic, heard = run(through_trouble(**trouble))
     assert ratio_db(mic, heard, 5) > 40
     assert len(heard) > 0.97 * len(mic)
+
+
+@pytest.mark.parametrize("stamps_begin_anew_s", [None, 1000, -1000])
+def test_the_clock_trusts_timestamps_unless_they_cannot_be_true(stamps_begin_anew_s):
+    clock, losses_s = MicClock(0), []
+    for index in [*range(1, 50), *range(51, 150)]:
+        held_up_s = 0.6 * (70 < index < 120)
+        stamped_s = {51: 0.02, 130: stamps_begin_anew_s or 0}.get(index, 0)
+        losses_s.append(clock.arrive(max(0.02 * index + held_up_s, 2.98 * (index >= 120)), 0.02, stamped_s))
+        assert not clock.gap_is_undecided or index >= 130
+    assert [lost_s for lost_s in losses_s if lost_s] == [0.02]
+
+
+@simulated
+async def test_a_call_tells_its_problems_and_its_figures(cli, caplog):
+    async def alert(problem):
+        told.append((problem.cause, threading.current_thread()))
+        raise OSError("the pager is down")
+
+    told, far = [], speech("far", 10)
+    call = Call("voice-agent", CallLog("call-17", alert), record="calls/17")
+    call.play(Audio(pcm(far), RATE, 1))
+    for block in np.clip(echo(far) * np.repeat([1, 100], 5 * RATE), -1, 1).reshape(-1, 320):
+        await asyncio.sleep(0.02)
+        await hear(call, Audio(pcm(block), RATE, 1))
+    await call.end()
+
+    summary, replayed = json.loads(json.dumps(call.summary())), cli("replay", "calls/17", "--json").summary
+    assert told == [("mic-clips", threading.current_thread())]
+    assert "[call-17] The microphone is clipping" in caplog.text
+    assert "[call-17] on_problem failed" in caplog.text
+    assert set(summary) - set(replayed) == {"recordings"}
+    assert (summary["name"], summary["recordings"]) == ("call-17", [str(Path("calls/17").absolute())])
+    assert set(summary["problem"]) == set(replayed["problem"])
+    (spell,) = summary["problems"]
+    assert 5 < spell["from_s"] < 8 < spell["to_s"] == pytest.approx(summary["duration_s"], abs=0.02)
+    assert summary["delay_ms"] == pytest.approx(replayed["delay_ms"], abs=1)
+
+
+@simulated
+async def test_a_change_of_format_records_on_in_a_second_folder(cli):
+    call = Call(None, record="take")
+    for rate in (16000, 8000):
+        for _ in range(50):
+            await asyncio.sleep(0.02)
+            await hear(call, Audio(pcm(noise(rate // 50)), rate, 1))
+    await call.end()
+    rates = [
+        cli("replay", folder, "--json").summary["sample_rate"] for folder in call.summary()["recordings"]
+    ]
+    assert rates == [16000, 8000]
+
+
+@simulated
+async def test_a_folder_that_is_gone_by_the_first_frame_does_not_end_the_call():
+    call = Call(None, record="calls/17")
+    Path("calls").touch()
+    assert await hear(call, Audio(bytes(640), RATE, 1))
+    assert call.summary()["recordings"] == []
+    assert "not recorded" in call.summary()["warnings"][0]

@@ -1,6 +1,7 @@
 """LiveKit's own session, room input and output, and voice detector, in simulated time."""
 
 import asyncio
+from functools import partial
 from importlib.metadata import version
 
 import pytest
@@ -196,6 +197,20 @@ async def test_a_private_attribute_that_is_gone_is_a_problem_with_the_version(na
     assert f"livekit-agents {version('livekit-agents')}" in problem.message
     assert f".{name}," in problem.message
     assert caplog.text.count(problem.message) == 1
+
+
+@simulated
+async def test_a_named_call_is_recorded_until_its_session_closes(cli, removed_db, caplog):
+    room, denoiser = Room(), rtc.NoiseCancellationOptions("any", {})
+    start = partial(cancel_echo, name="call-17", record="take")
+    async with Call(room).running(start, noise_cancellation=denoiser) as call:
+        call.say(0, 5)
+        await room.until(4)
+    await asyncio.sleep(0.1)
+    assert "[call-17] The room's noise_cancellation" in caplog.text
+    summary, replayed = call.result.summary(), cli("replay", "take", "-o", "again.wav", "--json").summary
+    assert replayed["duration_s"] == pytest.approx(summary["duration_s"], abs=0.01)
+    assert min(removed_db("take/mic.wav", out) for out in ("take/out.wav", "again.wav")) > 40
 
 
 @simulated

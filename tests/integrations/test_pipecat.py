@@ -20,7 +20,7 @@ from echocanceller.integrations.pipecat import cancel_echo
 from tests.integrations.examples import example
 from tests.integrations.pipecat_agent import WRITES_FRAMES, Agent
 from tests.integrations.room import Room, speech
-from tests.integrations.simulated_time import simulated
+from tests.integrations.simulated_time import simulated, stall
 
 
 def radio():
@@ -165,8 +165,25 @@ async def test_a_microphone_that_loses_audio_again_and_again(delay_ms):
     assert room.starts_between(2) == []
 
 
+@pytest.mark.parametrize(("stall_s", "playout_s"), [(0.07, 0.1), (0.12, 0.2), (0.15, 0.3)])
 @simulated
-async def test_a_voice_is_heard_as_soon_as_the_echo_of_lost_audio_is_over():
+async def test_an_event_loop_that_stalls_makes_no_gap_while_the_playout_buffer_lasts(stall_s, playout_s):
+    room = Room()
+    agent = Agent(room)
+    call = cancel_echo(agent.transport)
+    async with agent.running():
+        (await agent.connect()).playout_s = playout_s
+        await agent.say(0, 8)
+        await room.until(4.01)
+        stall(stall_s)
+        await room.until(7)
+    assert room.starts_between(2) == []
+    assert room.removed_db(4, 7) > 40
+    assert call.stats.delay_jumps == 0
+
+
+@simulated
+async def test_a_voice_is_heard_straight_after_lost_audio():
     room = Room()
     room.user_says(at_s=4, seconds=3)
     agent = Agent(room)
@@ -179,7 +196,7 @@ async def test_a_voice_is_heard_as_soon_as_the_echo_of_lost_audio_is_over():
         await room.until(4.5)
         kiosk.loses_mic = False
         await room.until(6)
-    assert room.removed_db(5, 5.35) < 10
+    assert room.removed_db(4.5, 5.35) < 10
 
 
 @pytest.mark.parametrize(("flushes", "next_answer_after_s"), [(True, 0.02), (True, 1), (False, 1)])
@@ -283,7 +300,7 @@ async def test_a_transport_that_overrides_the_older_write_method():
 async def test_speech_that_bypasses_the_tap_is_a_problem_with_the_version(caplog):
     room = Room()
     agent = Agent(room)
-    call = cancel_echo(agent.transport)
+    call = cancel_echo(agent.transport, name="call-17", on_problem=(told := []).append)
     delattr(agent.transport.output(), "write_frame" if WRITES_FRAMES else "write_audio_frame")
     async with agent.running(detects_voice=False):
         await agent.connect()
@@ -292,7 +309,9 @@ async def test_speech_that_bypasses_the_tap_is_a_problem_with_the_version(caplog
         await agent.say(0, 4)
         await room.until(2.5)
         assert call.stats.problem.cause is ProblemCause.FRAMEWORK_UNSUPPORTED
-    assert caplog.text.count(f"pipecat-ai {version('pipecat-ai')}, the agent speaks") == 1
+    assert caplog.text.count(f"[call-17] With pipecat-ai {version('pipecat-ai')}, the agent speaks") == 1
+    assert told == [call.stats.problem]
+    assert call.summary()["problem"]["cause"] == "framework-unsupported"
 
 
 @simulated
@@ -314,6 +333,8 @@ async def test_mistakes_are_refused_at_the_call():
         cancel_echo(transport.input())
     with pytest.raises(InputError, match="no such config"):
         cancel_echo(transport, "voice-agnet")
+    with pytest.raises(InputError, match="is a file"):
+        cancel_echo(transport, record=__file__)
     cancel_echo(transport)
     with pytest.raises(InputError, match="already"):
         cancel_echo(transport)
