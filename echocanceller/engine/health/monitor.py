@@ -2,7 +2,7 @@
 
     no echo ◄─► learning ─► cancelling ◄─► lost
 
-Leaking overrides these four, since it is judged on the output itself.
+Leaking overrides these four, when the output follows the reference or the echo stays lost.
 """
 
 from typing import NamedTuple
@@ -41,6 +41,9 @@ _PAUSE_SHARE, _PAUSE_STEP = 0.03, 0.25
 _SETTLING_FRAMES = 12
 _REVERBERATION_S = 1.0
 _WORD_GAP_S = 0.25
+# A filter learns a new room in a second. If it has not after this long, something is wrong with the
+# reference.
+_LOST_FOR_GOOD_S = 4.0
 # A faint sound's echo may have been under the noise, so one this much louder starts the search again.
 _MUCH_LOUDER = 30.0
 
@@ -66,6 +69,9 @@ def create(max_delay_ms: float) -> Monitor:
             found=False,
             learned=False,
             lost=False,
+            # The microphone's power when the filter last held the echo, and for how long it has echoed since.
+            held_power=0.0,
+            lost_s=0.0,
             # How much reference has played with no sign of an echo, and at what level.
             unheard_s=0.0,
             unheard_power=0.0,
@@ -170,7 +176,11 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
     now.doubt_frames = now.doubt_frames + step if now.learned and test.cusum > _DOUBT_SUM else 0.0
     now.settling_frames = max(now.settling_frames - 1, 0)
 
-    if health.leak.now[0].alarm:
+    now.held_power = now.mic_power if filter_holds(health) else now.held_power
+    still_echoes = plays and not now.unheard_s and now.mic_power > _PAUSE_SHARE * now.held_power
+    now.lost_s = now.lost_s + HOP_S * still_echoes if now.lost else 0.0
+
+    if health.leak.now[0].alarm or now.lost_s > _LOST_FOR_GOOD_S:
         now.state = LEAKING
     elif now.learned or now.lost:
         now.state = LOST if now.lost else CANCELLING

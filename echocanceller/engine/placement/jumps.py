@@ -26,8 +26,9 @@ SMALLEST_JUMP_S = 0.0002
 # A frame misfits if the error is this share of the microphone or of the estimate, and of the usual
 # echo.
 _MISFIT_SHARE, _FAINT_SHARE = 0.3, 0.003
-# Sound that the filter has no estimate for is most likely a voice, so only this much of its onset is tried.
-_ONSET_FRAMES = 8
+# Sound that the filter has no estimate for is most likely a voice, so only its onset is tried, a few frames
+# at a time.
+_ONSET_FRAMES, _ONSET_WINDOW_FRAMES = 14, 4
 # Few frames follow a jump soonest. Another voice can match them by chance, so they must fit best.
 _FEW_FRAMES = 3
 _LARGEST_SHARE_OF_FEW, _LARGEST_SHARE_OF_MOST = 0.4, 0.9
@@ -48,7 +49,9 @@ class Jumps(NamedTuple):
 def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> Jumps:
     return Jumps(
         jump_search.create(framing, bank, longest_delay_s),
-        scalars(misfit_frames=0, long_searches=0, echo_power=0.0, frames_since_jump=MOST_FRAMES),
+        scalars(
+            misfit_frames=0, long_searches=0, delay_before=0.0, echo_power=0.0, frames_since_jump=MOST_FRAMES
+        ),
     )
 
 
@@ -76,7 +79,7 @@ def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
             else min(now.misfit_frames, _FEW_FRAMES)
         )
     if now.misfit_frames <= _ONSET_FRAMES and estimate < mic:
-        return now.misfit_frames
+        return min(now.misfit_frames, _ONSET_WINDOW_FRAMES)
     return 0 if filter_holds(health) or now.misfit_frames % _LOST_SEARCH_FRAMES else MOST_FRAMES
 
 
@@ -100,18 +103,26 @@ def find(
         elif now.long_searches % 3 == 2:
             centre = (now.long_searches // 3 % int(np.ceil(longest / span)) + 0.5) * span
     first = max(min(centre - span / 2, longest - span), 0.0)
-    first, last = (first, min(first + span, longest)) if may_move else (read_delay, read_delay)
-    # After a gap in the reference the estimate is right as far as it goes, and the error is the sound that
-    # follows.
-    is_onset = frames <= _ONSET_FRAMES and not is_doubted(health) and frames != now.frames_since_jump
-    signal = ERROR if is_onset else MIC
+    last, signal = min(first + span, longest), MIC
+    is_onset = frames <= _ONSET_WINDOW_FRAMES and not is_doubted(health) and frames != now.frames_since_jump
+    if is_onset:
+        # The estimate is right as far as it goes, and the error is sound that has come before its time.
+        last, signal = min(read_delay + 1, last), ERROR
+    if not may_move:
+        first = last = read_delay
     match = jump_search.best_match(search, framing, signal, frames, first, last)
 
-    # The bar falls as more frames make a chance match less likely.
-    progress = max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
+    # The bar falls as more frames make a chance match less likely. At an onset nothing speaks for a jump.
+    progress = (not is_onset) * max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
     largest_share = _LARGEST_SHARE_OF_FEW + progress * (_LARGEST_SHARE_OF_MOST - _LARGEST_SHARE_OF_FEW)
     present_share = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
-    if not match.error_share < min(largest_share, _BETTER_SHARE * present_share):
-        return NONE
-    now.misfit_frames = now.frames_since_jump = 0
-    return match.delay if may_move else read_delay
+    if match.error_share < min(largest_share, _BETTER_SHARE * present_share):
+        if now.frames_since_jump > _SECOND_LOOKS[-1]:
+            now.delay_before = read_delay
+        now.misfit_frames = now.frames_since_jump = 0
+        return match.delay if may_move else read_delay
+    if frames == now.frames_since_jump and present_share > 1:
+        # The estimate adds to the microphone, so a voice matched by chance. Its onset is not tried again.
+        now.misfit_frames, now.frames_since_jump = _ONSET_FRAMES, MOST_FRAMES
+        return now.delay_before
+    return NONE
