@@ -25,7 +25,11 @@ class ConfigWatch:
             return None
         self._loaded = self._seen
         old, self._settings = self._settings, self._read()
-        return {key: value for key, value in self._settings.items() if value != old[key]}
+        changes = {key: value for key, value in self._settings.items() if value != old[key]}
+        if "filter.tail_ms" in changes:
+            # Named alone, the tail would become a fixed one.
+            changes["filter.auto_tail"] = self._settings["filter.auto_tail"]
+        return changes
 
     def _read(self) -> dict[str, object]:
         return dict(_flatten(load_config(self.path).model_dump()))

@@ -129,7 +129,7 @@ def _timing(measured: Measurement) -> Iterator[Finding]:
         f"{drift_ppm:+d} ppm",
         abs(drift_ppm) <= _FOLLOWED_DRIFT_PPM,
         "The two devices keep time together." if abs(drift_ppm) < 5 else "Two clocks; the canceller follows.",
-        "More than the canceller follows. Use one device for both, or set both to 48000 Hz.",
+        "Near or past the 1000 ppm that it follows. Use one device for both, or set both to 48000 Hz.",
     )
 
 

@@ -16,7 +16,7 @@ from echocanceller.config.cautions import cautions
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
-from echocanceller.engine.capture_gaps import CaptureGaps
+from echocanceller.engine.capture_gaps import CaptureGaps, check_capture_time
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.compiled.kernel import Floats
@@ -146,6 +146,8 @@ class EchoCanceller:
         """
         given = as_array("mic", mic, 1)
         near, given = mono_mic(given)
+        if at_s is not None:
+            check_capture_time(at_s)
         far = None if reference is None else to_engine("reference", reference, self._channels)
         with self._lock:
             supervisor = self._queued if far is None else self._paired
@@ -154,7 +156,7 @@ class EchoCanceller:
                 near, far, gap = self._fill(gap, near, far)
             near, out = self._mic_delay(near) if self._mic_delay else near, np.empty_like(near)
             supervisor.run(self._state, self._handle.address, near, far, out)
-            out = self._gaps.without_fillings(out, gap, self.latency_samples if gap else 0)
+            out = self._gaps.without_silences(out, gap, self.latency_samples if gap else 0)
             if len(near):
                 self._problem = supervisor.problem
         if self._problem:
@@ -203,7 +205,8 @@ class EchoCanceller:
         """The learned impulse response, as (samples, reference channels) at `sample_rate`.
 
         It includes the delay, so the reference convolved with it is the echo. It holds only the frequencies
-        that have been played, and is empty while no echo is found.
+        that have been played, and is empty while no echo is found. It does not hold up the audio, so a call
+        beside `process` may mix the weights of two frames.
         """
         return echo_path(self._state)
 

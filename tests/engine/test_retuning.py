@@ -156,3 +156,11 @@ def test_a_save_is_reported_once_and_a_bad_one_is_not_remembered(tmp_path):
     assert watch.poll() is None
     assert save("filter: {tail_ms: 256}\nsuppressor: {strength: 2}") == {"suppressor.strength": 2}
     assert watch.poll() is None
+
+
+def test_a_saved_starting_tail_stays_fitted(tmp_path):
+    (path := tmp_path / "mine.yaml").write_text("filter: {tail_ms: 200, auto_tail: true}")
+    watch = ConfigWatch(path)
+    path.write_text("filter: {tail_ms: 320.5, auto_tail: true}")
+    changes = watch.poll() or watch.poll()
+    assert load_config(Config(), changes).filter.tail_fits_room and changes["filter.tail_ms"] == 320.5

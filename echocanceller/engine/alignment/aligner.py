@@ -27,22 +27,29 @@ from echocanceller.rates import COMMON_RATES_HZ
 # How often `step` is due, while a search runs and otherwise.
 _STEP_S, _IDLE_STEP_S = 0.01, 0.1
 # Searching that finds no slip, as on headphones, slows down: rounds start this share of its duration apart.
-_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.15, 0.25, 3.0
+_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 0.25, 3.0
 # A wrong rate is usually there from the start, so the first rounds try several each.
 _FIRST_ROUNDS, _RATES_AT_FIRST = 5, 3
+# The engine can match a wrong delay for a moment, so the search goes on until it has held the echo this long.
+_STEADY_S = 0.3
 # The health state notices a slip about this long after it.
 _NOTICED_AFTER_S = 0.2
 # While the engine reads silence, its health cannot show that the player is ahead, and playing what is queued.
 _SILENT_READ_S = 0.5
-# The delay that a move leaves is the echo's last, but at least the first of these. With none, the second.
-_LEAST_DELAY_S, _FIRST_DELAY_S = 0.04, 0.1
+# A move restores the echo's last delay, but leaves at least this much for drift to use up.
+_LEAST_DELAY_S = 0.04
+# The delay that a move leaves before any echo has been found.
+_FIRST_DELAY_S = 0.1
 # The suppressor copes with a reference this late. More is reported once it has lasted, since a hold-up
 # passes.
 _TOLERATED_LATENESS_S, _LASTING_LATENESS_S = 0.01, 2
-# The latest reference that is looked for. Late matches further apart than the second belong to two hold-ups.
-_LATEST_REFERENCE_S, _SAME_LATENESS_S = 5, 8
+# A reference that comes later than this is not looked for.
+_LATEST_REFERENCE_S = 5
+# Late matches further apart than this belong to two hold-ups.
+_SAME_LATENESS_S = 8
 # A problem that no match has confirmed for this long is dropped.
 _UNCONFIRMED_S = 30
+# Two coarse measurements of one delay differ by less than this.
 _SAME_DELAY_S = 0.05
 
 
@@ -63,8 +70,9 @@ class Aligner:
         self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
         self._rounds = 0
         self._next_round_s = 0.0
-        # When a search was last not needed, and when a slip, a late reference and a problem last showed.
-        self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
+        # When the echo was last missing, a search last not needed, and a slip, lateness and a problem last
+        # seen.
+        self._missing_s = self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
         self._first_late_arrival_s: float | None = None
         self._last_long_delay: int | None = None
 
@@ -77,7 +85,9 @@ class Aligner:
         store, delay = self._store, None
         sound_is_queued = store.sound_end > store.position
         has_echo = engine.health == Health.CANCELLING or (engine.has_peak and engine.health != Health.LOST)
-        if has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
+        if not has_echo or (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
+            self._missing_s = self._now_s
+        if self._now_s - self._missing_s >= _STEADY_S:
             self._rest()
             self._note_in_step()
         elif not sound_is_queued and engine.far_silent_s > HISTORY_S:
@@ -180,10 +190,10 @@ class Aligner:
 
     def _note_in_step(self) -> None:
         self.is_in_step, self._first_late_arrival_s = True, None
-        comes_back = (
+        recurs_with_each_answer = (
             self.problem and self.problem.cause == ProblemCause.DELAY_TOO_LONG and not self._is_paired
         )
-        if not comes_back:
+        if not recurs_with_each_answer:
             self.problem = None
 
     def _note_lateness(self, lateness: int, arrival_s: float) -> None:

@@ -18,8 +18,8 @@ from echocanceller.engine.reference.store import ReferenceStore
 
 # How much microphone each kind of match uses. A peak can show in less.
 WAVEFORM_S, LEVELS_S, SHORTEST_S = 2, 3, 0.5
-# The scores that count as a match: each is about 1.3 times the highest that unrelated speech and music
-# reached. A match's strength is its score on a scale from chance, which is 0 but for a peak, to these at 1.
+# The scores that count as a match lie above any that unrelated speech and music reached. A match's strength
+# is 1 at that score, and 0 at chance, which is 3 for a peak and 0 for the others.
 _PEAK_SCORE, _DIFFUSE_SCORE, _LEVEL_SCORE = 6.0, 0.42, 0.1
 _CHANCE_PEAK_SCORE = 3.0
 # At a wrong rate the two signals share less of the band, and chance scores higher.

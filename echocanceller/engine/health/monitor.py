@@ -27,8 +27,8 @@ _USUAL_SMOOTHING = HOP_S / 0.5
 # A filter that leaves this share of the microphone's power (5 dB) proves an echo, even that of a tone, which
 # gives no correlation peak. Fitting itself to a near voice never gets that far.
 _PROVING_SHARE = 0.3
-# The filter has learned the echo once it leaves this share (3 dB) or, under a voice, removes this weighted
-# one.
+# The filter has learned the echo once its error is this share of the microphone (3 dB), or once
+# `Fit.removed_share`, which a voice hardly lowers, passes the second.
 _LEARNED_ERROR_SHARE, _LEARNED_REMOVED_SHARE = 0.5, 0.12
 # After this much reference with no sign of its echo, a known echo is gone, and a first search has failed.
 _GONE_AFTER_S, _SEARCH_S = 6.0, 1.0
@@ -73,11 +73,11 @@ def create(max_delay_ms: float) -> Monitor:
             held_power=0.0,
             lost_s=0.0,
             # How much reference has played with no sign of an echo, and at what level.
-            unheard_s=0.0,
+            played_without_echo_s=0.0,
             unheard_power=0.0,
             far_silent_s=np.inf,
             # For how many frames the fit has been in doubt, and for how many more a jump will disturb it.
-            doubt_frames=0.0,
+            suspected_frames=0.0,
             settling_frames=0,
             mic_power=0.0,
             error_power=0.0,
@@ -98,7 +98,7 @@ def echo_may_sound(health: Monitor) -> bool:
 def is_searching(health: Monitor) -> bool:
     """Whether it is too early to say that what was played has no echo."""
     now = health.now[0]
-    return not now.found and now.unheard_s < health.longest_delay_s + _SEARCH_S
+    return not now.found and now.played_without_echo_s < health.longest_delay_s + _SEARCH_S
 
 
 @kernel
@@ -108,15 +108,15 @@ def filter_holds(health: Monitor) -> bool:
 
 
 @kernel
-def is_doubted(health: Monitor) -> bool:
+def misfit_is_suspected(health: Monitor) -> bool:
     """Whether the estimate has just stopped fitting, which may be a jump. This comes well before `LOST`."""
-    return 0 < health.now[0].doubt_frames <= _LONGEST_DOUBT_FRAMES
+    return 0 < health.now[0].suspected_frames <= _LONGEST_DOUBT_FRAMES
 
 
 @kernel
-def is_unsettled(health: Monitor) -> bool:
-    """Whether a jump may be under way. The main filter then does not learn, and no voice can begin."""
-    return is_doubted(health) or health.now[0].settling_frames > 0
+def jump_is_under_way(health: Monitor) -> bool:
+    """Whether a jump may be under way. The main filter then does not learn, and no talk can begin."""
+    return misfit_is_suspected(health) or health.now[0].settling_frames > 0
 
 
 @kernel
@@ -146,15 +146,15 @@ def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: fl
     now, reference = health.now[0], far.now[0]
     fits = filter_holds(health) and health.fit.now[0].removed_share > _LEARNED_REMOVED_SHARE
     if shows_echo(evidence) or fits or now.error_power < _PROVING_SHARE * now.mic_power:
-        now.found, now.unheard_s, now.unheard_power = True, 0.0, reference.peak
+        now.found, now.played_without_echo_s, now.unheard_power = True, 0.0, reference.peak
     elif not now.found and reference.level > _MUCH_LOUDER * now.unheard_power:
-        now.unheard_s, now.unheard_power = 0.0, reference.level
+        now.played_without_echo_s, now.unheard_power = 0.0, reference.level
     elif mic_power > TINY_POWER * _BINS:
         plays = reference.above_hiss or (not now.found and now.far_silent_s < _WORD_GAP_S)
-        now.unheard_s += reference.activity * plays * HOP_S
+        now.played_without_echo_s += reference.activity * plays * HOP_S
         if is_searching(health):
             now.unheard_power = max(now.unheard_power, reference.level)
-        now.found = now.found and now.unheard_s < _GONE_AFTER_S
+        now.found = now.found and now.played_without_echo_s < _GONE_AFTER_S
 
 
 @kernel
@@ -173,11 +173,11 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
     now.learned = now.found and (now.learned or (removes and not test.fails))
     now.lost = test.fails if now.learned else now.lost and now.found
     step = 1.0 if mic_power > _PAUSE_SHARE * now.mic_power else _PAUSE_STEP
-    now.doubt_frames = now.doubt_frames + step if now.learned and test.cusum > _DOUBT_SUM else 0.0
+    now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _DOUBT_SUM else 0.0
     now.settling_frames = max(now.settling_frames - 1, 0)
 
     now.held_power = now.mic_power if filter_holds(health) else now.held_power
-    still_echoes = plays and not now.unheard_s and now.mic_power > _PAUSE_SHARE * now.held_power
+    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.held_power
     now.lost_s = now.lost_s + HOP_S * still_echoes if now.lost else 0.0
 
     if health.leak.now[0].alarm or now.lost_s > _LOST_FOR_GOOD_S:
@@ -209,6 +209,6 @@ def handle(health: Monitor, event: Event) -> None:
         fit.restart(health.fit)
     elif event.kind in (RESTORE, JUMP) and not event.shift_taps:
         # The weights have just been shown to explain the microphone.
-        now.found, now.learned, now.lost, now.unheard_s = True, True, False, 0.0
-        now.doubt_frames, now.settling_frames = 0, _SETTLING_FRAMES
+        now.found, now.learned, now.lost, now.played_without_echo_s = True, True, False, 0.0
+        now.suspected_frames, now.settling_frames = 0, _SETTLING_FRAMES
         fit.clear_alarm(health.fit)

@@ -124,7 +124,12 @@ def _gather(subband: Subband, block: int, history: Spectrum) -> float:
 
 @kernel
 def _adapt(
-    subband: Subband, block: int, reference_power: float, mic_power: float, activity: float, holds_main: bool
+    subband: Subband,
+    block: int,
+    reference_power: float,
+    mic_power: float,
+    activity: float,
+    freezes_main: bool,
 ) -> None:
     first, terms = block * LANES, subband.gain_terms[block]
     # The echo's gain is the microphone's power regressed on the reference's. The prior variance scales with
@@ -146,7 +151,7 @@ def _adapt(
     behind = maximum(1 - _BEHIND_RATIO * shadow_power / (main_power + TINY_POWER), 0)
     tracking = (subband.tracking + _PATH_CHANGE_TRACKING * behind) * activity
     floor = (_MAIN_FLOOR + initial + _PATH_CHANGE_FLOOR * behind) * activity
-    if not holds_main:
+    if not freezes_main:
         riccati.adapt(subband.main, block, subband.reference, subband.profile, echo_gain, tracking, floor)
     tracking, floor = splat(_SHADOW_TRACKING * activity), splat((_SHADOW_FLOOR + initial) * activity)
     riccati.adapt(subband.shadow, block, subband.reference, subband.profile, echo_gain, tracking, floor)
@@ -211,7 +216,7 @@ def fit_tail(subband: Subband, frame: int) -> None:
 
 
 @kernel
-def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, holds_main: bool) -> bool:
+def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_main: bool) -> bool:
     """Leave this frame's blended error in `subband.error`, and learn as far as the reference is active.
 
     Returns whether a recursion had overflowed, and so was started again.
@@ -240,14 +245,14 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, holds_main:
             store(subband.main.residual_power, first, splat(0))
             store(subband.shadow.residual_power, first, splat(0))
         elif (block + frame) % _FRAME_STEPS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
-            _adapt(subband, block, reference_power, mic_power, activity, holds_main)
+            _adapt(subband, block, reference_power, mic_power, activity, freezes_main)
             tail.observe(
                 subband.tail,
                 block,
                 y,
                 load(subband.main.error, first),
                 tail_echo,
-                activity * (not holds_main),
+                activity * (not freezes_main),
             )
         for member in (subband.main, subband.shadow):
             powers += load(member.error_power, first) + load(member.residual_power, first)
@@ -272,7 +277,7 @@ def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> No
             for row in range(max(-shift, 0), min(member.rows[block], len(saved) - shift)):
                 copy(saved[row + shift], member.weights[block, row])
         subband.initial_covariance[block] = initial_covariance
-    tail.reopen(subband.tail, _RESTORED_PRIOR)
+    tail.release_priors(subband.tail, _RESTORED_PRIOR)
     _save(subband)
 
 

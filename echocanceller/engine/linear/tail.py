@@ -45,7 +45,7 @@ _PRIOR_FACTOR = 6.0
 _GROWING_SHARE, _KEEPING_SHARE, _SPARE_GROUPS = 0.05, 0.08, 2
 # The least error is forgotten at 0.2 dB a second.
 _LEAST_SHARE_RISE = 10 ** (0.02 * BLOCKS * HOP_S)
-# That of a reverberation time of 2.5 s.
+# The decay in a frame at an RT60 of 2.5 s.
 _SLOWEST_DECAY = 0.96
 # A reverberation time is given only once the tail has shown this much decay, and is fitted to that much at
 # most.
@@ -115,7 +115,7 @@ def restart(tail: Tail) -> None:
 
 
 @kernel
-def reopen(tail: Tail, share: float) -> None:
+def release_priors(tail: Tail, share: float) -> None:
     """The filter has lost its covariance, so hand out this share of each prior again."""
     for block in range(BLOCKS):
         tail.means[block, _CROSS] = 0
@@ -134,7 +134,7 @@ def observe(tail: Tail, block: int, mic: Lanes, error: Lanes, tail_echo: Lanes, 
 
 @kernel
 def _drop_stale_echo(tail: Tail, main: Riccati, block: int) -> None:
-    """After the room has changed, the error holds the old tail's echo, inverted. Turn that into variance."""
+    """After the room has changed, the error holds the old tail's echo, inverted. Learn those taps again."""
     means = tail.means[block]
     if means[_CROSS] > -_STALE_CROSS:
         return
@@ -188,7 +188,7 @@ def _wanted_taps(tail: Tail, block: int, taps: int, groups: int) -> int:
 
 
 @kernel
-def _hand_out_priors(tail: Tail, main: Riccati, block: int) -> None:
+def _add_prior_variance(tail: Tail, main: Riccati, block: int) -> None:
     powers, priors, size = tail.group_powers[block], tail.priors[block], GROUP_TAPS * tail.channels
     # The first group holds the direct sound, which says nothing of the reverberation.
     for group in range(2, len(priors)):
@@ -223,7 +223,7 @@ def fit(tail: Tail, main: Riccati, block: int) -> None:
     riccati.resize(
         main, block, min(max(taps, tail.fewest_taps[block]), tail.most_taps[block]) * tail.channels
     )
-    _hand_out_priors(tail, main, block)
+    _add_prior_variance(tail, main, block)
 
 
 def reverberation_time_s(tail: Tail, hop_s: float) -> float | None:

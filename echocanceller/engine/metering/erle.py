@@ -38,11 +38,11 @@ CURRENT_FRAMES = round(0.1 / HOP_S)
 class Erle(NamedTuple):
     pending: Doubles
     """A ring of the frames that are yet to be judged. Zeros where the reference did not play."""
-    doubtful: Doubles
+    skipped_since_misfit: Doubles
     """The frames left out as voice since a loss of the echo was first suspected."""
     stretch: Doubles
     """The frames left out as voice since one last counted."""
-    unconfirmed: Doubles
+    skipped_while_learning: Doubles
     """The frames left out as voice since the filter was last cancelling."""
     recent: Doubles
     overall: Doubles
@@ -52,12 +52,14 @@ class Erle(NamedTuple):
 
 
 def create() -> Erle:
-    doubtful, stretch, unconfirmed, recent, overall, playing = zeros(6, _SUMS, dtype=np.float64)
+    skipped_since_misfit, stretch, skipped_while_learning, recent, overall, playing = zeros(
+        6, _SUMS, dtype=np.float64
+    )
     return Erle(
         zeros(_PENDING_FRAMES, _SUMS, dtype=np.float64),
-        doubtful,
+        skipped_since_misfit,
         stretch,
-        unconfirmed,
+        skipped_while_learning,
         recent,
         overall,
         playing,
@@ -81,7 +83,10 @@ def ratio_db(sums: Doubles, signal: int) -> float | None:
 
 def is_measurable(erle: Erle) -> bool:
     """Whether there is an echo, and voices that the filter cannot confirm would change little."""
-    counted_db, worst_db = ratio_db(erle.overall, OUT), ratio_db(erle.overall + erle.unconfirmed, OUT)
+    counted_db, worst_db = (
+        ratio_db(erle.overall, OUT),
+        ratio_db(erle.overall + erle.skipped_while_learning, OUT),
+    )
     return bool(erle.now["echo_seen"][0]) and (counted_db or 0) - (worst_db or 0) < _LARGEST_DOUBT_DB
 
 
@@ -119,9 +124,9 @@ def _move(source: Doubles, target: Doubles) -> None:
 @kernel
 def _leave_out(erle: Erle, frame: Doubles, health: Monitor) -> None:
     for i in range(_SUMS):
-        erle.doubtful[i] += frame[i]
+        erle.skipped_since_misfit[i] += frame[i]
         erle.stretch[i] += frame[i]
-        erle.unconfirmed[i] += frame[i] * health.now[0].found
+        erle.skipped_while_learning[i] += frame[i] * health.now[0].found
 
 
 @kernel
@@ -129,7 +134,7 @@ def _count(erle: Erle, frame: Doubles) -> None:
     stretch = erle.stretch
     if stretch[ERROR] < min(_USUAL_ERROR_MARGIN * filter_leak(erle), _LARGEST_ERROR_SHARE) * stretch[MIC]:
         _move(stretch, erle.overall)
-        clear(erle.doubtful)
+        clear(erle.skipped_since_misfit)
     clear(stretch)
     for i in range(_SUMS):
         erle.overall[i] += frame[i]
@@ -151,11 +156,11 @@ def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, 
     else:
         _leave_out(erle, oldest, health)
     if lost:
-        _move(erle.doubtful, erle.overall)
+        _move(erle.skipped_since_misfit, erle.overall)
     elif not health.fit.now[0].cusum:
-        clear(erle.doubtful)
+        clear(erle.skipped_since_misfit)
     if state != LEARNING:
-        clear(erle.unconfirmed)
+        clear(erle.skipped_while_learning)
     newest = (powers[MIC], powers[ERROR], powers[OUT], 1.0)
     for i in range(_SUMS):
         oldest[i] = newest[i] if playing else 0.0

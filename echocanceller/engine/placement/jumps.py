@@ -7,7 +7,12 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
-from echocanceller.engine.health.monitor import Monitor, filter_holds, filter_is_at_its_best, is_doubted
+from echocanceller.engine.health.monitor import (
+    Monitor,
+    filter_holds,
+    filter_is_at_its_best,
+    misfit_is_suspected,
+)
 from echocanceller.engine.placement import jump_search
 from echocanceller.engine.placement.jump_search import (
     ERROR,
@@ -29,11 +34,12 @@ _MISFIT_SHARE, _FAINT_SHARE = 0.3, 0.003
 # Sound that the filter has no estimate for is most likely a voice, so only its onset is tried, a few frames
 # at a time.
 _ONSET_FRAMES, _ONSET_WINDOW_FRAMES = 14, 4
-# Few frames follow a jump soonest. Another voice can match them by chance, so they must fit best.
+# The largest error share that is accepted for a match of few frames, and of `MOST_FRAMES`. Short matches
+# happen by chance, so their limit is stricter. So is that of a filter which goes on searching for seconds.
 _FEW_FRAMES = 3
-_LARGEST_SHARE_OF_FEW, _LARGEST_SHARE_OF_MOST = 0.4, 0.9
+_LARGEST_SHARE_OF_FEW, _LARGEST_SHARE_OF_MOST, _LARGEST_SHARE_WHEN_LOST = 0.4, 0.9, 0.65
 # A steady vowel also matches a pitch period away, so a jump is checked again after this many frames.
-_SECOND_LOOKS = (5, 10, 15)
+_RECHECK_AFTER_FRAMES = (5, 10, 15)
 # A match must leave under this share of the filter's present error.
 _BETTER_SHARE = 0.7
 # A filter that has lost the echo searches this often: near its delay, at the correlation's peak, and further
@@ -65,14 +71,14 @@ def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
     least_error = max(_MISFIT_SHARE * max(mic, estimate), _FAINT_SHARE * now.echo_power)
     now.misfit_frames = now.misfit_frames + 1 if recent_energy(search, ERROR, 1) > least_error else 0
     now.frames_since_jump += 1
-    if now.frames_since_jump in _SECOND_LOOKS:
+    if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
         return now.frames_since_jump
     # Frames overlap so much that every second one will do.
     if not now.misfit_frames or now.misfit_frames % 2:
         return 0
-    if is_doubted(health):
+    if misfit_is_suspected(health):
         # A player that ran dry was silent at first, so the last few frames are tried as well as all of them.
-        since_jump = max(now.misfit_frames, int(health.now[0].doubt_frames))
+        since_jump = max(now.misfit_frames, int(health.now[0].suspected_frames))
         return (
             min(since_jump, MOST_FRAMES)
             if now.misfit_frames % 4 == 0
@@ -96,7 +102,7 @@ def find(
         return NONE
     span, longest = (SPAN_HOPS - 2) * framing.hop, health.longest_delay_s * framing.sample_rate
     centre = read_delay
-    if frames == MOST_FRAMES and not is_doubted(health):
+    if frames == MOST_FRAMES and not misfit_is_suspected(health):
         now.long_searches += 1
         if now.long_searches % 3 == 1 and peak_delay != NONE:
             centre = peak_delay
@@ -104,7 +110,9 @@ def find(
             centre = (now.long_searches // 3 % int(np.ceil(longest / span)) + 0.5) * span
     first = max(min(centre - span / 2, longest - span), 0.0)
     last, signal = min(first + span, longest), MIC
-    is_onset = frames <= _ONSET_WINDOW_FRAMES and not is_doubted(health) and frames != now.frames_since_jump
+    is_onset = (
+        frames <= _ONSET_WINDOW_FRAMES and not misfit_is_suspected(health) and frames != now.frames_since_jump
+    )
     if is_onset:
         # The estimate is right as far as it goes, and the error is sound that has come before its time.
         last, signal = min(read_delay + 1, last), ERROR
@@ -115,9 +123,11 @@ def find(
     # The bar falls as more frames make a chance match less likely. At an onset nothing speaks for a jump.
     progress = (not is_onset) * max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
     largest_share = _LARGEST_SHARE_OF_FEW + progress * (_LARGEST_SHARE_OF_MOST - _LARGEST_SHARE_OF_FEW)
+    if not misfit_is_suspected(health):
+        largest_share = min(largest_share, _LARGEST_SHARE_WHEN_LOST)
     present_share = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
     if match.error_share < min(largest_share, _BETTER_SHARE * present_share):
-        if now.frames_since_jump > _SECOND_LOOKS[-1]:
+        if now.frames_since_jump > _RECHECK_AFTER_FRAMES[-1]:
             now.delay_before = read_delay
         now.misfit_frames = now.frames_since_jump = 0
         return match.delay if may_move else read_delay

@@ -11,7 +11,12 @@ from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kern
 from echocanceller.engine.delay.evidence import STEADY_PEAK_S, Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
-from echocanceller.engine.health.monitor import Monitor, filter_holds, filter_is_at_its_best, is_unsettled
+from echocanceller.engine.health.monitor import (
+    Monitor,
+    filter_holds,
+    filter_is_at_its_best,
+    jump_is_under_way,
+)
 from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
 from echocanceller.engine.placement import jump_search, jumps
@@ -29,6 +34,7 @@ _EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
 _MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
 # A filter that works has the echo within its reach, so a peak further away than this is not the echo's.
 _REACH_HOPS = 16
+# A quarter of a second: how often the weights are saved, and within what time corrections count as one jump.
 _SAVE_EVERY_FRAMES = _ONE_JUMP_FRAMES = 32
 # A steady tone correlates at every delay, so its peak is no reason to move.
 _LEAST_PROMINENCE = 1.5
@@ -43,7 +49,7 @@ class Placement(NamedTuple):
     """`lead` is the echo's delay less the read delay, in samples. `last_save` and `last_jump` are frames."""
 
 
-class _Situation(NamedTuple):
+class _Observations(NamedTuple):
     """What the rules go by."""
 
     frames: int
@@ -102,9 +108,9 @@ def _restore(placement: Placement, frames: int, read_delay: float, shift_taps: i
 @kernel
 def _assess(
     placement: Placement, evidence: Evidence, health: Monitor, frames: int, far: FarEnd, framing: Framing
-) -> _Situation:
+) -> _Observations:
     seen, read_delay = evidence.now[0], far.now[0].delay
-    return _Situation(
+    return _Observations(
         frames,
         read_delay,
         placement.searches and seen.peak_held_s > 0 and evidence.search.now[0].prominence > _LEAST_PROMINENCE,
@@ -116,7 +122,7 @@ def _assess(
 
 
 @kernel
-def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: _Situation) -> Event:
+def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: _Observations) -> Event:
     seen = evidence.now[0]
     if not placement.searches:
         return _relearn(placement, framing, placement.fixed_delay)
@@ -130,7 +136,7 @@ def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: 
 
 
 @kernel
-def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Situation) -> Event:
+def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Observations) -> Event:
     """If the saved weights fit at some delay, the room is the same. That also ends a speaker's mute."""
     now = placement.now[0]
     peak_delay = max(at.read_delay + at.peak_lead - now.lead, 0.0) if at.has_peak else NONE
@@ -143,13 +149,13 @@ def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _S
     now.last_jump = at.frames
     now.jumps = now.jumps_before + (abs(delay - now.delay_before) > SMALLEST_JUMP_S * framing.sample_rate)
     # The main filter is unharmed unless it has gone on learning with the echo elsewhere.
-    is_unharmed = is_unsettled(health) or (at.filter_holds and not health.now[0].doubt_frames)
+    is_unharmed = jump_is_under_way(health) or (at.filter_holds and not health.now[0].suspected_frames)
     return Event(JUMP, delay, 0) if is_unharmed else _restore(placement, at.frames, delay, 0)
 
 
 @kernel
 def _follow_peak(
-    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Situation
+    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Observations
 ) -> Event:
     """The filter fails, and the peak lies off its tap: start again there."""
     now, seen, had_learned = placement.now[0], evidence.now[0], health.now[0].learned
@@ -159,7 +165,7 @@ def _follow_peak(
     is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
     if (
         at.filter_holds
-        or is_unsettled(health)
+        or jump_is_under_way(health)
         or not (at.has_peak and (is_late or is_early))
         or seen.peak_held_s < _SETTLED_PEAK_S
     ):
@@ -169,7 +175,7 @@ def _follow_peak(
 
 
 @kernel
-def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: _Situation) -> Event:
+def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: _Observations) -> Event:
     """Shift a filter that works by whole taps, if the echo begins before its first tap or well after."""
     now, powers = placement.now[0], placement.tap_powers
     if now.saves_since_shift < _SAVES_BETWEEN_SHIFTS:
@@ -192,13 +198,13 @@ def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: 
 
 
 @kernel
-def _is_elsewhere(placement: Placement, framing: Framing, at: _Situation, coarse_delay: float) -> bool:
+def _is_elsewhere(placement: Placement, framing: Framing, at: _Observations, coarse_delay: float) -> bool:
     return abs(coarse_delay - at.read_delay - placement.now[0].lead) > _COARSE_SLACK_HOPS * framing.hop
 
 
 @kernel
 def _follow_coarse_match(
-    placement: Placement, evidence: Evidence, framing: Framing, activity: float, at: _Situation
+    placement: Placement, evidence: Evidence, framing: Framing, activity: float, at: _Observations
 ) -> Event:
     """There is no peak and the filter fails, but the envelopes or the aligner find the echo elsewhere."""
     now, seen = placement.now[0], evidence.now[0]
@@ -215,8 +221,8 @@ def _follow_coarse_match(
 
 
 @kernel
-def _back_up(
-    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Situation
+def _save_weights(
+    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Observations
 ) -> Event:
     now = placement.now[0]
     if (
@@ -259,5 +265,5 @@ def decide(
     if event.kind == UNCHANGED:
         event = _follow_coarse_match(placement, evidence, framing, far.now[0].activity, at)
     if event.kind == UNCHANGED:
-        event = _back_up(placement, evidence, health, framing, at)
+        event = _save_weights(placement, evidence, health, framing, at)
     return event

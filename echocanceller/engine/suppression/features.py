@@ -225,4 +225,4 @@ def update(
     store(out, 0, _units(clip(load(out, 0), 1e10)))
     out[FOUND], out[10], out[11], out[12] = seen.found, placed, is_searching(health), reader.activity
     out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
-    out[14], out[15] = min(seen.unheard_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)
+    out[14], out[15] = min(seen.played_without_echo_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)

@@ -23,9 +23,9 @@ from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Frami
 from echocanceller.engine.health.monitor import (
     Monitor,
     echo_may_sound,
-    is_doubted,
     is_searching,
-    is_unsettled,
+    jump_is_under_way,
+    misfit_is_suspected,
 )
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
@@ -92,8 +92,8 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         gains=zeros(framing.bins),
         error=spectra(framing.bins),
         now=scalars(
-            is_closed=False,
-            was_unsettled=False,
+            is_muted=False,
+            jump_was_under_way=False,
             frame=0,
             engagement=0.0,
             near_probability=0.0,
@@ -104,17 +104,17 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
 
 
 @kernel
-def _listen(suppressor: Suppressor, is_unsettled: bool) -> None:
+def _listen(suppressor: Suppressor, is_jumping: bool) -> None:
     """Run the network on this frame's features."""
     now = suppressor.now[0]
     now.frame += 1
     if now.frame % 2 == 0 or not suppressor.half_rate:
         now.near_probability = network.run(suppressor.network, suppressor.features, now.frame % 2)
-    # Just after a jump the network takes the echo for a voice. So no voice can begin then, and one goes on.
+    # Just after a jump the network takes the echo for a voice. So mute, unless someone was talking.
     is_talking = now.presence > _TALKING_PRESENCE or now.mean_probability > _BEGINNING_PROBABILITY
-    now.is_closed = is_unsettled and (now.is_closed if now.was_unsettled else not is_talking)
-    now.was_unsettled = is_unsettled
-    now.near_probability *= not now.is_closed
+    now.is_muted = is_jumping and (now.is_muted if now.jump_was_under_way else not is_talking)
+    now.jump_was_under_way = is_jumping
+    now.near_probability *= not now.is_muted
     now.mean_probability = smooth(now.mean_probability, now.near_probability, _PROBABILITY_SMOOTHING)
     present = (now.mean_probability - _ABSENT_PROBABILITY) / (_PRESENT_PROBABILITY - _ABSENT_PROBABILITY)
     now.presence = min(max(present, now.presence - _PRESENCE_FADE_PER_FRAME, 0.0), 1.0)
@@ -139,7 +139,7 @@ def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Resid
     floor = suppressor.voice_floor * presence
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
-        store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_closed))
+        store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_muted))
     bands.spread(band_gains, gains)
     # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
@@ -171,7 +171,7 @@ def suppress(
         features.update(
             suppressor.features, linear, far, subband, residual, evidence, health, undelayed, placed
         )
-        _listen(suppressor, is_unsettled(health))
+        _listen(suppressor, jump_is_under_way(health))
     may_echo = echo_may_sound(health) and (searching or found)
     engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
@@ -187,7 +187,7 @@ def suppress(
     if suppressor.learned:
         _learned_gains(suppressor, linear, residual, may_echo)
         # While the echo is lost, the main filter only adds a wrong estimate to the voice.
-        if suppressor.reblends and found and not (is_doubted(health) or health.now[0].lost):
+        if suppressor.reblends and found and not (misfit_is_suspected(health) or health.now[0].lost):
             _reblend(suppressor, linear)
     # Without a delay the Wiener gain has no estimate of the echo, so it lets nothing through.
     blind = searching and (may_echo or not suppressor.removes_noise)
