@@ -3,7 +3,7 @@
 A frame counts while the reference plays, unless a near voice is heard. The suppressor takes leaked echo for a
 voice too, so the filter has to confirm one:
 
-- While the echo is lost or leaking, the voice may be the echo, and the frame counts.
+- While the echo leaks or stays lost, the voice may be the echo, and the frame counts.
 - While the filter is cancelling, a voice raises its error. One that does not is echo, and counts.
 - A filter that has not learned the echo cannot tell. If such frames would change the figure, there is none.
 """
@@ -32,6 +32,8 @@ _PENDING_FRAMES = 12
 # A stretch holds no voice if the filter's error in it is this near its usual share, and under this share.
 _USUAL_ERROR_MARGIN, _LARGEST_ERROR_SHARE = 1.5, 0.1
 _LARGEST_DOUBT_DB = 6
+# A movement loses the echo for less than this, and the suppressor copes. A voice heard then is real.
+_LASTING_LOSS_FRAMES = 0.6 / HOP_S
 CURRENT_FRAMES = round(0.1 / HOP_S)
 
 
@@ -146,7 +148,8 @@ def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, 
     """`powers` are the microphone's, the filter's error's and the output's."""
     now, state = erle.now[0], health.now[0].state
     now.head = (now.head + 1) % _PENDING_FRAMES
-    oldest, lost = erle.pending[now.head], state in (LOST, LEAKING)
+    oldest, has_lasted = erle.pending[now.head], health.now[0].suspected_frames > _LASTING_LOSS_FRAMES
+    lost = state == LEAKING or (state == LOST and has_lasted)
     no_voice = now.frames_since_voice > _HANGOVER_FRAMES + _PENDING_FRAMES
     # If an echo turns up after the search has failed, it was leaking until then.
     counts = oldest[FRAMES] > 0 and (no_voice or lost or now.search_failed)
@@ -155,11 +158,12 @@ def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, 
         _count(erle, oldest)
     else:
         _leave_out(erle, oldest, health)
-    if lost:
+    # A loss that ends in a jump was a real one, however short.
+    if lost or health.now[0].settling_frames:
         _move(erle.skipped_since_misfit, erle.overall)
     elif not health.fit.now[0].cusum:
         clear(erle.skipped_since_misfit)
-    if state != LEARNING:
+    if state not in (LEARNING, LOST):
         clear(erle.skipped_while_learning)
     newest = (powers[MIC], powers[ERROR], powers[OUT], 1.0)
     for i in range(_SUMS):
