@@ -70,9 +70,9 @@ class Aligner:
         self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
         self._rounds = 0
         self._next_round_s = 0.0
-        # When the echo was last missing, a search last not needed, and a slip, lateness and a problem last
+        # When the echo was last lost, a search last not needed, and a slip, lateness and a problem last
         # seen.
-        self._missing_s = self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
+        self._lost_s = self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
         self._first_late_arrival_s: float | None = None
         self._last_long_delay: int | None = None
 
@@ -85,9 +85,10 @@ class Aligner:
         store, delay = self._store, None
         sound_is_queued = store.sound_end > store.position
         has_echo = engine.health == Health.CANCELLING or (engine.has_peak and engine.health != Health.LOST)
-        if not has_echo or (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
-            self._missing_s = self._now_s
-        if self._now_s - self._missing_s >= _STEADY_S:
+        if engine.health == Health.LOST:
+            self._lost_s = self._now_s
+        is_steady = has_echo and self._now_s - self._lost_s >= _STEADY_S
+        if is_steady and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
             self._rest()
             self._note_in_step()
         elif not sound_is_queued and engine.far_silent_s > HISTORY_S:
@@ -151,7 +152,10 @@ class Aligner:
             source, lateness = candidate.clock + candidate.offset, candidate.offset
             if not self._is_paired:
                 self._slip_seen_s = self._now_s
-                lateness = store.lateness(source, source + candidate.length, candidate.offset)
+                # The first half of a match can be from before the slip, so the second is used if it has come.
+                stop = source + candidate.length
+                first = (source + stop) // 2 if stop <= store.end else source
+                lateness = store.lateness(first, stop, candidate.offset)
             if lateness > _TOLERATED_LATENESS_S * self._rate:
                 self._note_lateness(lateness, arrival_s=(candidate.clock + lateness) / self._rate)
                 return None

@@ -42,6 +42,9 @@ _LARGEST_SHARE_OF_FEW, _LARGEST_SHARE_OF_MOST, _LARGEST_SHARE_WHEN_LOST = 0.4, 0
 _RECHECK_AFTER_FRAMES = (5, 10, 15)
 # A match must leave under this share of the filter's present error.
 _BETTER_SHARE = 0.7
+# Saved weights that leave this little are still the room's, and beat what a lost filter has learned
+# meanwhile.
+_SAME_ROOM_SHARE = 0.1
 # A filter that has lost the echo searches this often: near its delay, at the correlation's peak, and further
 # off.
 _LOST_SEARCH_FRAMES = 6
@@ -73,6 +76,10 @@ def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
     now.frames_since_jump += 1
     if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
         return now.frames_since_jump
+    # A filter that has lost the echo soon fits a little of anything, so a misfit is not waited for.
+    is_lost = not (filter_holds(health) or misfit_is_suspected(health))
+    if is_lost and now.frames_since_jump % _LOST_SEARCH_FRAMES == 0 and mic > _FAINT_SHARE * now.echo_power:
+        return MOST_FRAMES
     # Frames overlap so much that every second one will do.
     if not now.misfit_frames or now.misfit_frames % 2:
         return 0
@@ -86,7 +93,7 @@ def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
         )
     if now.misfit_frames <= _ONSET_FRAMES and estimate < mic:
         return min(now.misfit_frames, _ONSET_WINDOW_FRAMES)
-    return 0 if filter_holds(health) or now.misfit_frames % _LOST_SEARCH_FRAMES else MOST_FRAMES
+    return 0
 
 
 @kernel
@@ -126,12 +133,13 @@ def find(
     if not misfit_is_suspected(health):
         largest_share = min(largest_share, _LARGEST_SHARE_WHEN_LOST)
     present_share = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
-    if match.error_share < min(largest_share, _BETTER_SHARE * present_share):
+    is_better = match.error_share < max(_BETTER_SHARE * present_share, _SAME_ROOM_SHARE * health.now[0].lost)
+    if is_better and match.error_share < largest_share:
         if now.frames_since_jump > _RECHECK_AFTER_FRAMES[-1]:
             now.delay_before = read_delay
         now.misfit_frames = now.frames_since_jump = 0
         return match.delay if may_move else read_delay
-    if frames == now.frames_since_jump and present_share > 1:
+    if frames == now.frames_since_jump < MOST_FRAMES and present_share > 1:
         # The estimate adds to the microphone, so a voice matched by chance. Its onset is not tried again.
         now.misfit_frames, now.frames_since_jump = _ONSET_FRAMES, MOST_FRAMES
         return now.delay_before
