@@ -1,4 +1,4 @@
-"""Turns a captured terminal into dashboard.png. With `echocanceller live` running in tmux:
+"""Turns a captured terminal into dashboard.png. With `echocanceller demo` running in tmux:
 
 tmux capture-pane -e -p -N | python docs/make_picture.py
 """
