@@ -46,7 +46,13 @@ def doctor(
     from echocanceller.devices.planning import DeviceRequest, plan_route, session_rate
     from echocanceller.devices.portaudio import alsa_silenced
     from echocanceller.devices.pulse import virtual
-    from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
+    from echocanceller.doctor.advice import (
+        PROCESSED_MICROPHONE,
+        buffer_finding,
+        diagnose,
+        filter_finding,
+        matching_settings,
+    )
     from echocanceller.doctor.analysis import analyse
     from echocanceller.doctor.recording import record_probe
     from echocanceller.ui.terminal.summary import print_json
@@ -62,9 +68,13 @@ def doctor(
             )
         rate = session_rate(route.mic)
         say("Playing three rising tones, as loud as speech. Please keep quiet for ten seconds.")
-        mic, played, dropouts = record_probe(route, rate)
-    found = analyse(mic, played, rate)
-    findings = diagnose(found, route.mic, route.speaker, dropouts, sys.platform)
+        recording = record_probe(route, rate)
+    found = analyse(recording.mic, recording.played, rate)
+    findings = diagnose(found, route.mic, route.speaker, recording.has_dropouts, sys.platform)
+    if recording.buffer_ms > route.buffer_ms:
+        findings.append(buffer_finding(recording.buffer_ms))
+    if recording.raw_mode_refused:
+        findings.append(PROCESSED_MICROPHONE)
     if found.response is not None:
         findings.append(filter_finding(_ceilings_db(found.response, rate, found.noise_dbfs), found))
     if as_json:

@@ -1,5 +1,6 @@
 """Loads PortAudio when it is first needed, so that everything offline works without it."""
 
+import atexit
 import contextlib
 import ctypes
 import sys
@@ -12,8 +13,10 @@ from echocanceller.devices.windows import WASAPI
 from echocanceller.errors import RunError
 
 library_lock = threading.RLock()
-"""PortAudio is not thread-safe: hold this to open a stream, and to change `open_streams`."""
+"""PortAudio is not thread-safe: hold this to open a stream, and to add it to `open_streams`."""
 open_streams: set[object] = set()
+_IGNORE_MESSAGE = ctypes.CFUNCTYPE(None)(lambda: None)
+_alsa_silencers: list[object] = []
 
 
 def sounddevice() -> Any:
@@ -31,12 +34,24 @@ def sounddevice() -> Any:
             raise
         raise _start_failure(error) from error
     with library_lock:
-        if not sounddevice._initialized:  # A restart has failed, in `rescan`.
-            try:
-                sounddevice._initialize()
-            except sounddevice.PortAudioError as error:
-                raise _start_failure(error) from error
+        if not sounddevice._initialized:  # `rescan` has stopped it.
+            _start(sounddevice)
     return sounddevice
+
+
+def _start(library: Any) -> None:
+    """sounddevice's own `_initialize` hides ALSA's and JACK's messages by redirecting standard error.
+
+    That would swallow what other threads write meanwhile, and on Windows make their writes to a console fail.
+    """
+    if jack := _linux_library("libjack.so.0"):
+        jack.jack_set_error_function(_IGNORE_MESSAGE)
+    try:
+        with alsa_silenced():
+            library._check(library._lib.Pa_Initialize(), "Error initializing PortAudio")
+    except library.PortAudioError as error:
+        raise _start_failure(error) from error
+    library._initialized += 1
 
 
 def _start_failure(error: Exception) -> RunError:
@@ -45,10 +60,23 @@ def _start_failure(error: Exception) -> RunError:
     return RunError(f"PortAudio would not start ({error}).{advice} `demo` and `replay` work without it.")
 
 
-def stream_settings(device: Device) -> Any:
-    """The `extra_settings` to open a device with."""
+def stream_settings(device: Device, raw: bool = False) -> Any:
+    """The `extra_settings` to open a device with. `raw` asks WASAPI to leave out the driver's processing."""
+    if device.api != WASAPI:
+        return None
+    library = sounddevice()
     # Shared with other programs, WASAPI takes only its mixer's own rate and channels unless told to convert.
-    return sounddevice().WasapiSettings(auto_convert=True) if device.api == WASAPI else None
+    settings = library.WasapiSettings(auto_convert=True)
+    if raw:
+        settings._streaminfo.streamOption = library._lib.eStreamOptionRaw
+    return settings
+
+
+def take_host_error() -> int:
+    """The system's own code for the last error that PortAudio met since the previous call, or 0."""
+    last = sounddevice()._lib.Pa_GetLastHostErrorInfo()
+    code, last.errorCode = last.errorCode, 0
+    return int(code) & 0xFFFFFFFF
 
 
 def prepare_thread() -> None:
@@ -66,19 +94,30 @@ def rescan() -> None:
             sounddevice()
 
 
+def skip_shutdown() -> None:
+    """For when a stream is stuck: as Python exits, PortAudio would wait for it or free what it uses."""
+    atexit.unregister(sounddevice()._exit_handler)
+
+
 @contextlib.contextmanager
 def alsa_silenced() -> Iterator[None]:
-    """Keep ALSA from printing over the screen at each dropout; they are counted anyway."""
-    try:
-        alsa = ctypes.CDLL("libasound.so.2") if sys.platform == "linux" else None
-    except OSError:
-        alsa = None
+    """Keep ALSA from printing over the screen at each dropout; they are counted anyway. It may be nested."""
+    alsa = _linux_library("libasound.so.2")
     if alsa is None:
         yield
         return
-    ignore = ctypes.CFUNCTYPE(None)(lambda: None)
-    alsa.snd_lib_error_set_handler(ignore)
+    _alsa_silencers.append(alsa)
+    alsa.snd_lib_error_set_handler(_IGNORE_MESSAGE)
     try:
         yield
     finally:
-        alsa.snd_lib_error_set_handler(None)
+        _alsa_silencers.remove(alsa)
+        if not _alsa_silencers:
+            alsa.snd_lib_error_set_handler(None)
+
+
+def _linux_library(name: str) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(name) if sys.platform == "linux" else None
+    except OSError:
+        return None

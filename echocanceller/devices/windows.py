@@ -10,6 +10,7 @@ from dataclasses import replace
 from echocanceller.devices.device import Device
 
 WASAPI = "Windows WASAPI"
+ENHANCEMENTS_ADVICE = 'If echo remains, switch off its "Audio enhancements" under Settings > System > Sound.'
 _MME, _DIRECTSOUND = "MME", "Windows DirectSound"
 _MME_NAME_LENGTH = 31
 

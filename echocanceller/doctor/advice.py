@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from echocanceller.config.settings import Config
 from echocanceller.devices.device import Device
+from echocanceller.devices.permission import permission_advice
+from echocanceller.devices.windows import ENHANCEMENTS_ADVICE
 from echocanceller.doctor.analysis import Measurement
 
 _HEADPHONE_ECHO_DB = -45
@@ -45,6 +47,19 @@ def diagnose(
     return findings
 
 
+PROCESSED_MICROPHONE = Finding(
+    "Processing",
+    "Windows refuses raw mode for this microphone",
+    False,
+    f"So its driver may change the echo in ways that no filter can model. {ENHANCEMENTS_ADVICE}",
+)
+
+
+def buffer_finding(buffer_ms: float) -> Finding:
+    advice = f"Smaller ones lost audio. `live` finds this by itself; --buffer-ms {buffer_ms:g} starts there."
+    return Finding("Buffers", f"raised to {buffer_ms:g} ms", False, advice)
+
+
 def matching_settings(measured: Measurement) -> dict[str, object]:
     """The delay is not fixed, since it differs each time that devices are opened."""
     settings: dict[str, object] = {}
@@ -75,12 +90,9 @@ def _judge(topic: str, result: str, ok: bool, if_ok: str, if_not: str) -> Findin
 def _why_zeros(mic: Device, platform: str) -> str:
     if mic.muted:
         return "It is muted. Unmute it in the sound settings."
-    if platform == "darwin":
-        return (
-            "macOS does this when the permission is missing. Allow your terminal under System Settings > "
-            "Privacy & Security > Microphone, then restart the terminal."
-        )
-    return "Check its mute switch, the system's microphone permission, and that it is the right device."
+    if allow := permission_advice(platform):
+        return f"Unless it is muted, the permission to record is missing. {allow}"
+    return "Check its mute switch, and that it is the right device."
 
 
 def _echo(measured: Measurement, speaker: Device) -> Finding:

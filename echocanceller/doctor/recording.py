@@ -1,6 +1,8 @@
 """Plays the test signal, and records it through the same streams that `live` uses."""
 
 import time
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +13,39 @@ from echocanceller.streams.connection import compile_streams
 from echocanceller.streams.link import Link
 from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.play_queue import PlayQueue
+from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pump.pump import create_pump
 from echocanceller.streams.pump.tap import Tap
 
 _TICK_S = 0.05
+_RETRY_BUFFERS_MS = (40, 80, 160)
 
 
-def record_probe(route: Route, sample_rate: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The microphone, what was played meanwhile, and whether any audio was lost on the way."""
+class Recording(NamedTuple):
+    mic: np.ndarray
+    played: np.ndarray
+    has_dropouts: bool
+    raw_mode_refused: bool
+    buffer_ms: float
+
+
+class _DropoutError(RunError):
+    """PortAudio's streams have lost audio and been closed, as they are when their buffers are too small."""
+
+
+def record_probe(route: Route, sample_rate: int) -> Recording:
+    """If the devices' buffers prove too small, the test starts again with larger ones."""
     compile_streams(route)
+    for larger_ms in _RETRY_BUFFERS_MS:
+        if larger_ms > route.buffer_ms:
+            try:
+                return _record(route, sample_rate)
+            except _DropoutError:
+                route = replace(route, buffer_ms=larger_ms)
+    return _record(route, sample_rate)
+
+
+def _record(route: Route, sample_rate: int) -> Recording:
     signal, to_play = probe(sample_rate), PlayQueue(1)
     to_play.put(signal[:, None], sample_rate)
     pairs, frames = [], 0
@@ -35,7 +61,12 @@ def record_probe(route: Route, sample_rate: int) -> tuple[np.ndarray, np.ndarray
                 pairs.append((stretch.mic, stretch.reference))
                 frames += len(stretch.mic)
             time.sleep(_TICK_S)
-        if not connection or frames < len(signal):
-            raise RunError(f"The test was cut short. {link.problem or link.error or 'A device was lost.'}")
+        driver = connection.driver if connection else None
+        has_dropouts = connection is not None and connection.mishaps + tap.overruns > mishaps
+        if frames < len(signal):
+            kind = _DropoutError if has_dropouts and isinstance(driver, PortAudioDriver) else RunError
+            cause = "Audio keeps dropping out." if has_dropouts else "A device was lost."
+            raise kind(f"The test was cut short. {link.problem or link.error or cause}")
     mic, played = (np.concatenate(blocks) for blocks in zip(*pairs, strict=True))
-    return np.nan_to_num(mic), played[:, 0], connection.mishaps + tap.overruns > mishaps
+    raw_mode_refused = isinstance(driver, PortAudioDriver) and driver.raw_mode_refused
+    return Recording(np.nan_to_num(mic), played[:, 0], has_dropouts, raw_mode_refused, route.buffer_ms)

@@ -13,6 +13,9 @@ _SHORTEST_WINDOW_S = 0.15
 _TICKS = 128
 # A call this much later than any recent one is a stall, in which a server may drop samples unreported.
 _STALL_S = 0.04
+# After a call so late that the device's buffer may have run out, the stream has this long to catch up.
+_CATCH_UP_S = 0.1
+_LEAST_LOSS_S = 0.005
 
 
 class DeviceClock(NamedTuple):
@@ -26,7 +29,8 @@ class DeviceClock(NamedTuple):
     ticks: Doubles
     """A ring of rows: the time of a call, and the offset that it gave."""
     now: Scalars
-    """`first` is the first tick since the last break."""
+    """`first` is the first tick since the last break. While a late stream is catching up, `late_at_s` is the
+    time of the late call, and `due_offset_s` the offset before it."""
 
     @property
     def breaks(self) -> int:
@@ -35,12 +39,16 @@ class DeviceClock(NamedTuple):
 
     @property
     def glitches(self) -> int:
-        """Overruns and underruns that the device has reported."""
+        """Overruns and underruns that the device has reported, or that were inferred."""
         return int(self.now["glitches"][0])
 
     @property
     def calls(self) -> int:
         return int(self.now["count"][0])
+
+    def infer_glitches(self, headroom_s: float) -> None:
+        """For a device that reports none. Its buffer lasts through a call that is `headroom_s` late."""
+        self.now["headroom_s"] = headroom_s
 
     def offset_s(self, now_s: float) -> float | None:
         """The system time of frame 0, or None unless the device has been running steadily."""
@@ -49,11 +57,15 @@ class DeviceClock(NamedTuple):
 
 
 def create_clock() -> DeviceClock:
-    return DeviceClock(np.zeros((_TICKS, 2)), scalars(count=0, first=0, breaks=0, glitches=0))
+    lateness = {"headroom_s": math.inf, "late_at_s": math.inf, "due_offset_s": 0.0}
+    return DeviceClock(np.zeros((_TICKS, 2)), scalars(count=0, first=0, breaks=0, glitches=0, **lateness))
 
 
 @kernel
 def tick(clock: DeviceClock, now_s: float, moved_s: float) -> None:
+    # The first calls are left out, since an output's come early, to fill its buffer.
+    if clock.now[0].headroom_s < math.inf and clock.now[0].count >= _TICKS:
+        _infer_glitch(clock, now_s, now_s - moved_s)
     count, first = clock.now[0].count, clock.now[0].first
     if count - first >= _TICKS // 4 and now_s - moved_s > clock.ticks[(count - 1) % _TICKS, 1] + _STALL_S:
         latest_s = -math.inf
@@ -64,6 +76,22 @@ def tick(clock: DeviceClock, now_s: float, moved_s: float) -> None:
     clock.ticks[count % _TICKS, 0], clock.ticks[count % _TICKS, 1] = now_s, now_s - moved_s
     fence()
     clock.now[0].count = count + 1
+
+
+@kernel
+def _infer_glitch(clock: DeviceClock, now_s: float, offset_s: float) -> None:
+    """Sound was lost if a call was later than the buffer allows, and the stream then stays behind."""
+    now = clock.now[0]
+    if now.late_at_s == math.inf:
+        last_call_s = clock.ticks[(now.count - 1) % _TICKS, 0]
+        now.due_offset_s = least_offset_s(clock.ticks, clock.now, last_call_s - _WINDOW_S, _SHORTEST_WINDOW_S)
+        if offset_s > now.due_offset_s + now.headroom_s:
+            now.late_at_s = now_s
+    elif offset_s < now.due_offset_s + _LEAST_LOSS_S:
+        now.late_at_s = math.inf
+    elif now_s > now.late_at_s + _CATCH_UP_S:
+        now.late_at_s = math.inf
+        note_break(clock, True)
 
 
 @kernel

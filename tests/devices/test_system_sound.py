@@ -39,6 +39,7 @@ class PatchedPyAudio:
         if (options["rate"], options["channels"]) != (44100, self.channels):
             raise OSError(-9997, "Invalid sample rate")
         stream = SimpleNamespace(**options, start_stream=lambda: setattr(stream, "start", True))
+        stream.get_input_latency = lambda: 0.022
         self.streams.append(stream)
         return stream
 
@@ -90,9 +91,9 @@ def test_what_plays_reaches_the_far_input_as_stereo(laptop, monkeypatch, frame, 
     assert (output.start, output.output_device_index, source.start, source.input_device_index) == (1, 7, 1, 9)
     assert output.stream_callback(None, 441, {}, 0) == (bytes(441 * 4 * len(frame)), 0)
 
-    for status in (0, 2):
-        source.stream_callback(np.tile(np.float32(frame), 441).tobytes(), 441, {}, status)
-    assert (far.ring.sample_rate, far.ring.written, far.clock.glitches) == (44100, 882, 1)
+    for _ in range(2):
+        source.stream_callback(np.tile(np.float32(frame), 441).tobytes(), 441, {}, 0)
+    assert (far.ring.sample_rate, far.ring.written) == (44100, 882)
     assert np.allclose(far.ring.read(0, 882), stereo, atol=1e-3)
     driver.close()
     assert patched.is_terminated

@@ -73,9 +73,10 @@ def test_tells_a_muted_speaker_from_headphones():
         assert "headphones" in found["Echo level"].advice
 
 
-def test_zeros_on_macos_mean_a_missing_permission():
+def test_zeros_on_macos_and_windows_mean_a_missing_permission():
     assert "Privacy & Security" in findings(0 * PLAYED, platform="darwin")["Microphone"].advice
-    assert "macOS" not in findings(0 * PLAYED)["Microphone"].advice
+    assert "Let desktop apps" in findings(0 * PLAYED, platform="win32")["Microphone"].advice
+    assert "permission" not in findings(0 * PLAYED)["Microphone"].advice
 
 
 def test_says_what_each_filter_gets_in_a_ringing_room():

@@ -2,24 +2,33 @@
 
 import contextlib
 import os
+import sys
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from echocanceller.devices.device import Device
-from echocanceller.devices.portaudio import library_lock, open_streams, sounddevice, stream_settings
+from echocanceller.devices.permission import permission_advice
+from echocanceller.devices.portaudio import library_lock, open_streams, skip_shutdown, sounddevice
 from echocanceller.devices.pulse.listing import SERVER_KINDS
+from echocanceller.devices.windows import ENHANCEMENTS_ADVICE, WASAPI
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.errors import RunError
-from echocanceller.streams.native.calls import kernel_address
-from echocanceller.streams.portaudio.callback import CIRCUIT, ROLE, THREAD, callback_address, move_block_now
+from echocanceller.streams.portaudio import callback
+from echocanceller.streams.portaudio.callback import CIRCUIT, ROLE, RUNNING, STOP_WANTED, THREAD, WORDS
 from echocanceller.streams.portaudio.loopback import Loopback
+from echocanceller.streams.portaudio.opening import open_stream
+from echocanceller.streams.pump.circuit import MIC
 from echocanceller.streams.ring import Samples
 from echocanceller.streams.stream import BLOCK_S, TAG_PROPERTY, Stream, new_tag
 
-_FALLBACK_RATES = (48000, 44100, 16000)
-_INVALID_SAMPLE_RATE = -9997
+_STOP_TIMEOUT_S = 0.3
+_STOP_POLL_S = 0.005
+_CLOSE_TIMEOUT_S = 1.0  # On CoreAudio, closing sleeps for 0.1 s even when all is well.
+_ZEROS_S = 2.0
 
 
 class PortAudioDriver:
@@ -32,41 +41,58 @@ class PortAudioDriver:
 
     @staticmethod
     def compile() -> None:
-        callback_address()
+        callback.callback_address()
+        callback.finished_callback_address()
 
     def __init__(self, buffer_s: float) -> None:
         """`buffer_s` is the latency asked of each device. It is fixed for as long as the stream is open."""
         self._buffer_s = buffer_s
-        self._opened: list[tuple[Device, Any]] = []
+        self._opened: list[tuple[Device, np.ndarray, Any]] = []
         self._loopback: Loopback | None = None
-        self._user_data = np.zeros((4, 3), np.int64)
+        self._user_data = np.zeros((4, WORDS), np.int64)
+        self._silent_mic: Stream | None = None
+        """The microphone, until it has given anything but zeros."""
+        self.raw_mode_refused = False
+        """Whether Windows applies the driver's own processing to the microphone."""
 
     def open(self, device: Device, role: int, name: str, channels: int) -> Stream:
         tag, words = new_tag(), self._user_data[role]
         words[ROLE] = role
         if device.loopback_of:
-            kernel_address(move_block_now, 0, 0, 0, 0, False)  # Compiled now, and not on the audio thread.
+            self._loopback = loopback = self._open_loopback(device, role)
+            stream = Stream(device, tag, loopback.sample_rate, loopback.channels, BLOCK_S, BLOCK_S)
+            stream.buffer.clock.infer_glitches(loopback.buffer_s - BLOCK_S)
+            return stream
+        with library_lock, _server_device_selected(device, name, tag):
+            opened, raw_mode_refused = open_stream(device, channels, self._buffer_s, words.ctypes.data)
+            self._opened.append((device, words, opened))
+            open_streams.add(opened)
+        stream = Stream(device, tag, round(opened.samplerate), channels, BLOCK_S, opened.latency)
+        if device.api == WASAPI:  # For which PortAudio reports no xruns. Its latency is its buffer's size.
+            stream.buffer.clock.infer_glitches(opened.latency - BLOCK_S)
+        if role == MIC:
+            self._silent_mic, self.raw_mode_refused = stream, raw_mode_refused
+        return stream
 
-            def deliver(block: Samples, glitch: bool) -> None:
-                move_block_now(self._circuit.address, role, block.ctypes.data, len(block), glitch)
+    def _open_loopback(self, device: Device, role: int) -> Loopback:
+        on_block = callback.python_callback()
 
-            self._loopback = loopback = Loopback(device, deliver)
-            return Stream(device, tag, loopback.sample_rate, loopback.channels, BLOCK_S, BLOCK_S)
-        with library_lock:
-            opened = self._open(device, name, tag, channels, words.ctypes.data)
-            self._opened.append((device, opened))
-            open_streams.add(self)
-        return Stream(device, tag, round(opened.samplerate), channels, BLOCK_S, opened.latency)
+        def deliver(block: Samples) -> None:
+            on_block(block.ctypes.data, 0, len(block), 0, 0, self._user_data[role].ctypes.data)
+
+        return Loopback(device, deliver)
 
     def start(self, circuit: Handle) -> None:
         self._circuit = circuit
         self._user_data[:, CIRCUIT] = circuit.address
         if self._loopback:
             self._loopback.start()
-        for device, opened in self._opened:
+        for device, words, opened in self._opened:
+            words[RUNNING] = 1
             try:
                 opened.start()
             except sounddevice().PortAudioError as error:
+                words[RUNNING] = 0
                 raise RunError(f"{device} would not start: {error.args[0]}.") from error
 
     @property
@@ -76,46 +102,47 @@ class PortAudioDriver:
     def rest(self, wanted: bool, quiet_since_s: float) -> None:
         """These streams run on: starting one again is too slow to catch the first sound."""
 
-    def close(self) -> None:
-        if self._loopback:
-            self._loopback.close()
-        for _, opened in self._opened:
-            opened.close(ignore_errors=True)
-        with library_lock:
-            open_streams.discard(self)
+    @property
+    def advice(self) -> str:
+        """What the user should change in the system's settings for the microphone, if anything."""
+        if (allow := permission_advice(sys.platform)) and self._mic_gives_only_zeros():
+            return f"The microphone gives only zeros: it is muted, or the permission is missing. {allow}"
+        return f"Windows processes the microphone. {ENHANCEMENTS_ADVICE}" if self.raw_mode_refused else ""
 
-    def _open(self, device: Device, name: str, tag: str, channels: int, user_data: int) -> Any:
-        library = sounddevice()
-        cast = library._ffi.cast
-        least_s = library.query_devices()[device.portaudio_index][f"default_low_{device.direction}_latency"]
-        rates = list(dict.fromkeys((device.sample_rate, *_FALLBACK_RATES)))
-        for rate in rates:
-            try:
-                with _server_device_selected(device, name, tag):
-                    # Only this base class takes a C function as the callback.
-                    return library._StreamBase(
-                        kind=device.direction,
-                        samplerate=rate,
-                        blocksize=round(rate * BLOCK_S),
-                        device=device.portaudio_index,
-                        channels=channels,
-                        dtype="float32",
-                        latency=max(self._buffer_s, least_s),
-                        callback=cast("PaStreamCallback*", callback_address()),
-                        userdata=cast("void*", user_data),
-                        wrap_callback=None,
-                        extra_settings=stream_settings(device),
-                    )
-            except library.PortAudioError as error:
-                if _INVALID_SAMPLE_RATE not in error.args:
-                    raise RunError(
-                        f"Cannot open {device}: {error.args[0]}. Close any program that holds it, or choose "
-                        "another from `echocanceller devices`."
-                    ) from error
-        raise RunError(
-            f"{device} refused every sample rate tried ({', '.join(map(str, rates))} Hz). Set it to 48000 Hz "
-            "in the system's sound settings, or choose another from `echocanceller devices`."
-        )
+    def _mic_gives_only_zeros(self) -> bool:
+        if not (mic := self._silent_mic):
+            return False
+        ring = mic.buffer.ring
+        written, frames = ring.written, round(_ZEROS_S * ring.sample_rate)
+        if ring.read(max(written - frames, 0), written).any():
+            self._silent_mic = None
+            return False
+        return bool(written >= frames)
+
+    def close(self) -> None:
+        """Always returns. A stream that will not close is left behind, and no rescan happens until it has."""
+        # On CoreAudio, stopping a running stream from another thread can deadlock with its audio thread
+        # (PortAudio's issue 1174). So each stream is left to stop itself first.
+        self._user_data[:, STOP_WANTED] = 1
+        for _ in range(round(_STOP_TIMEOUT_S / _STOP_POLL_S)):
+            if not any(words[RUNNING] for _, words, _ in self._opened):
+                break
+            time.sleep(_STOP_POLL_S)
+        streams = [*([self._loopback] if self._loopback else []), *(opened for *_, opened in self._opened)]
+        self._loopback, self._opened = None, []
+        for stream in streams:
+            thread = threading.Thread(
+                target=self._close, args=(stream,), name="echocanceller-closing", daemon=True
+            )
+            thread.start()
+            thread.join(_CLOSE_TIMEOUT_S)
+            if thread.is_alive():
+                skip_shutdown()
+
+    def _close(self, stream: Any) -> None:
+        """A method, so that the user data lives for as long as the stream may still call back."""
+        stream.close()
+        open_streams.discard(stream)
 
 
 @contextlib.contextmanager

@@ -14,8 +14,6 @@ from echocanceller.errors import RunError
 from echocanceller.streams.ring import Samples
 from echocanceller.streams.stream import BLOCK_S
 
-_XRUN_FLAGS = 0xF
-
 
 def _to_stereo(channels: int) -> Samples:
     """Windows orders channels in pairs of left and right. From 5.1 on, the second pair is centre and bass."""
@@ -26,8 +24,8 @@ def _to_stereo(channels: int) -> Samples:
 
 
 class Loopback:
-    def __init__(self, device: Device, deliver: Callable[[Samples, bool], None]) -> None:
-        """`deliver` gets each block, mono or stereo, and whether sound was lost before it."""
+    def __init__(self, device: Device, deliver: Callable[[Samples], None]) -> None:
+        """`deliver` gets each block, mono or stereo."""
         try:
             import pyaudiowpatch
         except ImportError as error:
@@ -59,13 +57,13 @@ class Loopback:
             {"input": True, "input_device_index": source["index"], "stream_callback": self._record},
         ):
             self._streams.append(self._portaudio.open(**form, **role))
+        self.buffer_s: float = self._streams[-1].get_input_latency()
 
     def _play_silence(self, _recorded: None, frames: int, _times: Any, _status: int) -> tuple[bytes, int]:
         return bytes(4 * len(self._matrix) * frames), self._library.paContinue
 
-    def _record(self, recorded: bytes, frames: int, _times: Any, status: int) -> tuple[None, int]:
-        block = np.frombuffer(recorded, np.float32).reshape(frames, -1) @ self._matrix
-        self._deliver(block, bool(status & _XRUN_FLAGS))
+    def _record(self, recorded: bytes, frames: int, _times: Any, _status: int) -> tuple[None, int]:
+        self._deliver(np.frombuffer(recorded, np.float32).reshape(frames, -1) @ self._matrix)
         return None, self._library.paContinue
 
     def start(self) -> None:
