@@ -1,0 +1,12 @@
+"""Runs under Wine: the command line, with the speakers' monitor in place of the loopback that Wine lacks."""
+
+from dataclasses import replace
+
+from echocanceller.cli.app import main
+from echocanceller.devices import system_sound
+
+loopbacks = system_sound.loopbacks
+system_sound.loopbacks = lambda devices: [
+    replace(device, name=f"Monitor of {device.loopback_of.name}") for device in loopbacks(devices)
+]
+main()
