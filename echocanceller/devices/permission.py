@@ -1,5 +1,7 @@
 """Where Windows and macOS keep the permission to use the microphone."""
 
+from echocanceller.errors import RunError
+
 _ADVICE = {
     "darwin": (
         "Allow your terminal under System Settings > Privacy & Security > Microphone, then restart the "
@@ -10,6 +12,10 @@ _ADVICE = {
         "Privacy & security > Microphone."
     ),
 }
+
+
+class RecordingDeniedError(RunError):
+    """The system has said that the permission is missing."""
 
 
 def permission_advice(platform: str) -> str:

@@ -99,6 +99,12 @@ def test_what_plays_reaches_the_far_input_as_stereo(laptop, monkeypatch, frame, 
     assert patched.is_terminated
 
 
+def test_the_loopbacks_buffer_grows_with_the_others(laptop, monkeypatch):
+    patched = patch_in(monkeypatch, 2)
+    PortAudioDriver(0.08).open(plan(reference="system").reference, FAR, "reference", 2)
+    assert [stream.frames_per_buffer for stream in patched.streams] == [1764, 1764]
+
+
 def test_an_output_with_no_loopback_is_named(laptop, monkeypatch):
     patched = patch_in(monkeypatch, 2)
     with pytest.raises(RunError, match=r"Jabra.*no loopback"):

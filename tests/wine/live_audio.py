@@ -40,12 +40,17 @@ def start(server, *arguments):
 
 def start_live(server, *arguments, command=COMMAND):
     """Returns once audio flows."""
-    process, said = start(server, *command, "live", "--json", "--send-to", "cable", *arguments), ""
-    while "live at" not in said:
+    process = start(server, *command, "live", "--json", "--send-to", "cable", *arguments)
+    wait_to_say(process, "live at")
+    return process
+
+
+def wait_to_say(process, words):
+    said = ""
+    while words not in said:
         line = process.stderr.readline()
         assert line, said
         said += line
-    return process
 
 
 def result(process):
@@ -101,9 +106,24 @@ def test_a_stall_counts_as_a_dropout_and_the_echo_stays_away(server):
     assert summary["dropouts"] >= 1
 
 
-def test_a_recorded_reference_comes_through_pyaudiowpatch(server):
+def test_an_unplugged_microphone_is_waited_for_and_ctrl_c_ends_well(server):
+    # Otherwise the server would make the speakers' monitor the default, and then move the room off it.
+    server.pactl("set-default-source", "air.monitor")
+    live = start_live(server, *DESK, "--duration", "60")
+    server.unplug("mic")
+    wait_to_say(live, "is not responding")
+    server.plug_mic()
+    wait_to_say(live, "Reconnected")
+    assert removed_db(server, after_s=4) > 35
+    live.send_signal(signal.SIGINT)
+    show(summary := result(live))
+    assert summary["reconnections"] >= 1 and summary["duration_s"] < 30
+
+
+@pytest.mark.parametrize("buffer_ms", [15, 160])
+def test_a_recorded_reference_comes_through_pyaudiowpatch(server, buffer_ms):
     soundfile.write("far.wav", load_speech("far", RATE, 20), RATE)
-    options = ("--reference-device", "system", "--duration", "10")
+    options = ("--reference-device", "system", "--duration", "10", "--buffer-ms", buffer_ms)
     live = start_live(server, *DESK, *options, command=[HERE / "monitor_as_loopback.py"])
     server.play("speaker", "far.wav")
     assert removed_db(server, after_s=5) > 35

@@ -60,8 +60,10 @@ class PortAudioDriver:
         words[ROLE] = role
         if device.loopback_of:
             self._loopback = loopback = self._open_loopback(device, role)
-            stream = Stream(device, tag, loopback.sample_rate, loopback.channels, BLOCK_S, BLOCK_S)
-            stream.buffer.clock.infer_glitches(loopback.buffer_s - BLOCK_S)
+            stream = Stream(
+                device, tag, loopback.sample_rate, loopback.channels, loopback.block_s, loopback.block_s
+            )
+            stream.buffer.clock.infer_glitches(loopback.buffer_s - loopback.block_s)
             return stream
         with library_lock, _server_device_selected(device, name, tag):
             opened, raw_mode_refused = open_stream(device, channels, self._buffer_s, words.ctypes.data)
@@ -80,7 +82,7 @@ class PortAudioDriver:
         def deliver(block: Samples) -> None:
             on_block(block.ctypes.data, 0, len(block), 0, 0, self._user_data[role].ctypes.data)
 
-        return Loopback(device, deliver)
+        return Loopback(device, self._buffer_s, deliver)
 
     def start(self, circuit: Handle) -> None:
         self._circuit = circuit

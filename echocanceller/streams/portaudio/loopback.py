@@ -24,7 +24,7 @@ def _to_stereo(channels: int) -> Samples:
 
 
 class Loopback:
-    def __init__(self, device: Device, deliver: Callable[[Samples], None]) -> None:
+    def __init__(self, device: Device, buffer_s: float, deliver: Callable[[Samples], None]) -> None:
         """`deliver` gets each block, mono or stereo."""
         try:
             import pyaudiowpatch
@@ -32,6 +32,8 @@ class Loopback:
             raise RunError("Recording the speakers needs this: pip install PyAudioWPatch") from error
         self._library, self._portaudio = pyaudiowpatch, pyaudiowpatch.PyAudio()
         self._deliver = deliver
+        # This library cannot be asked for a latency, but makes its buffer two blocks long.
+        self.block_s = max(BLOCK_S, buffer_s / 2)
         self._streams: list[Any] = []
         try:
             self._open(device)
@@ -50,7 +52,7 @@ class Loopback:
         self.sample_rate, channels = round(source["defaultSampleRate"]), source["maxInputChannels"]
         self._matrix, self.channels = _to_stereo(channels), min(channels, 2)
         form = {"rate": self.sample_rate, "channels": channels, "format": self._library.paFloat32}
-        form |= {"frames_per_buffer": round(BLOCK_S * self.sample_rate), "start": False}
+        form |= {"frames_per_buffer": round(self.block_s * self.sample_rate), "start": False}
         # A loopback delivers nothing while no program plays, so silence is played all the time.
         for role in (
             {"output": True, "output_device_index": output["index"], "stream_callback": self._play_silence},

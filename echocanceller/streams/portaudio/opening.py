@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from echocanceller.devices.device import Device
-from echocanceller.devices.permission import permission_advice
+from echocanceller.devices.permission import RecordingDeniedError, permission_advice
 from echocanceller.devices.portaudio import sounddevice, stream_settings, take_host_error
 from echocanceller.devices.windows import WASAPI
 from echocanceller.errors import RunError
@@ -59,25 +59,19 @@ def _open_at_any_rate(device: Device, channels: int, buffer_s: float, user_data:
             )
         except library.PortAudioError as error:
             if _INVALID_SAMPLE_RATE not in error.args:
-                raise RunError(f"Cannot open {device}: {_cause(device, error)}") from error
+                raise _explain(device, error) from error
     raise RunError(
         f"{device} refused every sample rate tried ({', '.join(map(str, rates))} Hz). Set it to 48000 Hz "
         "in the system's sound settings, or choose another from `echocanceller devices`."
     )
 
 
-def _cause(device: Device, error: Exception) -> str:
-    cause = (
-        f"{error.args[0]}. Close any program that holds it, or choose another from `echocanceller devices`."
-    )
-    if device.direction == "output":
-        return cause
-    if device.api == WASAPI:
-        # PortAudio calls this "Invalid device" or "Insufficient memory".
-        is_denied = take_host_error() == _E_ACCESSDENIED
-        return (
-            f"Windows denies the permission to record. {permission_advice('win32')}" if is_denied else cause
-        )
-    # The other APIs have no error of their own for it.
-    advice = permission_advice(sys.platform)
-    return f"{cause} Or the permission to record is missing. {advice}" if advice else cause
+def _explain(device: Device, error: Exception) -> RunError:
+    allow = permission_advice(sys.platform) if device.direction == "input" else ""
+    # PortAudio calls this "Invalid device" or "Insufficient memory".
+    if allow and device.api == WASAPI and take_host_error() == _E_ACCESSDENIED:
+        return RecordingDeniedError(f"Windows denies the permission to record from {device}. {allow}")
+    advice = "Close any program that holds it, or choose another from `echocanceller devices`."
+    if allow and device.api != WASAPI:  # The other APIs have no error of their own for it.
+        advice += f" Or the permission to record is missing. {allow}"
+    return RunError(f"Cannot open {device}: {error.args[0]}. {advice}")
