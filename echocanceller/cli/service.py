@@ -1,8 +1,12 @@
-"""`service install`, `service status` and `service remove`."""
+"""`echocanceller service`"""
 
 import contextlib
 import json
+import math
+import shlex
 import sys
+import time
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -32,6 +36,12 @@ app = typer.Typer(
 MakeDefaultOption = Annotated[
     bool, typer.Option("--make-default", help="Make the Echo Canceller devices the defaults while it runs.")
 ]
+_RECORDING_CHECK_S = 0.25
+
+
+class Switch(StrEnum):
+    ON = "on"
+    OFF = "off"
 
 
 @app.command(cls=OneConfigCommand)
@@ -82,6 +92,48 @@ def show_status(
     print(json.dumps(now._asdict()) if as_json else "\n".join(map(plain, now.message.split("\n"))))
     if now.state not in ("removing", "idle", "starting"):
         raise typer.Exit(1)
+
+
+@app.command()
+@with_exit_status
+def bypass(switch: Annotated[Switch, typer.Argument(metavar="on|off", case_sensitive=False)]) -> None:
+    """Pass the raw microphone on, to hear the difference. It lasts until `off` or a restart."""
+    from echocanceller.service.remote import ask
+
+    ask("bypass", on=switch == Switch.ON)
+    if switch == Switch.ON:
+        say(
+            "Bypass on: the raw microphone goes out, echo and all. End it with: echocanceller service bypass "
+            "off"
+        )
+    else:
+        say("Bypass off: the cleaned voice goes out.")
+
+
+@app.command()
+@with_exit_status
+def record(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A new folder, which `replay` opens.")],
+    duration: Annotated[
+        float, typer.Option(metavar="S", help="For this many seconds, or until Ctrl-C.")
+    ] = 30,
+) -> None:
+    """Record the microphone, the far end and the cleaned voice, to look into a bad call."""
+    from echocanceller.service.remote import ask
+
+    if not 0 < duration < math.inf:
+        raise InputError(f"--duration must be more than 0 seconds, not {duration:g}.")
+    ask("record", folder=str(folder.expanduser().absolute()), duration_s=duration)
+    try:
+        say(f"Recording {duration:g} s into {folder}. Ctrl-C ends it sooner.")
+        while (recording := ask("recording"))["is_running"]:
+            time.sleep(_RECORDING_CHECK_S)
+    except KeyboardInterrupt:
+        ask("stop-recording")
+        recording = ask("recording")
+    if recording["problem"]:
+        raise RunError(f"Only {recording['recorded_s']:.1f} s was recorded. {recording['problem']}")
+    say(f"Recorded {recording['recorded_s']:.0f} s. See: echocanceller replay {shlex.quote(str(folder))}")
 
 
 @app.command()

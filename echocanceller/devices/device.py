@@ -8,6 +8,15 @@ Direction = Literal["input", "output"]
 
 _WORN = re.compile(r"head(phone|set)|airpods|ear(bud|phone)", re.IGNORECASE)
 _IN_THE_ROOM = re.compile(r"speaker|line.?out", re.IGNORECASE)
+_BLUETOOTH_NAME = re.compile(r"bluez_[a-z]+\.((?:[0-9A-F]{2}[_:]){5}[0-9A-F]{2})")
+
+
+def lasting_key(server_name: str) -> str:
+    """A sound server names a Bluetooth device after its address and its profile. Only the address lasts."""
+    found = _BLUETOOTH_NAME.match(server_name)
+    if not found:
+        return server_name
+    return f"bluez.{found[1].replace(':', '_')}" + ".monitor" * server_name.endswith(".monitor")
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,12 @@ class Device:
     portaudio_index: int
     server_name: str = ""
     """The sound server's own name for it, if it is reached through one."""
+    server_index: str = ""
+    """The server's number for it, which is new each time that it is plugged in."""
+    priority: int = 0
+    """Where the user has chosen none, the server makes the device of highest priority the default."""
+    available: bool = True
+    """False if nothing is plugged into its active port."""
     flows_into: tuple[str, ...] = ()
     """The server's names for the devices that get its sound next: its monitor, its master, a remap of it."""
     muted: bool = False
@@ -50,9 +65,21 @@ class Device:
         return False
 
     @property
+    def is_monitor(self) -> bool:
+        return self.server_name.endswith(".monitor")
+
+    @property
+    def is_bluetooth(self) -> bool:
+        return bool(_BLUETOOTH_NAME.match(self.server_name))
+
+    @property
+    def key(self) -> str:
+        """A name that stays the same when it is plugged in again, or changes its Bluetooth profile."""
+        return lasting_key(self.server_name) or self.name
+
+    @property
     def identity(self) -> tuple[str, str, str]:
-        """What stays the same when it is unplugged and plugged in again."""
-        return self.direction, self.api, self.server_name or self.name
+        return self.direction, self.api, self.key
 
     def __str__(self) -> str:
         return f'"{self.name}"'

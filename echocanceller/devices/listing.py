@@ -6,9 +6,10 @@ import sys
 from dataclasses import replace
 
 from echocanceller.devices import windows
-from echocanceller.devices.device import Device, Direction
+from echocanceller.devices.device import Device, Direction, lasting_key
 from echocanceller.devices.portaudio import sounddevice
 from echocanceller.devices.pulse.listing import SERVER_API, SERVER_KINDS, server_devices
+from echocanceller.devices.pulse.snapshot import Snapshot, take_snapshot
 from echocanceller.errors import InputError, RunError
 
 NO_DEVICE_ADVICE = "Plug one in, or start the sound server. `echocanceller demo` needs no sound card."
@@ -20,7 +21,7 @@ _SERVER_GATEWAY = "pulse"  # The ALSA device through which PortAudio reaches the
 _SERVER_ALIASES = ("default", "pulse", "pipewire", "default sink", "default source")
 
 
-def list_devices() -> list[Device]:
+def list_devices(server: Snapshot | None = None) -> list[Device]:
     """PortAudio's devices under its own numbers, then the sound server's, which PortAudio sees as one."""
     library = sounddevice()
     apis, known = library.query_hostapis(), library.query_devices()
@@ -28,7 +29,7 @@ def list_devices() -> list[Device]:
     on_server = []
     if gateway is not None and sys.platform == "linux":
         with contextlib.suppress(RunError):
-            on_server = server_devices(gateway, len(known))
+            on_server = server_devices(server or take_snapshot(), gateway, len(known))
     direct = [
         Device(
             number=index,
@@ -76,6 +77,7 @@ def find_device(
     if not text:
         raise InputError(f"Name the {direction} device to use:\n{_listing(distinct(usable))}")
     matches = [d for d in usable if text in (str(d.number), d.name.casefold(), d.server_name.casefold())]
+    matches = matches or [d for d in usable if d.is_bluetooth and d.key == lasting_key(str(wanted).strip())]
     if default and not matches and text in _SERVER_ALIASES:
         return default
     if not matches and not text.isdecimal():
@@ -91,7 +93,7 @@ def find_device(
     matches = [device for device in matches if default and device.api == default.api] or matches
     if not monitors_too:
         # A USB headset's microphone and the monitor of its output share their name.
-        matches = [device for device in matches if not device.server_name.endswith(".monitor")] or matches
+        matches = [device for device in matches if not device.is_monitor] or matches
     if len(matches) > 1:
         raise InputError(
             f"Several {direction} devices match {wanted!r}. Give more of the name, or the number:\n"

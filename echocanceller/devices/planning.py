@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from echocanceller.devices.device import Device, Direction
 from echocanceller.devices.listing import NO_SERVER_ADVICE, find_device, list_devices
 from echocanceller.devices.pulse import virtual
-from echocanceller.devices.routing import DEFAULT_BUFFER_MS, Route
+from echocanceller.devices.routing import DEFAULT_BUFFER_MS, Role, Route
 from echocanceller.devices.system_sound import SYSTEM, system_reference
 from echocanceller.errors import InputError, RunError
 from echocanceller.rates import ENGINE_RATES
@@ -33,15 +33,19 @@ def plan_route(request: DeviceRequest) -> Route:
 
     mic = find_device(devices, "input", request.mic)
     reference: Device | None
+    followed: list[Role] = ["mic"] if request.mic is None else []
     if str(request.reference).strip().casefold() == SYSTEM:
         # Other programs play on these speakers, so we do not.
         speaker, reference = None, system_reference(find_device(devices, "output", request.speaker), devices)
+        followed += ["reference"] if request.speaker is None else []
     elif request.reference is None:
         speaker, reference = find_device(devices, "output", request.speaker), None
+        followed += ["speaker"] if request.speaker is None else []
     else:
         speaker, reference = named("output", request.speaker), named("input", request.reference)
     buffer_ms = DEFAULT_BUFFER_MS if request.buffer_ms is None else request.buffer_ms
-    route = Route(mic, speaker, reference, named("output", request.send), request.mic_channels, buffer_ms)
+    send = named("output", request.send)
+    route = Route(mic, speaker, reference, send, request.mic_channels, buffer_ms, tuple(followed))
     route.check(devices)
     return route
 

@@ -3,12 +3,11 @@
 import re
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Self
+from typing import Literal
 
 from echocanceller.devices import windows
 from echocanceller.devices.device import Device
-from echocanceller.devices.system_sound import loopbacks
-from echocanceller.errors import InputError, RunError
+from echocanceller.errors import InputError
 
 # Virtual cables. Their two ends have the same name, apart from the words "input" and "output".
 _CABLES = re.compile(r"blackhole|soundflower|loopback|\bcable\b", re.IGNORECASE)
@@ -19,6 +18,8 @@ _VB_CABLE = re.compile(r"\(VB-Audio[^)]*Cable[^)]*\)", re.IGNORECASE)
 _CARD_MIX = re.compile(r"stereo ?mix|what u hear|wave out mix", re.IGNORECASE)
 
 DEFAULT_BUFFER_MS = 15.0
+
+Role = Literal["mic", "reference", "speaker", "send"]
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,19 @@ class Route:
     mic_channels: tuple[int, ...] = ()
     """Those to mix, counted from 1. Empty mixes the first two."""
     buffer_ms: float = DEFAULT_BUFFER_MS
+    followed: tuple[Role, ...] = ()
+    """The roles for which no device was named. A followed reference is what the default speakers play."""
 
     @property
-    def devices(self) -> dict[str, Device]:
-        roles = {"mic": self.mic, "speaker": self.speaker, "reference": self.reference, "send": self.send}
+    def devices(self) -> dict[Role, Device]:
+        """Inputs first."""
+        roles: dict[Role, Device | None] = {
+            "mic": self.mic,
+            "reference": self.reference,
+            "speaker": self.speaker,
+            "send": self.send,
+        }
         return {role: device for role, device in roles.items() if device}
-
-    def found_again(self, devices: list[Device]) -> Self:
-        """The same route in a new list of devices, where their numbers may have changed."""
-        present = {device.identity: device for device in (*devices, *loopbacks(devices))}
-        for device in self.devices.values():
-            if device.identity not in present:
-                raise RunError(f"{device} is unplugged.")
-        return replace(self, **{role: present[old.identity] for role, old in self.devices.items()})  # type: ignore[arg-type]
 
     def check(self, devices: list[Device]) -> None:
         """Raise InputError if this route cannot work, or would howl."""
@@ -56,6 +57,9 @@ class Route:
                 raise InputError(
                     f"{self.mic} has no channel {channel}: it has {self.mic.channels}, counted from 1."
                 )
+        self.check_loops(devices)
+
+    def check_loops(self, devices: list[Device]) -> None:
         # An alias is checked as each device that it may stand for.
         roles = self.devices
         for meant in product(*(device.stands_for or (device,) for device in roles.values())):
@@ -84,8 +88,8 @@ class Route:
                 )
         # When another program plays the far end, the speakers are most likely the default output.
         in_use = [self.speaker] if self.speaker else [device for device in devices if device.is_default]
-        speakers = {output.identity for device in in_use for output in _final_outputs(device, devices)}
-        for output in _final_outputs(send, devices):
+        speakers = {output.identity for device in in_use for output in final_outputs(device, devices)}
+        for output in final_outputs(send, devices):
             named_speaker = "speaker" in f"{output.name} {output.port} {output.form_factor}".casefold()
             is_speaker = output.identity in speakers or (named_speaker and not _CABLES.search(output.name))
             if is_speaker and not output.headphones:
@@ -95,7 +99,7 @@ class Route:
                 )
 
 
-def _downstream(device: Device, devices: list[Device]) -> list[Device]:
+def downstream(device: Device, devices: list[Device]) -> list[Device]:
     """A device, and all that the sound server passes its sound on to."""
     reached = [device]
     for each in reached:
@@ -103,9 +107,9 @@ def _downstream(device: Device, devices: list[Device]) -> list[Device]:
     return reached
 
 
-def _final_outputs(device: Device, devices: list[Device]) -> list[Device]:
+def final_outputs(device: Device, devices: list[Device]) -> list[Device]:
     """Where what is played on an output comes out: on itself, unless it is a filter in front of others."""
-    outputs = [d for d in _downstream(device, devices) if d.direction == device.direction == "output"]
+    outputs = [d for d in downstream(device, devices) if d.direction == device.direction == "output"]
     return [d for d in outputs if not any(other.server_name in d.flows_into for other in outputs)]
 
 
@@ -114,7 +118,7 @@ def _feeds(output: Device, source: Device, devices: list[Device]) -> bool:
     if source.loopback_of:
         return source.loopback_of.identity == output.identity
     if output.server_name or source.server_name:
-        return source.identity in (device.identity for device in _downstream(output, devices))
+        return source.identity in (device.identity for device in downstream(output, devices))
     if _CARD_MIX.search(source.name):
         return windows.maker(source) == windows.maker(output)
     if (cable := _VB_CABLE.search(output.name)) and cable[0] in source.name:

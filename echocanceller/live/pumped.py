@@ -1,18 +1,23 @@
 """A canceller that the audio thread runs, with no Python between the devices and the engine."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.alignment.engine_status import EngineStatus, read_status
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
+from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.state import State
+from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.streams.native.calls import kernel_address
 from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.pump.pump import create_pump
 from echocanceller.streams.pump.tap import Stretch
+
+_MOST_ROOMS = 8
 
 
 class PumpedCanceller(EchoCanceller):
@@ -20,6 +25,8 @@ class PumpedCanceller(EchoCanceller):
 
     def __init__(self, sample_rate: int, config: ConfigSource, reference_channels: int) -> None:
         self._is_attached = False
+        self._pair_key: Hashable = None
+        self._other_rooms: dict[Hashable, State] = {}
         super().__init__(sample_rate, config, reference_channels=reference_channels)
         self.reference_channels = reference_channels
         self._lock = self._pump_lock = lock = Lock()
@@ -37,6 +44,28 @@ class PumpedCanceller(EchoCanceller):
     def detach(self) -> None:
         with self._lock:
             self._is_attached, self.pump.now["engine"] = False, 0
+
+    def use_room_of(self, pair_key: Hashable) -> None:
+        """Put aside what was learned of the last microphone and speakers, and take up that of this pair."""
+        with self._configuring:
+            last_key, self._pair_key = self._pair_key, pair_key
+            if last_key in (None, pair_key):
+                return
+            last, state = self._state, create_state(self.sample_rate, self._config, self.reference_channels)
+            if known := self._other_rooms.pop(pair_key, None):
+                state = carry_over(known, state)  # The settings may have changed since.
+            # The stream and its meters go on.
+            state = state._replace(
+                hops=last.hops,
+                mic_line=last.mic_line,
+                bank=last.bank,
+                meters=last.meters,
+                on_demand=last.on_demand,
+            )
+            handle = handle_for(state)
+            with self._lock:
+                self._switch_to(state, handle, self._config)
+            self._other_rooms = dict([*self._other_rooms.items(), (last_key, last)][1 - _MOST_ROOMS :])
 
     def observe(self, stretch: Stretch) -> None:
         """Look for problems in what the engine has been given, as `process` does between its pieces."""

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from echocanceller.devices.pulse.virtual import VirtualDevices
 from echocanceller.devices.routing import Route
 from echocanceller.live.guard_control import GuardControl
 from echocanceller.live.pumped import PumpedCanceller
@@ -40,17 +41,18 @@ class Runner:
         *,
         deliver: Callable[[Samples], None] | None = None,
         on_end: Callable[[], None] | None = None,
-        prepare: Callable[[], None] | None = None,
-        may_rest: bool = False,
+        own_devices: VirtualDevices | None = None,
     ) -> None:
         """The runner's thread calls `deliver` with the voice as soon as there is some, and at last `on_end`.
 
-        With `may_rest`, the audio stops while no program uses the virtual devices and nothing is recorded.
+        With `own_devices`, the microphone is open only while a program listens or there is a `recorder`.
         """
         compile_streams(route)
         self.canceller = canceller
         self.to_play = PlayQueue(canceller.reference_channels)
-        self.link = Link(route, canceller.pump, prepare, lambda: may_rest and not self.recorder)
+        self.link = Link(
+            route, canceller.pump, own_devices, lambda: bool(self.recorder), canceller.use_room_of
+        )
         self.bypassed = False
         self.recorder: Recorder | None = None
         self.error: Exception | None = None
@@ -63,7 +65,7 @@ class Runner:
         self._tap, self._guard = Tap(canceller.pump), GuardControl(canceller.pump.guard)
         self._reset_wanted = False
         self._reset_at_s = self._mishap_at_s = self._steered_at_s = -math.inf
-        self._mishaps: tuple[Connection | None, int] = (None, 0)
+        self._counted: tuple[Connection | None, int, int] = (None, 0, 0)
         self._first_cpu_s = 0.0
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="echocanceller-control", daemon=True)
@@ -82,6 +84,11 @@ class Runner:
     def resting(self) -> bool:
         connection = self.link.connection
         return bool(connection and connection.driver.resting)
+
+    @property
+    def has_mic(self) -> bool:
+        connection = self.link.connection
+        return bool(connection and connection.has_mic)
 
     @property
     def cpu_s(self) -> float:
@@ -124,7 +131,7 @@ class Runner:
 
     def _switch_bypass(self) -> None:
         bypass = self.canceller.pump.bypass.now
-        if self._reset_wanted and (bypass["share"][0] == 1 or self.resting):
+        if self._reset_wanted and (bypass["share"][0] == 1 or not self.has_mic):
             self.canceller.reset()
             self._reset_wanted, self._reset_at_s = False, self.audio_s
         resetting = self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
@@ -137,16 +144,21 @@ class Runner:
             return
         self._steered_at_s = now_s
         connection.steer()
-        if self.resting:
-            return
+        self._count_dropouts(connection, now_s)
+        if connection.has_mic and connection.is_aligned:
+            latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
+            self.latency_s += (latency_s - self.latency_s) * (0.1 if self.latency_s else 1)
         self._guard.update(self.canceller.engine_status, connection.is_aligned)
-        latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
-        self.latency_s += (latency_s - self.latency_s) * (0.1 if self.latency_s else 1)
-        mishaps = (connection, connection.mishaps + self._tap.overruns)
-        if mishaps != self._mishaps and self._mishaps[0] and now_s - self._mishap_at_s > _ONE_DROPOUT_S:
+
+    def _count_dropouts(self, connection: Connection, now_s: float) -> None:
+        """A change of devices loses audio too. Opening or closing the microphone for a listener does not."""
+        last, last_mishaps, last_reconnections = self._counted
+        mishaps, reconnections = connection.mishaps + self._tap.overruns, self.link.reconnections
+        self._counted = connection, mishaps, reconnections
+        has_lost = (connection is last and mishaps != last_mishaps) or reconnections != last_reconnections
+        if has_lost and now_s - self._mishap_at_s > _ONE_DROPOUT_S:
             self.dropouts += 1
             self._mishap_at_s = now_s
-        self._mishaps = mishaps
 
     def _flush(self) -> None:
         """Push the last of the output through with silence, as `replay` does."""

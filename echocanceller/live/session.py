@@ -29,7 +29,8 @@ class LiveSession:
 
     Use it once, in `with` or `async with`. Any thread may call any method. An error on an audio thread ends
     the session, and is raised as RunError by `play` and `read`, or else on leaving. A lost device is no
-    error: `problem` names it, and the session goes on when it returns.
+    error. If it was not named, the system's next choice takes its place; if it was, or there is no other,
+    `problem` names it, and the session goes on when it returns.
 
     `sample_rate` is that of the cleaned blocks; playback keeps its own. Devices are given by number or name,
     as `echocanceller devices` lists them. `mic_channels` count from 1. `stereo` keeps two played channels

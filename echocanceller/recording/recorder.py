@@ -80,13 +80,17 @@ class Recorder:
             )
             self._files = files.pop_all()
         self._frame_bytes = 4 * (2 + reference_channels)
-        self._limit_bytes, self._on_stop = limit_bytes, on_stop
+        self._sample_rate, self._limit_bytes, self._on_stop = sample_rate, limit_bytes, on_stop
         self._max_frames = (limit_bytes - len(settings) - 3 * HEADER_BYTES) / self._frame_bytes
         self._frames_added = self._frames_seen = 0
         self._takes_inputs, self._closed = True, threading.Event()
         self._blocks: deque[_Block] = deque()
         self._thread = threading.Thread(target=self._run, name="echocanceller-disk", daemon=True)
         self._thread.start()
+
+    @property
+    def added_s(self) -> float:
+        return self._frames_added / self._sample_rate
 
     def add(self, inputs: Inputs | None, clean: Samples, latency_samples: int) -> None:
         """`inputs` is microphone and reference, or None for the output that follows the last of them.

@@ -47,30 +47,47 @@ def publish(status: Status) -> None:
         unfinished.replace(_file())
 
 
+class Situation(NamedTuple):
+    """What a session's stats do not tell."""
+
+    lost_device: str | None
+    passing_by: str | None
+    """Says which programs play on the real speakers, if any do."""
+    is_bypassed: bool
+    is_resting: bool
+    is_listened_to: bool
+
+
 class Reporter:
-    """Publishes a session's status once a second."""
+    """Publishes a session's status once a second, and at once when its situation changes."""
 
     def __init__(self) -> None:
         self._published_s = self._played_s = -_PAUSE_S
+        self._situation: Situation | None = None
 
-    def update(self, stats: Stats, lost: str | None, is_resting: bool, is_listened_to: bool) -> None:
+    def update(self, stats: Stats, situation: Situation) -> None:
         now_s = time.monotonic()
-        if stats.reference_dbfs > _SILENT_DBFS and not is_resting:
+        if stats.reference_dbfs > _SILENT_DBFS:
             self._played_s = now_s
-        if now_s - self._published_s >= _INTERVAL_S:
-            self._published_s = now_s
-            publish(judge(stats, lost, now_s - self._played_s < _PAUSE_S, is_resting, is_listened_to))
+        if now_s - self._published_s >= _INTERVAL_S or situation != self._situation:
+            self._published_s, self._situation = now_s, situation
+            publish(judge(stats, situation, plays=now_s - self._played_s < _PAUSE_S))
 
 
-def judge(stats: Stats, lost: str | None, plays: bool, is_resting: bool, is_listened_to: bool) -> Status:
-    if lost:
-        return failing(f"{lost} It is waiting for that to come back.")
-    if is_resting:
-        reason = 'no program uses the "Echo Canceller" speaker or microphone. Choose them in the call.'
+def judge(stats: Stats, now: Situation, plays: bool) -> Status:
+    if now.lost_device:
+        return failing(f"{now.lost_device} It is waiting for that to come back.")
+    if now.is_bypassed:
+        reason = "the bypass is on. End it with: echocanceller service bypass off"
+    elif not now.is_listened_to:
+        reason = 'no program records from the "Echo Canceller" microphone.'
+        if now.is_resting:
+            reason = 'no program uses the "Echo Canceller" speaker or microphone. Choose them in the call.'
+        reason += f" {now.passing_by}" if now.passing_by else ""
+    elif now.passing_by:
+        return Status("failing", f"Not all echo is being removed. {now.passing_by}")
     elif stats.problem:
         return failing(stats.problem.message)
-    elif not is_listened_to:
-        reason = 'no program records from the "Echo Canceller" microphone.'
     elif not plays:
         reason = 'nothing plays on the "Echo Canceller" speaker.'
     elif stats.delay_ms is None or stats.erle_db is None:

@@ -70,7 +70,7 @@ def require_systemd() -> None:
     except RunError as error:
         raise RunError(
             f"The service needs Linux with systemd, and none runs for this user. {error}\n"
-            "Have your system start `echocanceller live` at login in its own way."
+            "Have your system start `echocanceller live --system` at login in its own way."
         ) from error
 
 

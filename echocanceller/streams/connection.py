@@ -1,28 +1,28 @@
-"""The open streams of a route, and the slow control that keeps them in step."""
+"""Open streams joined into a circuit, and the slow control that keeps them in step."""
 
-from echocanceller.devices.device import Device
-from echocanceller.devices.routing import Route
+from echocanceller.devices.routing import Role, Route
 from echocanceller.streams.clock import create_clock
 from echocanceller.streams.native.calls import read_system_time_s
 from echocanceller.streams.native.priority import compile_priority
+from echocanceller.streams.open_streams import PORTS, OpenStreams
 from echocanceller.streams.play_queue import PlayQueue
 from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pulse.driver import PulseDriver
 from echocanceller.streams.pulse.library import libpulse
-from echocanceller.streams.pump.circuit import FAR, MIC, SENT, SPEAKER, create_circuit, handle_for
+from echocanceller.streams.pump.circuit import Circuit, create_circuit, handle_for
 from echocanceller.streams.pump.pump import Pump
 from echocanceller.streams.resampling_reader import compile_reader
-from echocanceller.streams.stream import BLOCK_S, Driver, Stream
+from echocanceller.streams.stream import BLOCK_S
 from echocanceller.streams.sync.alignment import Aligner
 from echocanceller.streams.sync.level_control import LevelControl
-from echocanceller.streams.sync.sizing import BufferSize, DeviceBuffer
+from echocanceller.streams.sync.sizing import BufferSize
 
 _REFERENCE_TIMEOUT_S = 0.15
 # A pause of the far end that is shorter than this starts no rest.
 _QUIET_BEFORE_REST_S = 5.0
 
 
-def _is_on_server(route: Route | None) -> bool:
+def is_on_server(route: Route | None) -> bool:
     return (not route or all(device.server_name for device in route.devices.values())) and bool(libpulse())
 
 
@@ -32,75 +32,65 @@ def compile_streams(route: Route | None = None) -> None:
     compile_priority()
     read_system_time_s()
     create_clock().offset_s(0.0)
-    (PulseDriver if _is_on_server(route) else PortAudioDriver).compile()
+    (PulseDriver if is_on_server(route) else PortAudioDriver).compile()
 
 
 class Connection:
     """The microphone's clock sets the pace. One thread calls `steer` and `feed`.
 
-    Each device has a stream of its own, because a duplex stream needs both ends on one clock.
+    Each device has a stream of its own, because a duplex stream needs both ends on one clock. When a stream
+    is opened or closed, a new connection takes over from the `previous` one.
     """
 
-    def __init__(self, route: Route, pump: Pump, device_buffer: DeviceBuffer) -> None:
-        self.route = route
-        self._device_buffer, self._on_server = device_buffer, _is_on_server(route)
-        self.driver: Driver = PulseDriver() if self._on_server else PortAudioDriver(device_buffer.size_s)
-        self._streams: dict[int, Stream] = {}
-        mic_columns = [n - 1 for n in route.mic_channels] or list(range(min(route.mic.channels, 2)))
-        lead_s = self.driver.reference_lead_s if route.speaker else self.driver.recorded_reference_lead_s
-        try:
-            self._open(route.mic, MIC, "microphone", max(mic_columns) + 1)
-            self._open(route.reference, FAR, "reference")
-            self._open(route.speaker, SPEAKER, "speaker")
-            self._open(route.send, SENT, "voice")
-            buffers = {role: stream.buffer for role, stream in self._streams.items()}
-            self._circuit = circuit = create_circuit(
-                pump, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S
-            )
-            self._levels = self._level_controls(lead_s)
-            self._handle = handle_for(circuit)
-            self.driver.start(self._handle)
-        except BaseException:
-            self.close()
-            raise
-        self._paired = circuit.mic, circuit.speaker if route.speaker else circuit.far
-        self._aligner = Aligner(circuit.pairing, self._paired[0].clock, self._paired[1].clock, lead_s)
+    _circuit: Circuit
+    _levels: dict[Role, LevelControl]
 
-    def _open(self, device: Device | None, role: int, name: str, least_channels: int = 1) -> None:
-        if device:
-            channels = max(min(device.channels, 2), least_channels)
-            if device.server_name and role == MIC:
-                channels = device.channels  # Asked for fewer, the server would downmix them all.
-            self._streams[role] = self.driver.open(device, role, name, channels)
-
-    def _level_controls(self, lead_s: float) -> list[LevelControl]:
-        circuit, size_s, controls = self._circuit, self.route.buffer_ms / 1000, []
+    def __init__(self, route: Route, opened: OpenStreams, pump: Pump, previous: "Connection | None") -> None:
+        self.driver, self.streams = driver, streams = opened.driver, dict(opened.by_role)
+        self.plays_on = (
+            previous is not None
+            and "speaker" in streams
+            and all(streams.get(role) is previous.streams.get(role) for role in ("speaker", "reference"))
+        )
+        """Whether the speaker goes on from the previous connection, without a gap."""
+        mic_channels = streams["mic"].buffer.ring.channels if "mic" in streams else 1
+        # A microphone that has taken another's place may lack the channels that were named.
+        mic_columns = [n - 1 for n in route.mic_channels if n <= mic_channels] or [0, 1][:mic_channels]
+        lead_s = driver.reference_lead_s if "speaker" in streams else driver.recorded_reference_lead_s
+        buffers = {PORTS[role]: stream.buffer for role, stream in streams.items()}
+        playing = previous if self.plays_on else None
+        far_relay = playing._circuit.far_relay if playing else None
+        self._circuit = circuit = create_circuit(
+            pump, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, far_relay
+        )
+        size_s = route.buffer_ms / 1000
+        self._levels = {}
         # PortAudio takes what we play straight from the play queue, which is always well ahead.
-        if circuit.has_speaker and (circuit.has_far or self._on_server):
+        if circuit.has_speaker and (circuit.has_far or opened.are_replaceable):
             relay = circuit.far_relay if circuit.has_far else None
             # The reference is read ahead, from what still waits in this buffer.
-            size = BufferSize(size_s + lead_s)
-            controls.append(LevelControl(circuit.speaker, relay, size, self._streams[SPEAKER].period_s))
+            size, period_s = BufferSize(size_s + lead_s), streams["speaker"].period_s
+            self._levels["speaker"] = (
+                playing._levels["speaker"]
+                if playing
+                else LevelControl(circuit.speaker, relay, size, period_s)
+            )
         if circuit.has_sent:
-            period_s = self._streams[SENT].period_s
-            controls.append(LevelControl(circuit.sent, circuit.voice_relay, BufferSize(size_s), period_s))
-        return controls
-
-    def close(self) -> None:
-        self.driver.close()
-
-    @property
-    def streams(self) -> list[Stream]:
-        """Inputs first, since an output stalls when its input does."""
-        return list(self._streams.values())
+            size, period_s = BufferSize(size_s), streams["send"].period_s
+            self._levels["send"] = LevelControl(circuit.sent, circuit.voice_relay, size, period_s)
+        reference = circuit.speaker if circuit.has_speaker else circuit.far
+        self._aligner = Aligner(circuit.pairing, circuit.mic.clock, reference.clock, lead_s)
+        self._paired = (circuit.mic, reference) if self.has_mic else ()
+        self._handle = handle_for(circuit)
+        driver.start(self._handle)
 
     @property
-    def running_streams(self) -> list[Stream]:
-        return [self._streams[FAR]] if self.driver.resting else self.streams
+    def has_mic(self) -> bool:
+        return "mic" in self.streams
 
     @property
     def is_steady(self) -> bool:
-        """Whether the microphone and the reference run evenly enough to be paired."""
+        """Whether the microphone, if it is open, and the reference run evenly enough to be paired."""
         now_s = read_system_time_s()
         return all(buffer.clock.offset_s(now_s) is not None for buffer in self._paired)
 
@@ -109,50 +99,45 @@ class Connection:
         """Whether the pairing has been checked since either stream last lost its place."""
         return self._aligner.is_settled
 
-    def grow_device_buffers(self) -> bool:
-        """True if the devices' own buffers have proved too small. The next connection gets larger ones."""
-        return not self._on_server and self._device_buffer.grow_if_needed(
-            read_system_time_s(), self._glitches
-        )
-
     @property
-    def _glitches(self) -> int:
-        return sum(stream.buffer.clock.glitches for stream in self._streams.values())
+    def glitches(self) -> int:
+        """The xruns that the devices have reported."""
+        return sum(stream.buffer.clock.glitches for stream in self.streams.values())
 
     @property
     def mishaps(self) -> int:
         """A count of xruns and other losses of audio, in all streams. One cause may add several."""
-        underruns = sum(level.underruns for level in self._levels)
+        underruns = sum(level.underruns for level in self._levels.values())
         return (
-            self._glitches + underruns + int(self._circuit.pairing.now["overruns"][0]) + self._aligner.losses
+            self.glitches + underruns + int(self._circuit.pairing.now["overruns"][0]) + self._aligner.losses
         )
 
     @property
     def latency_s(self) -> float:
-        """What the devices and buffers add to the voice, from the microphone to wherever it goes."""
-        latency_s = self._streams[MIC].latency_s + self._circuit.pairing.mic.backlog_s
-        if sent := self._streams.get(SENT):
+        """What the devices and buffers add to the voice, from the open microphone to wherever it goes."""
+        latency_s = self.streams["mic"].latency_s + self._circuit.pairing.mic.backlog_s
+        if sent := self.streams.get("send"):
             # On average the buffer is half a period below the level that a block leaves it at.
             queued_s = sent.buffer.queued_frames / sent.buffer.ring.sample_rate
             latency_s += queued_s + sent.latency_s - BLOCK_S / 2
         return latency_s
 
-    def rest(self, wanted: bool) -> None:
-        """Stop the microphone and the outputs once the far input is silent. Its next sound starts them."""
-        if FAR in self._streams:
-            self.driver.rest(wanted, read_system_time_s() - _QUIET_BEFORE_REST_S)
+    def rest_if_unused(self) -> None:
+        """With no microphone, pause the speaker once the far input is silent. Its next sound resumes it."""
+        wanted = "reference" in self.streams and not self.has_mic
+        self.driver.rest(wanted, read_system_time_s() - _QUIET_BEFORE_REST_S)
 
     def steer(self) -> None:
         """Keep the reference aligned and the buffers at their size. Call it every 0.1 s."""
         if self.driver.resting:
-            self._aligner.expect_step()
             return
         now_s = read_system_time_s()
         self._aligner.update(now_s)
-        for level in self._levels:
+        for level in self._levels.values():
             level.update(now_s)
 
     def feed(self, to_play: PlayQueue) -> None:
         """Keep the speakers supplied, if what they play is ours to choose."""
-        if self._aligner.started and self._circuit.has_speaker and not self._circuit.has_far:
+        may_start = self._aligner.started or self.plays_on or not self.has_mic
+        if may_start and self._circuit.has_speaker and not self._circuit.has_far:
             to_play.pump(self._circuit.speaker)

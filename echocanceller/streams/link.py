@@ -1,51 +1,63 @@
-"""Keeps a route connected: notices a device that has gone or stalled, and opens it again when it is back."""
+"""Keeps the streams open that a route calls for, while devices come and go."""
 
+import contextlib
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Hashable
 from typing import Self
 
 from echocanceller.devices import portaudio
+from echocanceller.devices.device import Device
+from echocanceller.devices.following import Follower
 from echocanceller.devices.listing import list_devices
-from echocanceller.devices.routing import Route
+from echocanceller.devices.pulse.virtual import VirtualDevices
+from echocanceller.devices.routing import Role, Route
 from echocanceller.errors import RunError
-from echocanceller.streams.connection import Connection
-from echocanceller.streams.native.priority import raise_priority
+from echocanceller.streams.connection import Connection, is_on_server
+from echocanceller.streams.open_streams import OpenStreams
 from echocanceller.streams.pump.pump import Pump
-from echocanceller.streams.server_watch import ClientStreams, ServerWatch
-from echocanceller.streams.stream import Stream
+from echocanceller.streams.server_watch import ServerWatch
 from echocanceller.streams.sync.sizing import DeviceBuffer
 
-# Waits are counted in checks, not seconds, so that suspending the process does not look like a stall.
 _CHECK_INTERVAL_S = 0.1
-_STALL_CHECKS = 10
-_START_CHECKS = 40  # An idle sound server or a Bluetooth headset can take seconds to start.
 _RETRY_INTERVAL_S = 0.5
 _OPEN_TIMEOUT_S = 15.0
 _CLOSE_TIMEOUT_S = 3.0
 
 
 class Link:
-    """Opens, watches and closes devices on a thread of its own, since any of that can block."""
+    """Opens, watches and closes devices on a thread of its own, since any of that can block.
+
+    On a sound server the roles that still have a device run on without the others. PortAudio sees a new
+    device only once all its streams are closed, so there a route is open whole or not at all.
+    """
 
     def __init__(
         self,
         route: Route,
         pump: Pump,
-        prepare: Callable[[], None] | None = None,
-        may_rest: Callable[[], bool] = lambda: False,
+        own_devices: VirtualDevices | None = None,
+        needs_mic: Callable[[], bool] = lambda: False,
+        on_pairing: Callable[[Hashable], None] = lambda _: None,
     ) -> None:
-        """`prepare` runs before each attempt to reconnect. While `may_rest`, unused virtual devices rest."""
+        """With `own_devices`, the microphone is open only while a program listens or `needs_mic`.
+
+        `on_pairing` gets a key for a microphone and speakers, before any sound from the two is passed on.
+        """
         self.connection: Connection | None = None
-        """None while `problem` says why not."""
         self.problem: str | None = None
+        """Which device is gone or stalled. Without a microphone there may still be a `connection`."""
         self.reconnections = 0
-        self.is_listened_to = True
-        """Whether another program records from the virtual microphone."""
+        """How often a device has come back, or another has taken its place."""
         self.error: Exception | None = None
         """The exception that ended the link's thread."""
-        self._route, self._pump, self._prepare, self._may_rest = route, pump, prepare, may_rest
+        self._pump, self._needs_mic, self._on_pairing = pump, needs_mic, on_pairing
+        self._follower = Follower(route, own_devices)
+        self.server = ServerWatch(self._follower, own_devices)
+        self._connected = _identities(route)
         self._device_buffer = DeviceBuffer(route.buffer_ms / 1000)
-        self._client_streams: ClientStreams = {}
+        self._failures: dict[Role, tuple[str, float]] = {}
+        """Why a role's device would not open or has stalled, and when to try it again."""
         self._first_attempt_done = threading.Event()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="echocanceller-devices", daemon=True)
@@ -69,6 +81,11 @@ class Link:
             self._thread.join(_CLOSE_TIMEOUT_S)
 
     @property
+    def route(self) -> Route:
+        """The devices in use, or last used."""
+        return self._follower.route
+
+    @property
     def stuck(self) -> bool:
         """Whether a driver is holding up the closing of its stream."""
         return self._closing.is_set() and self._thread.is_alive()
@@ -78,7 +95,7 @@ class Link:
             portaudio.prepare_thread()
             while not self._closing.is_set():
                 try:
-                    self._run_connection(Connection(self._find_route(), self._pump, self._device_buffer))
+                    self._run_driver()
                 except RunError as trouble:
                     if not self._first_attempt_done.is_set():
                         raise
@@ -88,60 +105,122 @@ class Link:
             self.error = error
         finally:
             self._first_attempt_done.set()
+            self.server.close()
 
-    def _find_route(self) -> Route:
-        if not self._first_attempt_done.is_set():
-            return self._route
-        if self._prepare:
-            self._prepare()
-        if not all(device.server_name for device in self._route.devices.values()):
+    def _run_driver(self) -> None:
+        if self._first_attempt_done.is_set() and not all(d.server_name for d in self.route.devices.values()):
             portaudio.rescan()
-        return self._route.found_again(list_devices())
+            self._follower.update(list_devices())
+        self._failures.clear()
+        streams = OpenStreams(self.route, is_on_server(self.route), self._device_buffer.size_s)
+        with contextlib.closing(streams):
+            try:
+                self._attend(streams)
+            except RunError as trouble:
+                self.problem = self.problem or str(trouble)  # Set first: closing a stalled stream is slow.
+                raise
+            finally:
+                self.connection = None
 
-    def _run_connection(self, connection: Connection) -> None:
-        watch = None
-        try:
-            watch = ServerWatch(connection.streams, self._client_streams)
-            self._watch(connection, watch)
-        except RunError as trouble:
-            self.problem = self.problem or str(trouble)  # Set first: closing a stalled stream is slow.
-            raise
-        finally:
+    def _attend(self, streams: OpenStreams) -> None:
+        """Returns when it is time to close, or when PortAudio's streams must all be opened anew."""
+        newest: Connection | None = None
+        pair: Hashable = None
+        while True:
+            stale = streams.interrupted
+            if any(device.server_name for device in self.route.devices.values()):
+                stale |= self.server.check(streams.by_role, must_look=bool(stale) or not newest)
+            if stalled := streams.check(is_paired=newest is self.connection):
+                self._fail(stalled, f"{streams.by_role[stalled].device} is not responding.", streams)
+            wanted = self._wanted(streams)
+            stale |= streams.differences(wanted)
+            if not newest or stale or pair != _pair_key(wanted):
+                if newest and not streams.are_replaceable:
+                    return
+                newest, pair = self._connect(streams, wanted, stale, newest), _pair_key(wanted)
+            newest.rest_if_unused()
+            self._publish(newest)
+            if self._closing.wait(_CHECK_INTERVAL_S) or (
+                not streams.are_replaceable
+                and self._device_buffer.grow_if_needed(time.monotonic(), newest.glitches)
+            ):
+                return
+
+    def _wanted(self, streams: OpenStreams) -> dict[Role, Device]:
+        """The streams that should be open now."""
+        wanted, now_s = self.route.devices, time.monotonic()
+        for role, reason in self._follower.missing.items():
+            self._require_spare(reason, streams)
+            del wanted[role]
+        for role, (_, retry_s) in self._failures.items():
+            if now_s < retry_s:
+                wanted.pop(role, None)
+        # Without the signal that the speakers play, the microphone would go out with its echo.
+        if ("reference" if self.route.reference else "speaker") not in wanted:
+            return {}
+        is_needed = self.server.is_listened_to or self._needs_mic() or not streams.are_replaceable
+        if not is_needed:
+            self._failures = {role: failure for role, failure in self._failures.items() if role == "speaker"}
+        if not (is_needed and "mic" in wanted):
+            wanted.pop("mic", None)
+            wanted.pop("send", None)
+        return wanted
+
+    def _connect(
+        self, streams: OpenStreams, wanted: dict[Role, Device], stale: set[Role], previous: Connection | None
+    ) -> Connection:
+        # The voice pauses while the streams are paired anew, which its old stream would count as a dropout.
+        streams.close_roles({*stale, "send"})
+        for role, device in wanted.items():
+            try:
+                if role not in streams.by_role:
+                    streams.open(role, device, self.route.mic_channels)
+            except RunError as trouble:
+                self._fail(role, str(trouble), streams)
+                streams.close_roles(streams.by_role.keys() - self._wanted(streams).keys())
+                break
+        connection = Connection(self.route, streams, self._pump, previous)
+        if not connection.plays_on:
             self.connection = None
-            if watch:
-                watch.close()
-            connection.close()
+        if connection.has_mic:
+            self._on_pairing(_pair_key(wanted))
+        return connection
 
-    def _watch(self, connection: Connection, watch: ServerWatch) -> None:
-        """Returns when it is time to close, or to open the same devices again with larger buffers."""
-        calls, idle_checks = dict.fromkeys(connection.streams, 0), dict.fromkeys(connection.streams, 0)
-        started: set[Stream] = set()
-        raised: set[int] = set()
-        while not self._closing.wait(_CHECK_INTERVAL_S) and not connection.grow_device_buffers():
-            if connection.driver.error:
-                raise connection.driver.error
-            for thread in set(connection.driver.threads) - raised:
-                raise_priority(thread)
-                raised.add(thread)
-            running = connection.running_streams
-            started.intersection_update(running)
-            for stream in connection.streams:
-                before, calls[stream] = calls[stream], stream.buffer.clock.calls
-                if calls[stream] != before and self.connection:
-                    started.add(stream)
-                is_idle = calls[stream] == before and stream in running
-                idle_checks[stream] = idle_checks[stream] + 1 if is_idle else 0
-                # The voice's output has nothing to play until the microphone has been paired.
-                may_wait = stream.device is connection.route.send and not self.connection
-                if idle_checks[stream] >= (
-                    _STALL_CHECKS if stream in started else _START_CHECKS * (1 + may_wait)
-                ):
-                    raise RunError(f"{stream.device} is not responding.")
-            if not self.connection and connection.is_steady:
-                self.reconnections += self.problem is not None
-                self.connection, self.problem = connection, None
-                idle_checks = dict.fromkeys(connection.streams, 0)
-                self._first_attempt_done.set()
-            watch.check()
-            self.is_listened_to = watch.is_listened_to
-            connection.rest(self._may_rest() and bool(self.connection) and not self.is_listened_to)
+    def _fail(self, role: Role, reason: str, streams: OpenStreams) -> None:
+        self._require_spare(reason, streams)
+        self._failures[role] = reason, time.monotonic() + _RETRY_INTERVAL_S
+
+    def _require_spare(self, reason: str, streams: OpenStreams) -> None:
+        """Raise RunError, unless the other streams can run on without the one that has failed."""
+        if not (streams.are_replaceable and self._first_attempt_done.is_set()):
+            raise RunError(reason)
+
+    def _publish(self, newest: Connection) -> None:
+        """Hand a connection to the thread that steers it, once it can be paired."""
+        is_ready = newest is self.connection or newest.is_steady
+        if is_ready:
+            moving = {
+                role for role, stream in newest.streams.items() if role == "send" or stream.buffer.clock.calls
+            }
+            self._failures = {role: failure for role, failure in self._failures.items() if role not in moving}
+        reasons = [*self._follower.missing.values(), *(reason for reason, _ in self._failures.values())]
+        if reasons:
+            self.problem = reasons[0]
+        elif is_ready:
+            self.reconnections += self.problem is not None or self._connected != _identities(self.route)
+            self.problem, self._connected = None, _identities(self.route)
+        if is_ready:
+            self.connection = newest
+            self._first_attempt_done.set()
+
+
+def _identities(route: Route) -> list[Hashable]:
+    return [device.identity for device in route.devices.values()]
+
+
+def _pair_key(devices: dict[Role, Device]) -> Hashable:
+    """What an echo path depends on. Headphones in a jack, or a headset's call profile, make another one."""
+    if "mic" not in devices:
+        return None
+    pair = [devices[role] for role in ("mic", "speaker", "reference") if role in devices]
+    return tuple((device.identity, device.port, device.channels) for device in pair)

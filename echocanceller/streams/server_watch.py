@@ -1,100 +1,115 @@
-"""Notices a sound server moving a stream, as it does unasked when a device goes or the default changes."""
+"""Follows a sound server: its devices, its defaults, and where it or the user has moved a stream."""
 
-import contextlib
 import subprocess
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping
 
-from echocanceller.devices.pulse import pactl, virtual
+from echocanceller.devices.device import Device
+from echocanceller.devices.following import Follower
+from echocanceller.devices.listing import list_devices
+from echocanceller.devices.pulse import pactl, programs, virtual
 from echocanceller.devices.pulse.listing import SERVER_KINDS
-from echocanceller.errors import RunError
-from echocanceller.streams.stream import TAG_PROPERTY, Stream
-
-_STREAM_KINDS = {"sink": "sink-input", "source": "source-output"}
-
-ClientStreams = dict[pactl.Kind, set[tuple[str, str | None]]]
-"""Other programs' streams on our virtual devices, each by its number and its process."""
+from echocanceller.devices.pulse.snapshot import Snapshot, take_snapshot
+from echocanceller.devices.routing import Role, final_outputs
+from echocanceller.streams.stream import Stream
 
 
 class ServerWatch:
     """Listens to the server's events, so that it queries the server only after a change."""
 
-    def __init__(self, streams: Sequence[Stream], client_streams: ClientStreams) -> None:
-        """It keeps `client_streams` up to date, for the watch that follows a reconnection."""
-        self._client_streams, self._first_check = client_streams, True
-        self._streams = [stream for stream in streams if stream.device.server_name]
-        self.is_listened_to = True
-        """Whether another program records the cleaned voice from our virtual devices."""
+    def __init__(self, follower: Follower, own_devices: virtual.VirtualDevices | None) -> None:
+        self.is_listened_to = own_devices is None
+        """Whether the voice is wanted. With virtual devices, that is while a program records from them."""
+        self.passing_by: str | None = None
+        """Says which programs play on the real speakers and not on the virtual one, if any do."""
+        self._follower, self._own_devices = follower, own_devices
+        self._keepers = [programs.StreamKeeper(kind) for kind in virtual.DEVICE_NAMES]
         self._changed = threading.Event()
         self._listener: subprocess.Popen[bytes] | None = None
-        if self._streams:
-            self._changed.set()
-            self._listener = subprocess.Popen(
-                ["pactl", "subscribe"],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=pactl.english_environment(),
-                start_new_session=True,
-            )
-            threading.Thread(target=self._listen, name="echocanceller-events", daemon=True).start()
 
-    def _listen(self) -> None:
-        assert self._listener and self._listener.stdout
-        with self._listener.stdout as events:
-            for event in events:
-                if b" on client " not in event:  # Our own `pactl` calls cause client events.
-                    self._changed.set()
-        self._changed.set()
-
-    def check(self) -> None:
-        """Put back a stream that was moved, since it might cause feedback. RunError if a device is gone."""
-        if not self._changed.is_set():
-            return
+    def check(self, streams: Mapping[Role, Stream], must_look: bool) -> set[Role]:
+        """Bring the follower up to date. Returns the roles whose streams are no longer on their device."""
+        if not self._listener or self._listener.poll() is not None:
+            self._subscribe()
+        elif not (self._changed.is_set() or must_look or self._follower.has_waited_enough):
+            return set()
         self._changed.clear()
-        client_streams: ClientStreams = {}
-        for direction, kind in SERVER_KINDS.items():
-            ours = [stream for stream in self._streams if stream.device.direction == direction]
-            entries = pactl.entries(f"{_STREAM_KINDS[kind]}s")
-            placed = {entry.get(TAG_PROPERTY): entry for entry in entries}
-            numbers = {entry["Name"]: entry["index"] for entry in pactl.entries(f"{kind}s")}
-            for stream in ours:
-                name, entry = stream.device.server_name, placed.get(stream.tag)
-                if name not in numbers:
-                    raise RunError(f"{stream.device} is unplugged.")
-                if entry and entry.get(kind.capitalize()) != numbers[name]:
-                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], name)
-            client_streams[kind] = self._reclaim_client_streams(
-                kind, entries, numbers.get(virtual.DEVICE_NAMES[kind])
-            )
-            if kind == "source":
-                # The virtual microphone is itself one listener of the feed.
-                feed = numbers.get(f"{virtual.FEED}.monitor")
-                feed_listeners = sum(entry.get("Source") == feed for entry in entries)
-                self.is_listened_to = bool(client_streams[kind]) or feed_listeners > 1
-        self._client_streams.update(client_streams)
-        self._first_check = False
-
-    def _reclaim_client_streams(
-        self, kind: pactl.Kind, entries: list[pactl.Entry], our_number: str | None
-    ) -> set[tuple[str, str | None]]:
-        """List the other programs' streams on our device. After a reconnection, move back those that left.
-
-        While the real device is unplugged, ours may become the default. When it returns, the server moves the
-        default's streams to it, and a call would carry on without echo cancellation.
-        """
-        client_streams = set()
-        for entry in entries if our_number else ():
-            client_stream = entry["index"], entry.get("application.process.id")
-            if entry.get(kind.capitalize()) == our_number:
-                client_streams.add(client_stream)
-            elif self._first_check and client_stream in self._client_streams.get(kind, ()):
-                with contextlib.suppress(RunError):  # It may just have ended.
-                    pactl.pactl(f"move-{_STREAM_KINDS[kind]}", entry["index"], virtual.DEVICE_NAMES[kind])
-                    client_streams.add(client_stream)
-        return client_streams
+        server = take_snapshot()
+        if self._own_devices and not virtual.are_all_there(server):
+            self._own_devices.create()
+            server = take_snapshot()
+        devices = list_devices(server)
+        displaced = {
+            role for role, stream in streams.items() if self._has_moved(role, stream, server, devices)
+        }
+        self._follower.update(devices)
+        if self._own_devices:
+            self._attend_to_programs(self._own_devices, server, devices)
+        return displaced
 
     def close(self) -> None:
         if self._listener:
             self._listener.kill()
             self._listener.wait()
+
+    def _subscribe(self) -> None:
+        self._listener = subprocess.Popen(
+            ["pactl", "subscribe"],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=pactl.english_environment(),
+            start_new_session=True,
+        )
+        threading.Thread(
+            target=self._listen, args=(self._listener,), name="echocanceller-events", daemon=True
+        ).start()
+
+    def _listen(self, listener: subprocess.Popen[bytes]) -> None:
+        assert listener.stdout
+        with listener.stdout as events:
+            for event in events:
+                if b" on client " not in event:  # Our own `pactl` calls cause client events.
+                    self._changed.set()
+
+    def _has_moved(self, role: Role, stream: Stream, server: Snapshot, devices: list[Device]) -> bool:
+        opened_on, kind = stream.device, SERVER_KINDS[stream.device.direction]
+        entry = next((e for e in server.streams[kind] if e.get(programs.TAG_PROPERTY) == stream.tag), None)
+        by_index = {
+            device.server_index: device for device in devices if device.direction == opened_on.direction
+        }
+        now_on = entry and by_index.get(entry.get(kind.capitalize(), "none"))
+        if not (opened_on.server_name and now_on) or now_on.server_index == opened_on.server_index:
+            return False
+        # The server moves a stream off a device that has gone. Off one that is still there, the user has.
+        if (left := by_index.get(opened_on.server_index)) and left.available:
+            self._follower.note_move(role, now_on)
+        return True
+
+    def _attend_to_programs(
+        self, own_devices: virtual.VirtualDevices, server: Snapshot, devices: list[Device]
+    ) -> None:
+        # Either step moves streams back to us. The server's events then bring a snapshot that shows it.
+        has_moved = [own_devices.stay_default(kind, name) for kind, name in server.defaults.items()]
+        has_moved += [keeper.update(server) for keeper in self._keepers]
+        if any(has_moved):
+            return
+        self.is_listened_to = programs.is_listened_to(server)
+        speaker = self._follower.route.speaker
+        self.passing_by = (
+            _passing_by(speaker, server, devices) if speaker and not speaker.headphones else None
+        )
+
+
+def _passing_by(speaker: Device, server: Snapshot, devices: list[Device]) -> str | None:
+    # Filters may stand in front of the speakers, and the device that we play on may itself be one.
+    ours = set(final_outputs(speaker, devices))
+    sinks = [device.server_name for device in devices if ours.intersection(final_outputs(device, devices))]
+    names = [f'"{name}"' for name in programs.playing_on(server, sinks)]
+    if not names:
+        return None
+    plays, its = ("plays", "its") if len(names) == 1 else ("play", "their")
+    return (
+        f"{' and '.join(names)} {plays} straight to {speaker}, so {its} echo stays. "
+        f'Choose "Echo Canceller" as {its} speaker.'
+    )

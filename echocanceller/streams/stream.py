@@ -9,7 +9,6 @@ from echocanceller.engine.compiled.handle import Handle
 from echocanceller.streams.buffers import create_capture, create_playback
 
 BLOCK_S = 0.01
-TAG_PROPERTY = "echocanceller.stream"
 
 _numbers = itertools.count()
 
@@ -51,6 +50,6 @@ class Driver(Protocol):
     def resting(self) -> bool: ...
 
     def rest(self, wanted: bool, quiet_since_s: float) -> None:
-        """Pause all but the far input, unless that has carried sound since then; or resume."""
+        """Pause the speaker, unless the far input has carried sound since then; or resume."""
 
     def close(self) -> None: ...

@@ -44,13 +44,15 @@ class PipeWire(SoundServer):
         wait_for(self._answers, "PipeWire's PulseAudio server")
         self.add_sink("air", "Air", channels=1)
         self.add_ranked_sink("speaker", "Desk Speakers", 1000)
-        described = "source_properties=\"device.description='Desk Microphone' priority.session=2000\""
-        self.pactl("load-module", "module-remap-source", "source_name=mic", "master=air.monitor", described)
+        self.plug_mic(properties="priority.session=2000")
         wait_for(lambda: self.metadata().get("default.audio.source") == "mic", "WirePlumber")
 
+    def add_sink(self, name, *arguments, **options):
+        super().add_sink(name, *arguments, **options)
+        wait_for(lambda: name in self.names(), name)
+
     def add_ranked_sink(self, name, description, priority):
-        described = f"sink_properties=\"device.description='{description}' priority.session={priority}\""
-        self._modules[name] = self.pactl("load-module", "module-null-sink", f"sink_name={name}", described)
+        self.add_sink(name, description, properties=f"priority.session={priority}")
 
     def metadata(self):
         printed = subprocess.run(["pw-metadata"], env=self.env, capture_output=True, text=True).stdout

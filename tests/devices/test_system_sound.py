@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from echocanceller import InputError, RunError
+from echocanceller.devices.following import Follower
 from echocanceller.devices.listing import list_devices
 from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.portaudio.driver import PortAudioDriver
@@ -61,7 +62,9 @@ def patch_in(monkeypatch, channels):
 def test_on_windows_it_is_the_loopback_of_the_speakers(laptop, named, meant):
     route = plan(speaker=named, reference="System", send="cable")
     assert (route.speaker, route.reference.name) == (None, f"{meant} [Loopback]")
-    assert route.found_again(list_devices()) == route
+    follower = Follower(route)
+    follower.update(list_devices())
+    assert (follower.route, follower.missing) == (route, {})
 
 
 def test_the_voice_may_not_go_where_it_is_recorded(laptop):

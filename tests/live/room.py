@@ -1,6 +1,6 @@
-"""A room between two null sinks: what `speaker` plays arrives, reverberant and with faint noise, in `air`.
+"""A room between two null sinks: what a speaker plays arrives, reverberant and with faint noise, in `air`.
 
-Usage: room.py RESPONSES.npy BUFFER_MS. The file holds an impulse response for each of the two loudspeakers.
+Usage: room.py RESPONSES.npy BUFFER_MS SPEAKER. The file holds a response for each of its two loudspeakers.
 """
 
 import subprocess
@@ -20,7 +20,8 @@ def main():
     spectra = np.fft.rfft(responses, size, axis=0)
     random = np.random.default_rng(0)
     ringing = np.zeros(size)
-    listen = ["parec", "--device=speaker.monitor", "--channels=2", "--latency-msec=20", *FORMAT]
+    listen = ["parec", f"--device={sys.argv[3]}.monitor", "--channels=2", "--latency-msec=20", *FORMAT]
+    listen.append("--property=node.dont-reconnect=true")  # PipeWire would move it to each new default.
     buffering = [f"--latency-msec={sys.argv[2]}", "--process-time-msec=20"]
     sound = ["pacat", "--device=air", "--channels=1", *buffering, *FORMAT]
     with (

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -87,9 +88,9 @@ class SoundServer:
     def defaults(self):
         return self.pactl("get-default-sink").strip(), self.pactl("get-default-source").strip()
 
-    def add_sink(self, name, description, channels=2, rate=RATE):
+    def add_sink(self, name, description, channels=2, rate=RATE, properties=""):
         form = ["format=float32le", f"rate={rate}", f"channels={channels}", "norewinds=1"]
-        described = f"sink_properties=\"device.description='{description}'\""
+        described = f"sink_properties=\"device.description='{description}' {properties}\""
         self._modules[name] = self.pactl(
             "load-module", "module-null-sink", f"sink_name={name}", described, *form
         )
@@ -97,21 +98,29 @@ class SoundServer:
     def plug_speaker(self):
         self.add_sink("speaker", "Desk Speakers")
 
-    def plug_mic(self):
-        described = "source_properties=\"device.description='Desk Microphone'\""
-        arguments = ["module-remap-source", "source_name=mic", "master=air.monitor", described]
-        self._modules["mic"] = self.pactl("load-module", *arguments)
+    def plug_mic(self, name="mic", description="Desk Microphone", properties="", form=()):
+        described = f"source_properties=\"device.description='{description}' {properties}\""
+        arguments = ["module-remap-source", f"source_name={name}", "master=air.monitor", described, *form]
+        self._modules[name] = self.pactl("load-module", *arguments)
+
+    def streams(self, kind):
+        """For "sink" or "source": each stream as (its program's name, its number, its device's name)."""
+        devices = dict(line.split("\t")[:2] for line in self.pactl("list", "short", f"{kind}s").splitlines())
+        listed = self.pactl("list", "sink-inputs" if kind == "sink" else "source-outputs")
+        pattern = rf'#(\d+)\n.*?\t{kind.capitalize()}: (\d+)\n.*?application\.name = "(.*?)"'
+        found = (re.search(pattern, entry, re.DOTALL) for entry in listed.split("\n\n"))
+        return [(each[3], each[1], devices.get(each[2])) for each in found if each]
 
     def unplug(self, name):
         self.pactl("unload-module", self._modules.pop(name).strip())
 
-    def start_room(self, buffer_ms=250):
+    def start_room(self, buffer_ms=250, speaker="speaker", seed=1):
         """Returns once it sounds. The buffer adds to the echo's delay, and rides out a busy machine."""
         shape = {"rt60_s": ROOM_RT60_S, "delay_ms": 3, "gain_db": ROOM_GAIN_DB}
-        responses = np.stack([room_response(RATE, seed, **shape) for seed in (1, 2)], axis=1)
-        np.save(self.folder / "room.npy", responses)
+        responses = np.stack([room_response(RATE, seed + side, **shape) for side in (0, 1)], axis=1)
+        np.save(self.folder / f"{speaker}.npy", responses)
         script = Path(__file__).with_name("room.py")
-        command = [sys.executable, script, self.folder / "room.npy", buffer_ms]
+        command = [sys.executable, script, self.folder / f"{speaker}.npy", buffer_ms, speaker]
         room = self.spawn(command, stderr=subprocess.DEVNULL)
         ear = self.listen("air.monitor", subprocess.PIPE)
         with ear.stdout:

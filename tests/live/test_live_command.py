@@ -104,10 +104,10 @@ def test_keys_and_a_saved_config_act_on_a_running_session(server, live, ear, tmp
     assert load_config(folder / "config.yaml") == load_config(config, by_keys)
 
 
-def test_survives_devices_that_are_unplugged_or_stall(server, live, tmp_path):
+def test_waits_for_a_named_or_only_device_that_is_unplugged_or_stalls(server, live, tmp_path):
     room = server.start_room()
     call = tmp_path / "call"
-    session = live("--record", call)
+    session = live("--record", call, "--output-device", "desk speakers")
     session.wait_until(lambda: recorded_s(call) > 1, "some recording")
     before, _ = soundfile.read(call / "mic.wav")
 

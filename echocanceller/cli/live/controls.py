@@ -75,8 +75,7 @@ class Controls:
         runner, config = self._runner, self._runner.canceller.config
         match key.lower():
             case "b":
-                runner.bypassed = not runner.bypassed
-                self.tell("Bypass on: the raw microphone goes out." if runner.bypassed else "Bypass off.")
+                self.bypass(not runner.bypassed)
             case "a":
                 names = get_args(Algorithm)
                 self._apply(
@@ -98,6 +97,10 @@ class Controls:
                 self.help_shown = not self.help_shown
             case "q":
                 self.quit = True
+
+    def bypass(self, on: bool) -> None:
+        self._runner.bypassed = on
+        self.tell("Bypass on: the raw microphone goes out." if on else "Bypass off.")
 
     def poll(self) -> None:
         if self._runner.recorder and self._runner.recorder.problem:

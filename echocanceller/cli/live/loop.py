@@ -5,22 +5,37 @@ import signal
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from echocanceller.cli.common.options import TERMINATING_SIGNALS
 from echocanceller.cli.live.controls import FOOTER, HELP, Controls
+from echocanceller.cli.live.remote_controls import RemoteControls
+from echocanceller.devices.pulse.virtual import FEED
+from echocanceller.devices.routing import Role, Route
+from echocanceller.engine.metering.stats import Stats, TalkState
 from echocanceller.errors import RunError
 from echocanceller.live.playback import FarEnd
 from echocanceller.live.runner import Runner
-from echocanceller.service.status import Reporter
+from echocanceller.service.status import Reporter, Situation
 from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.keyboard import keyboard
+from echocanceller.ui.terminal.messages import plain
 
 _TICK_S = 0.1
 _LAST_ECHO_S = 0.5
 _HINT_S = 20.0
 _LOAD_AFTER_S = 0.5
-_RESTING_TICK_S = 0.5
+# With the microphone off there are no meters to move.
+_SLOW_TICK_S = 0.5
 _RESTING = "Resting, with the microphone off, until a program plays or records."
+_MIC_OFF = 'The microphone is off until a program records from "Echo Canceller".'
+_ROLE_WORDS: dict[Role, str] = {
+    "mic": "mic",
+    "speaker": "speakers",
+    "reference": "far end from",
+    "send": "voice to",
+}
+_SILENCE_DBFS = -100.0
 
 
 @contextlib.contextmanager
@@ -42,17 +57,17 @@ def attend(
     runner: Runner,
     controls: Controls,
     far_end: FarEnd | None,
-    subtitle: str,
     hint: str,
     duration_s: float | None,
     stopped: Callable[[], bool],
     reporter: Reporter | None,
+    remote: RemoteControls | None,
 ) -> None:
     started_s = time.monotonic()
     end_s = None if duration_s is None else started_s + duration_s
     usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
     reconnections = 0
-    with keyboard() as read_keys, Dashboard(_title(runner), subtitle) as dashboard:
+    with keyboard() as read_keys, Dashboard(_title(runner), _devices(runner.link.route)) as dashboard:
         dashboard.logs_figures = not reporter  # A line each second would flood the journal.
         if read_keys:
             dashboard.footer = FOOTER
@@ -64,20 +79,20 @@ def attend(
                 if end_s is None and far_end.exhausted and not runner.to_play.queued_s:
                     end_s = time.monotonic() + _LAST_ECHO_S + (runner.canceller.stats.delay_ms or 0) / 1000
             controls.poll()
+            if remote:
+                remote.poll()
             if reconnections != runner.link.reconnections:
-                reconnections = runner.link.reconnections
-                controls.tell("Reconnected.")
+                reconnections, dashboard.subtitle = runner.link.reconnections, _devices(runner.link.route)
+                controls.tell(f"Reconnected: {dashboard.subtitle}.")
             usage.append((runner.cpu_s, time.monotonic()))
             cpu_s, elapsed_s = (new - old for new, old in zip(usage[-1], usage[0], strict=True))
             caption = controls.notice or (hint if time.monotonic() - started_s < _HINT_S else "")
-            caption = caption or (_RESTING if runner.resting else "")
-            _show(
-                dashboard, runner, controls, cpu_s / elapsed_s if elapsed_s > _LOAD_AFTER_S else None, caption
-            )
+            load = cpu_s / elapsed_s if elapsed_s > _LOAD_AFTER_S else None
+            stats, situation = _stats(runner), _situation(runner)
+            _show(dashboard, runner, controls, stats, load, caption)
             if reporter:
-                link = runner.link
-                reporter.update(runner.canceller.stats, link.problem, runner.resting, link.is_listened_to)
-            tick_s = _RESTING_TICK_S if runner.resting else _TICK_S
+                reporter.update(stats, situation)
+            tick_s = _TICK_S if situation.is_listened_to or runner.recorder else _SLOW_TICK_S
             if read_keys:
                 for key in read_keys(tick_s):
                     controls.press(key)
@@ -97,17 +112,52 @@ def _title(runner: Runner) -> str:
     return ", ".join([title, *(name for name, on in extras.items() if on)])
 
 
-def _show(dashboard: Dashboard, runner: Runner, controls: Controls, load: float | None, caption: str) -> None:
-    lost = runner.link.problem
-    badges = {"NO DEVICE": lost, "RESTING": runner.resting, "BYPASS": runner.bypassed, "REC": runner.recorder}
+def _devices(route: Route) -> str:
+    """Which device does what, apart from those that `--system` has added."""
+    if route.send and route.send.server_name == FEED:
+        route = replace(route, reference=None, send=None)
+    shown = route.devices
+    return plain(", ".join(f"{words} {shown[role]}" for role, words in _ROLE_WORDS.items() if role in shown))
+
+
+def _stats(runner: Runner) -> Stats:
+    """With the microphone closed the engine stands still, and its last readings are not the present ones."""
+    stats = runner.canceller.stats
+    if runner.has_mic:
+        return stats
+    levels = dict.fromkeys(("reference_dbfs", "mic_dbfs", "out_dbfs", "residual_echo_dbfs"), _SILENCE_DBFS)
+    return replace(stats, talk_state=TalkState.SILENCE, problem=None, **levels)  # type: ignore[arg-type]
+
+
+def _situation(runner: Runner) -> Situation:
+    link = runner.link
+    return Situation(
+        link.problem, link.server.passing_by, runner.bypassed, runner.resting, link.server.is_listened_to
+    )
+
+
+def _show(
+    dashboard: Dashboard, runner: Runner, controls: Controls, stats: Stats, load: float | None, caption: str
+) -> None:
+    lost, passing_by = runner.link.problem, runner.link.server.passing_by
+    is_unheard = not (runner.link.server.is_listened_to or runner.has_mic or lost)
+    badges = {
+        "NO DEVICE": lost,
+        "RESTING": runner.resting,
+        "MIC OFF": is_unheard and not runner.resting,
+        "BYPASS": runner.bypassed,
+        "REC": runner.recorder,
+    }
+    problems = [lost and f"{lost} Waiting for it to come back.", passing_by, *controls.problems]
     dashboard.title = _title(runner)
     dashboard.overlay = HELP if controls.help_shown else ()
     dashboard.update(
-        runner.canceller.stats,
+        stats,
         load=load,
         latency_ms=1000 * runner.latency_s or None,
         dropouts=runner.dropouts,
-        caption=caption,
-        problems=[*([f"{lost} Waiting for it to come back."] if lost else []), *controls.problems],
+        caption=caption or (_RESTING if runner.resting else _MIC_OFF if is_unheard else ""),
+        problems=[problem for problem in problems if problem],
         badges=[badge for badge, shown in badges.items() if shown],
+        explains_silence=runner.has_mic and not passing_by,
     )

@@ -9,12 +9,12 @@ from pathlib import Path
 from echocanceller.cli.common.options import announce_compiling
 from echocanceller.cli.live.controls import Controls
 from echocanceller.cli.live.loop import attend, stop_signals
+from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.config.settings import Config
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.devices.planning import DeviceRequest, add_virtual_devices, plan_route, session_rate
 from echocanceller.devices.portaudio import alsa_silenced
-from echocanceller.devices.pulse.virtual import VirtualDevices
-from echocanceller.devices.routing import Route
+from echocanceller.devices.pulse.virtual import SAMPLE_RATE, VirtualDevices
 from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
@@ -22,9 +22,10 @@ from echocanceller.live.playback import FarEnd
 from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.runner import Runner
 from echocanceller.recording.recorder import check_folder
+from echocanceller.service.remote import Listener
 from echocanceller.service.status import Reporter
 from echocanceller.streams.connection import compile_streams
-from echocanceller.ui.terminal.messages import plain, say
+from echocanceller.ui.terminal.messages import say
 from echocanceller.ui.terminal.summary import print_summary
 
 
@@ -59,6 +60,9 @@ def run(request: Request) -> None:
         channels = far_end.channels if far_end else min(route.reference.channels, 2) if route.reference else 2
         announce_compiling()
         sample_rate = request.sample_rate or session_rate(route.mic)
+        if request.system and "mic" in route.followed:
+            # A headset's narrow band at login should not limit the microphones that come after it.
+            sample_rate = request.sample_rate or SAMPLE_RATE
         canceller = PumpedCanceller(sample_rate, request.config, channels)
         # A key or a saved config can switch any stage on, and compiling it then would stall the audio.
         compile_all()
@@ -68,24 +72,25 @@ def run(request: Request) -> None:
         if virtual:
             stack.callback(virtual.remove)  # While signals are still held off.
             route = add_virtual_devices(route, virtual)
-        runner = Runner(
-            route, canceller, prepare=virtual.create if virtual else None, may_rest=request.system
-        )
+        runner = Runner(route, canceller, own_devices=virtual)
         controls = Controls(runner, watch, request.record)
         stack.callback(controls.stop_recording)
         stack.enter_context(runner.link)
         if request.record:
             controls.start_recording(request.record)
+        remote = None
+        if virtual:
+            remote = RemoteControls(runner, controls, stack.enter_context(contextlib.closing(Listener())))
         with runner:
             try:
-                captions = _captions(request, route)
-                attend(runner, controls, far_end, *captions, request.duration_s, stopped, request.reporter)
+                hint = _hint(request)
+                attend(runner, controls, far_end, hint, request.duration_s, stopped, request.reporter, remote)
             except RunError as error:
                 failure = error
 
     for warning in far_end.reader.warnings if far_end else ():
         say(warning, kind="warning")
-    _sum_up(runner, controls, route, request.as_json)
+    _sum_up(runner, controls, request.as_json)
     problems = [f"Recording stopped early. {each.problem}" for each in controls.recordings if each.problem]
     if runner.link.stuck:
         # PortAudio would wait for the same driver again as Python exits.
@@ -96,30 +101,24 @@ def run(request: Request) -> None:
         raise failure or RunError("\n".join(problems))
 
 
-def _captions(request: Request, route: Route) -> tuple[str, str]:
-    """Which device does what, and what to do first."""
-    roles = {"mic": "mic", "speaker": "speakers"}
-    if request.system:
-        hint = 'In your call program, choose "Echo Canceller" as both speaker and microphone.'
-        if not request.config.suppressor.remove_noise:
-            hint = 'Choose "Echo Canceller" as speaker and mic in your call. c also removes noise.'
-    else:
-        roles |= {"reference": "far end from", "send": "voice to"}
-        hint = "" if route.reference else "Talk over it: Output should follow your voice, and not the echo."
-    devices = route.devices
-    return plain(
-        ", ".join(f"{words} {devices[role]}" for role, words in roles.items() if role in devices)
-    ), hint
+def _hint(request: Request) -> str:
+    """What to do first."""
+    if not request.system:
+        plays = request.devices.reference is None
+        return "Talk over it: Output should follow your voice, and not the echo." if plays else ""
+    if request.config.suppressor.remove_noise:
+        return 'In your call program, choose "Echo Canceller" as both speaker and microphone.'
+    return 'Choose "Echo Canceller" as speaker and mic in your call. c also removes noise.'
 
 
-def _sum_up(runner: Runner, controls: Controls, route: Route, as_json: bool) -> None:
+def _sum_up(runner: Runner, controls: Controls, as_json: bool) -> None:
     summary = summarize(runner.canceller, 100 * runner.cpu_s / runner.audio_s if runner.audio_s else None)
     summary |= {
         "duration_s": runner.audio_s,
         "total_latency_ms": 1000 * runner.latency_s,
         "dropouts": runner.dropouts,
         "reconnections": runner.link.reconnections,
-        "devices": {role: device.name for role, device in route.devices.items()},
+        "devices": {role: device.name for role, device in runner.link.route.devices.items()},
         "recordings": [str(recorder.folder) for recorder in controls.recordings],
     }
     rows = [

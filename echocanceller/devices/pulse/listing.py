@@ -6,23 +6,27 @@ from collections import defaultdict
 
 from echocanceller.devices.device import Device, Direction
 from echocanceller.devices.pulse import pactl
+from echocanceller.devices.pulse.snapshot import Entries, Snapshot
 
 SERVER_API = "PulseAudio"
 SERVER_KINDS: dict[Direction, pactl.Kind] = {"input": "source", "output": "sink"}
-_STREAM_KINDS: dict[pactl.Kind, str] = {"sink": "sink-inputs", "source": "source-outputs"}
 _LINK_GROUP = "node.link-group"
+# PulseAudio does not tell a device's priority. It adds one up from these properties, by these amounts.
+_PULSEAUDIO_PRIORITIES = {
+    "device.api": {"jack": 10000},
+    "device.class": {"sound": 9000, "abstract": 1000, "filter": 1000},
+    "device.form_factor": {"headphone": 900, "hifi": 600, "speaker": 500, "portable": 450},
+    "device.bus": {"bluetooth": 50, "usb": 40, "pci": 30},
+    "device.profile.name": {"analog": 9, "iec958": 7},
+}
 
-Entries = dict[pactl.Kind, list[pactl.Entry]]
 
-
-def server_devices(gateway: int, first_number: int) -> list[Device]:
+def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[Device]:
     """PortAudio reaches them all through its device number `gateway`."""
-    defaults = pactl.defaults()
-    entries = {kind: pactl.entries(f"{kind}s") for kind in SERVER_KINDS.values()}
-    flows = _flows(entries, {kind: pactl.entries(streams) for kind, streams in _STREAM_KINDS.items()})
+    defaults, flows = server.defaults, _flows(server.devices, server.streams)
     devices: list[Device] = []
     for direction, kind in SERVER_KINDS.items():
-        for entry in entries[kind]:
+        for entry in server.devices[kind]:
             sample_spec = re.search(r"(\d+)ch (\d+)Hz", entry.get("Sample Specification", ""))
             volumes = set(re.findall(r"(\d+)%", entry.get("Volume", "")))
             on_card = entry.keys() >= {"alsa.card", "alsa.device"} and not entry["Name"].endswith(".monitor")
@@ -37,6 +41,9 @@ def server_devices(gateway: int, first_number: int) -> list[Device]:
                     is_default=entry["Name"] == (os.environ.get(f"PULSE_{kind.upper()}") or defaults[kind]),
                     portaudio_index=gateway,
                     server_name=entry["Name"],
+                    server_index=entry["index"],
+                    priority=_priority(entry),
+                    available="not available" not in entry.get(f"port {entry.get('Active Port')}", ""),
                     flows_into=tuple(sorted(flows[entry["Name"]])),
                     muted=entry.get("Mute") == "yes" or volumes == {"0"},
                     port=entry.get("Active Port", ""),
@@ -45,6 +52,17 @@ def server_devices(gateway: int, first_number: int) -> list[Device]:
                 )
             )
     return devices
+
+
+def _priority(entry: pactl.Entry) -> int:
+    if (stated := entry.get("priority.session", "")).isdecimal():
+        return int(stated)
+    if "object.id" in entry:  # PipeWire gives none to a device that states none.
+        return 0
+    return sum(
+        amounts.get(entry.get(name, "").partition("-")[0], 0)
+        for name, amounts in _PULSEAUDIO_PRIORITIES.items()
+    )
 
 
 def _flows(devices: Entries, streams: Entries) -> dict[str, set[str]]:

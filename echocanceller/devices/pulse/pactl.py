@@ -9,7 +9,9 @@ from echocanceller.errors import RunError
 
 Kind = Literal["sink", "source"]
 Entry = dict[str, str]
-"""One object's fields and properties, with its number under "index"."""
+"""One object's fields and properties, with its number under "index" and each port under "port NAME"."""
+
+STREAM_KINDS: dict[Kind, str] = {"sink": "sink-input", "source": "source-output"}
 
 TIMEOUT_S = 3
 
@@ -51,6 +53,8 @@ def entries(what: str) -> list[Entry]:
             found.append({"index": heading[1]})
         elif found and (field := re.fullmatch(r'\t([^\t:]+): (.*)|\t\t(\S+) = "(.*)"', line)):
             found[-1].setdefault(field[1] or field[3], field[2] or field[4] or "")
+        elif found and (port := re.fullmatch(r"\t\t(\S.*?): (.*\(.*priority: .*\))", line)):
+            found[-1][f"port {port[1]}"] = port[2]
     return found
 
 

@@ -6,10 +6,12 @@ import re
 import tempfile
 import time
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Self
 
 from echocanceller.devices.pulse import defaults, pactl
+from echocanceller.devices.pulse.snapshot import Snapshot
 from echocanceller.errors import InputError, RunError
 
 PREFIX = "echocanceller_"
@@ -18,6 +20,7 @@ MICROPHONE = f"{PREFIX}microphone"
 FEED = f"{PREFIX}feed"
 """The sink for the cleaned voice. Programs hide monitors, so MICROPHONE is a remap of its monitor."""
 
+SAMPLE_RATE = 48000
 DEVICE_NAMES: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
 
 # PipeWire makes the device of highest priority the default, unless the user chose one. Hardware has up to
@@ -34,7 +37,8 @@ class VirtualDevices:
 
     def __init__(self, make_default: bool) -> None:
         self._make_default = make_default
-        self._choices: dict[pactl.Kind, str] = {}
+        self.choices: dict[pactl.Kind, str] = {}
+        """The defaults that the user last chose, which ours may stand in for."""
 
     def __enter__(self) -> Self:
         try:
@@ -56,23 +60,29 @@ class VirtualDevices:
     def remove(self) -> None:
         # A server that has gone took the devices with it; one that is stuck is cleared by the next run.
         with contextlib.suppress(RunError):
-            _remove()
+            _remove(self.choices if self._make_default else {})
+
+    def stay_default(self, kind: pactl.Kind, default: str) -> bool:
+        """If ours is to be the default and the user has picked another, take its place and return True."""
+        if not self._make_default or default == DEVICE_NAMES[kind]:
+            return False
+        if default and not default.startswith(PREFIX):
+            self.choices[kind] = default
+        pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
+        return True
 
     def create(self) -> None:
-        """Does nothing while the devices are all there, so it can recreate them after a server restart."""
-        names = {entry["Name"] for kind in DEVICE_NAMES for entry in pactl.entries(f"{kind}s")}
-        if names >= {SPEAKER, FEED, MICROPHONE}:
-            return
+        """Call it again after a server restart."""
         _remove()
         before = pactl.defaults()
         for kind, name in defaults.choices().items():
             # A server that was restarted may remember our device as the user's choice.
             if not name.startswith(PREFIX):
-                self._choices[kind] = name
-            self._choices.setdefault(kind, defaults.NO_CHOICE)
+                self.choices[kind] = name
+            self.choices.setdefault(kind, defaults.NO_CHOICE)
         notes = " ".join(
             f"echocanceller.{note}_{kind}={name}"
-            for note, names in (("former", before), ("chosen", self._choices))
+            for note, names in (("former", before), ("chosen", self.choices))
             for kind, name in names.items()
             if name
         )
@@ -89,7 +99,7 @@ class VirtualDevices:
             f"source_properties=\"device.description='Echo Canceller' {priority}\"",
         )
         if self._make_default:
-            _await_defaults([kind for kind, name in self._choices.items() if name == defaults.NO_CHOICE])
+            _await_defaults([kind for kind, name in self.choices.items() if name == defaults.NO_CHOICE])
         # A server may also make a new device the default by itself, which the user did not ask for.
         for kind, now in pactl.defaults().items():
             wanted = DEVICE_NAMES[kind] if self._make_default else before[kind]
@@ -97,9 +107,15 @@ class VirtualDevices:
                 pactl.pactl(f"set-default-{kind}", wanted)
 
 
+def are_all_there(server: Snapshot) -> bool:
+    names = {entry["Name"] for entries in server.devices.values() for entry in entries}
+    return names >= {SPEAKER, FEED, MICROPHONE}
+
+
 def clear_leftovers() -> None:
-    """Remove the devices of a killed run, and the lock file."""
+    """Remove the devices of a killed run, and its files."""
     with _single_instance_lock() as lock:
+        runtime_file(".socket").unlink(missing_ok=True)
         try:
             _remove()
         finally:
@@ -119,7 +135,7 @@ def _add_sink(name: str, description: str, channels: int, properties: str = "") 
         "module-null-sink",
         f"sink_name={name}",
         "format=float32le",
-        "rate=48000",
+        f"rate={SAMPLE_RATE}",
         f"channels={channels}",
         f"sink_properties=\"device.description='{description}' {properties}\"",
     ]
@@ -130,7 +146,7 @@ def _add_sink(name: str, description: str, channels: int, properties: str = "") 
         pactl.pactl("load-module", *arguments)  # Older servers do not know the argument.
 
 
-def _remove() -> None:
+def _remove(later_choices: Mapping[pactl.Kind, str] | None = None) -> None:
     lines = pactl.pactl("list", "short", "modules").splitlines()
     ours = [line for line in lines if re.match(rf"\d+\t.*\b(sink|source)_name={PREFIX}", line)]
     if not ours:
@@ -138,7 +154,7 @@ def _remove() -> None:
     notes = dict(re.findall(r'echocanceller\.(\w+)=([^\s"]+)', " ".join(ours)))
     for kind, now in defaults.choices().items():
         former = notes.get(f"former_{kind}")
-        chosen = notes.get(f"chosen_{kind}", former)
+        chosen = (later_choices or {}).get(kind) or notes.get(f"chosen_{kind}", former)
         # `create` sets the default to our device, or back to the former one. Any other is the user's doing.
         if chosen and now != chosen and (now.startswith(PREFIX) or now == former):
             with contextlib.suppress(RunError):  # It may have been unplugged since.
@@ -147,13 +163,18 @@ def _remove() -> None:
         pactl.pactl("unload-module", line.split("\t")[0])
 
 
+def runtime_file(suffix: str) -> Path:
+    """A path for the one process of this user that owns the devices on this server."""
+    server = zlib.crc32(os.environ.get("PULSE_SERVER", "").encode())
+    folder = Path(os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir())
+    return folder / f"echocanceller-{os.getuid()}-{server:x}{suffix}"
+
+
 def _single_instance_lock() -> IO[str]:
     """A file lock, released when its process ends. It tells a running session from a killed one."""
     import fcntl  # Windows has none.
 
-    server = zlib.crc32(os.environ.get("PULSE_SERVER", "").encode())
-    folder = Path(os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir())
-    lock = (folder / f"echocanceller-{os.getuid()}-{server:x}.lock").open("a")
+    lock = runtime_file(".lock").open("a")
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -57,6 +57,11 @@ def try_acquire(lock: int) -> bool:
 
 
 @kernel
+def acquire(lock: int) -> None:
+    _acquire(lock, 1)
+
+
+@kernel
 def release(lock: int) -> None:
     _release(lock)
 

@@ -14,6 +14,7 @@ from echocanceller.devices.device import Device
 from echocanceller.devices.permission import permission_advice
 from echocanceller.devices.portaudio import library_lock, open_streams, skip_shutdown, sounddevice
 from echocanceller.devices.pulse.listing import SERVER_KINDS
+from echocanceller.devices.pulse.programs import TAG_PROPERTY
 from echocanceller.devices.windows import ENHANCEMENTS_ADVICE, WASAPI
 from echocanceller.engine.compiled.handle import Handle
 from echocanceller.errors import RunError
@@ -23,7 +24,7 @@ from echocanceller.streams.portaudio.loopback import Loopback
 from echocanceller.streams.portaudio.opening import open_stream
 from echocanceller.streams.pump.circuit import MIC
 from echocanceller.streams.ring import Samples
-from echocanceller.streams.stream import BLOCK_S, TAG_PROPERTY, Stream, new_tag
+from echocanceller.streams.stream import BLOCK_S, Stream, new_tag
 
 _STOP_TIMEOUT_S = 0.3
 _STOP_POLL_S = 0.005

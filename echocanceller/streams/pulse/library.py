@@ -35,9 +35,6 @@ class BufferAttributes(ctypes.Structure):
 _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "pa_mainloop_new": (c_void_p,),
     "pa_mainloop_get_api": (c_void_p, c_void_p),
-    "pa_mainloop_prepare": (c_int, c_void_p, c_int),
-    "pa_mainloop_poll": (c_int, c_void_p),
-    "pa_mainloop_dispatch": (c_int, c_void_p),
     "pa_mainloop_wakeup": (None, c_void_p),
     "pa_mainloop_free": (None, c_void_p),
     "pa_context_new": (c_void_p, c_void_p, c_char_p),
@@ -57,6 +54,10 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "pa_stream_get_state": (c_int, c_void_p),
     "pa_stream_get_buffer_attr": (ctypes.POINTER(BufferAttributes), c_void_p),
     "pa_stream_set_underflow_callback": (None, c_void_p, c_void_p, c_void_p),
+    "pa_stream_set_moved_callback": (None, c_void_p, c_void_p, c_void_p),
+    "pa_stream_set_state_callback": (None, c_void_p, c_void_p, c_void_p),
+    "pa_stream_get_device_name": (c_char_p, c_void_p),
+    "pa_stream_disconnect": (c_int, c_void_p),
     "pa_stream_unref": (None, c_void_p),
 }
 _FOR_KERNELS = (
@@ -71,7 +72,8 @@ def libpulse() -> Any:
     if sys.platform != "linux":
         return None
     try:
-        library = ctypes.CDLL("libpulse.so.0")
+        # None of these calls blocks. They keep the GIL, since the audio thread may be waiting for the caller.
+        library = ctypes.PyDLL("libpulse.so.0")
     except OSError:
         return None
     for name, (returned, *arguments) in _PROTOTYPES.items():

@@ -23,6 +23,7 @@ from echocanceller.streams.native.calls import (
     word_at,
     words_at,
 )
+from echocanceller.streams.native.locks import acquire, release
 from echocanceller.streams.pump.circuit import (
     FAR,
     MIC,
@@ -41,6 +42,8 @@ PORT = np.dtype(
         for name in (
             "underflows",
             "underflows_seen",
+            "interruptions",
+            "paused",
             "stream",
             "queue_bytes",
             "period_frames",
@@ -48,7 +51,8 @@ PORT = np.dtype(
         )
     ]
 )
-"""What the loop knows of a stream. `stream` is 0 for a role that the route lacks."""
+"""What the loop knows of a stream. `stream` is 0 for a role that has none, and `interruptions` counts the
+times that the server has moved or ended it."""
 _LONGEST_WAIT_US = 200_000
 
 _prepare, _poll, _dispatch = (c_function(f"pa_mainloop_{step}") for step in ("prepare", "poll", "dispatch"))
@@ -57,13 +61,14 @@ _writable_bytes = c_function("pa_stream_writable_size", types.int64)
 _cork, _forget = c_function("pa_stream_cork", types.int64), c_function("pa_operation_unref")
 
 
-def _count_underflow(_stream: int, counter: int) -> None:
+def _count(_stream: int, counter: int) -> None:
     words_at(counter, 1)[0] += 1
 
 
 @cache
-def underflow_callback() -> int:
-    return c_callback(_count_underflow, types.none(types.int64, types.int64))
+def counting_callback() -> int:
+    """For a stream's events. Its user data is the address of the count."""
+    return c_callback(_count, types.none(types.int64, types.int64))
 
 
 @kernel
@@ -71,7 +76,7 @@ def _collect(port: Any, capture: Capture, now_s: float) -> tuple[bool, bool]:
     """Returns whether frames have come, and whether any of them was not digital silence."""
     ring, fragment, has_sound = capture.ring, two_words(), False
     channels, before = ring.samples.shape[1], ring.now[0].written
-    while port.stream and _peek(port.stream, fragment, fragment + 8) == 0 and word_at(fragment + 8):
+    while _peek(port.stream, fragment, fragment + 8) == 0 and word_at(fragment + 8):
         frames = word_at(fragment + 8) // (4 * channels)
         if word_at(fragment):
             block = block_at(word_at(fragment), frames, channels)
@@ -139,43 +144,58 @@ def _feed(port: Any, output: Playback, is_relayed: bool, scratch: Samples, now_s
 
 
 @kernel
-def _rest_or_resume(circuit: Circuit, ports: Any, resting: bool) -> None:
-    for role in (MIC, SPEAKER, SENT):
-        if ports[role].stream:
-            operation = _cork(ports[role].stream, resting, 0, 0)
-            if operation:
-                _forget(operation)
-            ports[role].needs_filling = True
-    note_break(circuit.mic.clock, False)
-    note_break(circuit.speaker.clock, False)
-    note_break(circuit.sent.clock, False)
+def _flows(port: Any) -> bool:
+    """A stream that the server has moved might be in a loop, so no more sound goes through it."""
+    return port.stream != 0 and not port.interruptions
 
 
-@entry_point
-def serve(mainloop: int, address: int, ports: Any, control: Scalars, scratch: Samples) -> None:
-    """Runs until `stopping`. While `resting`, only the far input runs, and a sound on it ends the rest."""
-    circuit, now, is_resting = read_circuit(address), control[0], False
-    while _prepare(mainloop, _LONGEST_WAIT_US) >= 0 and _poll(mainloop) >= 0 and _dispatch(mainloop) >= 0:
-        if now.stopping:
-            return
-        now_s = system_time_s()
+@kernel
+def _pause_or_resume(port: Any, output: Playback, paused: bool) -> None:
+    if port.paused != paused:
+        operation = _cork(port.stream, paused, 0, 0)
+        if operation:
+            _forget(operation)
+        port.paused, port.needs_filling = paused, True
+        note_break(output.clock, False)
+
+
+@kernel
+def _move_audio(circuit: Circuit, ports: Any, now: Any, scratch: Samples) -> None:
+    """While `resting` the speaker is paused, and a sound on the far input ends the rest."""
+    now_s, far_has_come = system_time_s(), False
+    if _flows(ports[FAR]):
         far_has_come, far_sounds = _collect(ports[FAR], circuit.far, now_s)
         if far_sounds:
             now.resting, now.far_sound_s = False, now_s
-        if now.resting != is_resting:
-            is_resting = not is_resting
-            _rest_or_resume(circuit, ports, is_resting)
-        _collect(ports[MIC], circuit.mic, now_s)
-        if is_resting:
+    if _flows(ports[SPEAKER]):
+        _pause_or_resume(ports[SPEAKER], circuit.speaker, now.resting)
+        if now.resting:
             skip_to_newest(circuit.far_relay)
-            continue
-        if circuit.has_speaker:
+        else:
             _note_progress(ports[SPEAKER], circuit.speaker, now_s)
             if far_has_come:
                 carry(circuit.far_relay)
             _feed(ports[SPEAKER], circuit.speaker, circuit.has_far, scratch, now_s)
-        if circuit.has_sent:
+    if _flows(ports[MIC]):
+        _collect(ports[MIC], circuit.mic, now_s)
+        if _flows(ports[SENT]):
             _note_progress(ports[SENT], circuit.sent, now_s)
         pass_microphone_on(circuit)
-        if circuit.has_sent:
+        if _flows(ports[SENT]):
             _feed(ports[SENT], circuit.sent, True, scratch, now_s)
+
+
+@entry_point
+def serve(mainloop: int, lock: int, ports: Any, control: Scalars, scratch: Samples) -> None:
+    """Runs until `stopping`. It holds `lock` except while it waits, and only then may others use libpulse."""
+    now = control[0]
+    acquire(lock)
+    while not now.stopping and _prepare(mainloop, _LONGEST_WAIT_US) >= 0:
+        release(lock)
+        polled = _poll(mainloop)
+        acquire(lock)
+        if polled < 0 or _dispatch(mainloop) < 0:
+            break
+        if now.circuit:
+            _move_audio(read_circuit(now.circuit), ports, now, scratch)
+    release(lock)

@@ -34,12 +34,23 @@ class Circuit(NamedTuple):
     voice_relay: Relay
 
 
-def create_circuit(pump: Pump, buffers: dict[int, Any], mic_columns: list[int], patience_s: float) -> Circuit:
-    """`buffers` are by role. The reference is what the speaker has played, or else the far input."""
+def create_circuit(
+    pump: Pump,
+    buffers: dict[int, Any],
+    mic_columns: list[int],
+    patience_s: float,
+    far_relay: Relay | None = None,
+) -> Circuit:
+    """`buffers` are by role. The reference is what the speaker has played, or else the far input.
+
+    `far_relay` is an earlier circuit's between the same two buffers, so that the speaker plays on unbroken.
+    """
     no_input, no_output = create_capture(_UNUSED_RATE, 1), create_playback(_UNUSED_RATE, 1)
     mic, far = (buffers.get(role, no_input) for role in (MIC, FAR))
     speaker, sent = (buffers.get(role, no_output) for role in (SPEAKER, SENT))
     reference, is_relayed = speaker if SPEAKER in buffers else far, SPEAKER in buffers and FAR in buffers
+    if far_relay is None:
+        far_relay = create_relay(far.ring, speaker) if is_relayed else create_relay(no_input.ring, no_output)
     return Circuit(
         mic,
         speaker,
@@ -50,7 +61,7 @@ def create_circuit(pump: Pump, buffers: dict[int, Any], mic_columns: list[int], 
         SENT in buffers,
         create_pairing(mic.ring, mic_columns, reference.ring, pump.mic.sample_rate, patience_s),
         pump,
-        create_relay(far.ring, speaker) if is_relayed else create_relay(no_input.ring, no_output),
+        far_relay,
         create_relay(pump.voice, sent) if SENT in buffers else create_relay(no_input.ring, no_output),
     )
 

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars
-from echocanceller.streams.ring import Samples
+from echocanceller.streams.ring import Ring, Samples, frames_written
 
 _FAR_SOUND_POWER = 1e-6  # -60 dBFS
+_BLOCK_S = 0.01
+# Sound enters the ring about this long before the microphone is paired with it.
+_PLAYED_AHEAD_S = 0.05
 _CLOSING_S, _OPENING_S = 0.003, 0.02
 
 
@@ -21,21 +24,37 @@ class EchoGuard(NamedTuple):
 
 
 def create_guard(sample_rate: int) -> EchoGuard:
-    now = scalars(alarms=0, cleared=0, echo_s=0.0, far_quiet_s=1e9, far_sound_s=0.0, gain=1.0)
-    return EchoGuard(sample_rate, now)
+    return EchoGuard(sample_rate, scalars(alarms=0, cleared=0, echo_s=0.0, far_sound_s=0.0, gain=1.0))
 
 
 @kernel
-def apply_guard(guard: EchoGuard, reference: Samples, voice: Floats) -> None:
-    now, length_s = guard.now[0], len(voice) / guard.sample_rate
-    samples, energy = reference.flat, 0.0
-    for i in range(reference.size):
+def _has_sound(block: Samples) -> bool:
+    samples, energy = block.flat, 0.0
+    for i in range(block.size):
         energy += float(samples[i]) ** 2
-    if energy > _FAR_SOUND_POWER * reference.size:
-        now.far_quiet_s, now.far_sound_s = 0.0, now.far_sound_s + length_s
-    else:
-        now.far_quiet_s += length_s
-    closed = now.alarms != now.cleared and now.far_quiet_s < now.echo_s
+    return energy > _FAR_SOUND_POWER * block.size
+
+
+@kernel
+def _has_played(played: Ring, last_s: float) -> bool:
+    stop, capacity = frames_written(played), len(played.samples)
+    oldest = max(stop - round(last_s * played.sample_rate), 0)
+    while stop > oldest:
+        end = (stop - 1) % capacity + 1
+        frames = min(round(_BLOCK_S * played.sample_rate) + 1, stop - oldest, end)
+        if _has_sound(played.samples[end - frames : end]):
+            return True
+        stop -= frames
+    return False
+
+
+@kernel
+def apply_guard(guard: EchoGuard, played: Ring, reference: Samples, voice: Floats) -> None:
+    """It goes by all that was `played` lately, since after a dropout the paired `reference` may be wrong."""
+    now, closed = guard.now[0], False
+    if now.alarms != now.cleared and now.echo_s:
+        now.far_sound_s += _has_sound(reference) * len(voice) / guard.sample_rate
+        closed = _has_played(played, now.echo_s + _PLAYED_AHEAD_S)
     if closed or now.gain < 1:
         slope = (-1 / _CLOSING_S if closed else 1 / _OPENING_S) / guard.sample_rate
         for i in range(len(voice)):

@@ -88,7 +88,7 @@ def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
         append(pump.reference, reference[:frames])
         append(pump.clean, out[:frames])
         append(pump.latency, pump.latency_piece[:frames])
-        apply_guard(pump.guard, reference[:frames], voice)
+        apply_guard(pump.guard, pairing.reference.ring, reference[:frames], voice)
         apply_bypass(pump.bypass, mic[:frames], voice, now.latency_samples)
         append(pump.voice, out[:frames])
     return True

@@ -37,8 +37,7 @@ class Aligner:
         self._lead_s = lead_s
         self.started = False
         self.losses = 0
-        """Steps that it has corrected, apart from those that were expected."""
-        self._expects_step = False
+        """Steps that it has corrected."""
         self._checked_s = 0.0
         self._breaks = 0
         self._outlier_checks = 0
@@ -49,10 +48,6 @@ class Aligner:
     @property
     def is_settled(self) -> bool:
         return self.started and not self._outlier_checks and self._breaks == self._count_breaks()
-
-    def expect_step(self) -> None:
-        """The streams are paused, and will start again at another offset."""
-        self._expects_step = True
 
     def _count_breaks(self) -> int:
         return sum(clock.breaks for clock in self._clocks)
@@ -75,7 +70,6 @@ class Aligner:
         elif not self._correct_step(error_s, glitched):
             self._skew.add(now_s, mic_offset_s, reference_offset_s + self._jumped_s)
             self._track_drift(elapsed_s, error_s)
-        self._expects_step = False
 
     def _correct_step(self, error_s: float, glitched: bool) -> bool:
         """If samples were lost, jump back to the earlier offset. True while a step is seen or suspected."""
@@ -92,7 +86,7 @@ class Aligner:
             self._jumped_s += error_s - usual_s
             self._skew.restart_window()
             self._outlier_checks = 0
-            self.losses += not self._expects_step
+            self.losses += 1
             return True
         if not self._outlier_checks:
             self._errors_s.append(error_s)

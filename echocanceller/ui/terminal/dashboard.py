@@ -73,12 +73,15 @@ class Dashboard:
         caption: str = "",
         problems: Sequence[str] = (),
         badges: Sequence[str] = (),
+        explains_silence: bool = True,
     ) -> None:
         """Call it as often as you like: it draws ten frames a second, or a line for each second of audio.
 
         `load` is the share of one core, `caption` says what is going on, `problems` stand out in red, and
-        `badges` are a word each in the header.
+        `badges` are a word each in the header. With `explains_silence` it says why there is no echo to
+        cancel.
         """
+        states = self._states.check(stats)
         self.view = view = View(
             title=self.title,
             subtitle=self.subtitle,
@@ -90,7 +93,7 @@ class Dashboard:
             caption=caption,
             problems=problems,
             warnings=warnings(stats),
-            states=self._states.check(stats),
+            states=states if explains_silence else [],
             badges=badges,
             footer=self.footer,
             overlay=self.overlay,

@@ -1,0 +1,76 @@
+"""Keeps a route up to date while devices come and go."""
+
+import time
+from dataclasses import replace
+
+from echocanceller.devices.device import Device
+from echocanceller.devices.preference import Preference
+from echocanceller.devices.pulse.virtual import VirtualDevices
+from echocanceller.devices.routing import Role, Route
+from echocanceller.devices.system_sound import loopbacks, system_reference
+from echocanceller.errors import InputError
+
+# A Bluetooth headset goes for a moment as it changes profile. Meanwhile a call should not be played aloud.
+_PROFILE_CHANGE_S = 1.0
+
+
+class Follower:
+    """A role that was given no device takes the best one present. A named device is waited for."""
+
+    def __init__(self, route: Route, own_devices: VirtualDevices | None = None) -> None:
+        self.route = route
+        """A role that is `missing` keeps its last device."""
+        self.missing: dict[Role, str] = {}
+        """For each role that has no device now, why not."""
+        self._preferences = {
+            role: Preference(_played_on(device) if role == "reference" else device, own_devices)
+            for role, device in route.devices.items()
+            if role in route.followed
+        }
+        self._awaited_until_s: dict[Role, float] = {}
+
+    @property
+    def has_waited_enough(self) -> bool:
+        """Whether `update` is due although nothing has changed."""
+        return any(time.monotonic() >= until_s for until_s in self._awaited_until_s.values())
+
+    def note_move(self, role: Role, device: Device) -> None:
+        if role in self._preferences:
+            self._preferences[role].note_move(device)
+
+    def update(self, devices: list[Device]) -> None:
+        present = {device.identity: device for device in (*devices, *loopbacks(devices))}
+        was_missing, missing, route = self.missing, {}, self.route
+        # The named devices come first, since the others must not form a loop with them.
+        for role, last in sorted(route.devices.items(), key=lambda item: item[0] in self._preferences):
+            candidates = [present[last.identity]] if last.identity in present else []
+            if role in self._preferences:
+                if not candidates and last.is_bluetooth and role not in was_missing:
+                    self._awaited_until_s[role] = time.monotonic() + _PROFILE_CHANGE_S
+                ranked = self._ranked(role, devices)
+                if candidates or time.monotonic() >= self._awaited_until_s.get(role, 0):
+                    self._awaited_until_s.pop(role, None)
+                    candidates = ranked
+            missing[role] = f"{last} is unplugged."
+            for device in candidates:
+                changed = replace(route, **{role: device})  # type: ignore[arg-type]
+                try:
+                    if role in self._preferences:
+                        changed.check_loops(devices)
+                except InputError as refusal:
+                    missing[role] = str(refusal)
+                else:
+                    route = changed
+                    del missing[role]
+                    break
+        self.route, self.missing = route, missing
+
+    def _ranked(self, role: Role, devices: list[Device]) -> list[Device]:
+        ranked = self._preferences[role].ranked(devices)
+        return [system_reference(output, devices) for output in ranked] if role == "reference" else ranked
+
+
+def _played_on(reference: Device) -> Device:
+    """The output that a monitor or a loopback records."""
+    name = reference.server_name.removesuffix(".monitor")
+    return reference.loopback_of or replace(reference, direction="output", server_name=name)
