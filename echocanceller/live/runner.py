@@ -30,8 +30,8 @@ class Runner:
     The runner's own thread steers the streams and passes the results on. It may be a second late without
     harm to what the devices play or are sent, except that the play queue runs dry after 0.4 s.
 
-    Enter `link`, then the runner. Any thread may read the attributes, set `bypassed` and `recorder`,
-    and use `to_play`.
+    Enter `link`, then the runner. Any thread may read the attributes, set `bypassed`, `recorder` and
+    `is_recording`, and use `to_play`.
     """
 
     def __init__(
@@ -45,16 +45,18 @@ class Runner:
     ) -> None:
         """The runner's thread calls `deliver` with the voice as soon as there is some, and at last `on_end`.
 
-        With `own_devices`, the microphone is open only while a program listens or there is a `recorder`.
+        With `own_devices`, the microphone is open only while a program listens or it `is_recording`.
         """
         compile_streams(route)
         self.canceller = canceller
         self.to_play = PlayQueue(canceller.reference_channels)
         self.link = Link(
-            route, canceller.pump, own_devices, lambda: bool(self.recorder), canceller.use_room_of
+            route, canceller.pump, own_devices, lambda: self.is_recording, canceller.use_room_of
         )
         self.bypassed = False
         self.recorder: Recorder | None = None
+        self.is_recording = False
+        """Keeps the microphone open. It may be set before there is a `recorder`."""
         self.error: Exception | None = None
         """What ended the runner's thread."""
         self.dropouts = 0

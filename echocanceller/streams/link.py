@@ -129,7 +129,8 @@ class Link:
         while True:
             stale = streams.interrupted
             if any(device.server_name for device in self.route.devices.values()):
-                stale |= self.server.check(streams.by_role, must_look=bool(stale) or not newest)
+                must_look = bool(stale) or not newest
+                stale |= self.server.check(streams.by_role, must_look)
             if stalled := streams.check(is_paired=newest is self.connection):
                 self._fail(stalled, f"{streams.by_role[stalled].device} is not responding.", streams)
             wanted = self._wanted(streams)

@@ -133,13 +133,14 @@ class Controls:
         runner.recorder = Recorder(
             folder, canceller.sample_rate, canceller.reference_channels, canceller.config
         )
+        runner.is_recording = True
         self.recordings.append(runner.recorder)
         self.tell(f"Recording to {folder}")
 
     def stop_recording(self) -> None:
         if recorder := self._runner.recorder:
             recorder.close()
-            self._runner.recorder = None
+            self._runner.recorder, self._runner.is_recording = None, False
             self.tell(f"Saved the recording in {recorder.folder}")
 
     def _toggle_recording(self) -> None:

@@ -75,6 +75,8 @@ def run(request: Request) -> None:
         runner = Runner(route, canceller, own_devices=virtual)
         controls = Controls(runner, watch, request.record)
         stack.callback(controls.stop_recording)
+        # The files are made only once the devices have opened, so that a failure leaves none.
+        runner.is_recording = bool(request.record)
         stack.enter_context(runner.link)
         if request.record:
             controls.start_recording(request.record)

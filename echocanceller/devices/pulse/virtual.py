@@ -77,9 +77,7 @@ class VirtualDevices:
         before = pactl.defaults()
         for kind, name in defaults.choices().items():
             # A server that was restarted may remember our device as the user's choice.
-            if not name.startswith(PREFIX):
-                self.choices[kind] = name
-            self.choices.setdefault(kind, defaults.NO_CHOICE)
+            self.choices.setdefault(kind, defaults.NO_CHOICE if name.startswith(PREFIX) else name)
         notes = " ".join(
             f"echocanceller.{note}_{kind}={name}"
             for note, names in (("former", before), ("chosen", self.choices))
@@ -100,11 +98,13 @@ class VirtualDevices:
         )
         if self._make_default:
             _await_defaults([kind for kind, name in self.choices.items() if name == defaults.NO_CHOICE])
-        # A server may also make a new device the default by itself, which the user did not ask for.
         for kind, now in pactl.defaults().items():
-            wanted = DEVICE_NAMES[kind] if self._make_default else before[kind]
-            if wanted and now != wanted:
-                pactl.pactl(f"set-default-{kind}", wanted)
+            if self._make_default and now != DEVICE_NAMES[kind]:
+                pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
+            elif not self._make_default and now.startswith(PREFIX) and before[kind] not in ("", now):
+                # A server may make a new device the default by itself, which the user did not ask for.
+                with contextlib.suppress(RunError):  # The former one may have gone, as a dummy output does.
+                    pactl.pactl(f"set-default-{kind}", before[kind])
 
 
 def are_all_there(server: Snapshot) -> bool:
