@@ -16,7 +16,7 @@ import soundfile
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.live_probes import NICE, Ear, FreezeWatch, cpu_s, delay_ms
+from benchmarks.live_probes import NICE, Ear, FreezeWatch, cpu_s, delay_ms, memory_mb
 from echocanceller import warm_up
 from echocanceller.simulation.speech import load_speech
 from tests.live.live_process import LiveProcess
@@ -26,11 +26,6 @@ RATE = 16000
 ROWS = 10
 SETTLING_S = 20
 MOST_CPU_PERCENT, MOST_MEMORY_MB, MOST_CREEP_MS = 9, 300, 10
-
-
-def memory_mb(pid: int, field: str) -> float:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
 def endure(server: SoundServer, minutes: float, system: bool, options: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 Direction = Literal["input", "output"]
@@ -72,7 +73,7 @@ class Device:
     def is_bluetooth(self) -> bool:
         return bool(_BLUETOOTH_NAME.match(self.server_name))
 
-    @property
+    @cached_property
     def key(self) -> str:
         """A name that stays the same when it is plugged in again, or changes its Bluetooth profile."""
         return lasting_key(self.server_name) or self.name

@@ -50,9 +50,7 @@ class Runner:
         compile_streams(route)
         self.canceller = canceller
         self.to_play = PlayQueue(canceller.reference_channels)
-        self.link = Link(
-            route, canceller.pump, own_devices, lambda: self.is_recording, canceller.use_room_of
-        )
+        self.link = Link(route, canceller.pump, own_devices, lambda: self.is_recording, canceller.use_room_of)
         self.bypassed = False
         self.recorder: Recorder | None = None
         self.is_recording = False

@@ -2,12 +2,14 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.listening import level_db, recorded_s
 from tests.live.live_process import COMMAND, ROOT
 from tests.live.sound_server import wait_for
 
@@ -62,6 +64,49 @@ def test_from_install_to_remove(server, status, command, ear, speech, tmp_path):
     status("not-installed")
 
 
+def test_bypass_and_record_need_no_terminal(server, status, command, ear, speech, cli, tmp_path):
+    assert "Neither the service nor" in command("service", "bypass", "on", status=1)[1]
+    server.start_room()
+    command("service", "install")
+    status("idle", "no program")
+    raw, clean = ear("mic"), ear(MICROPHONE)
+    server.play(SPEAKER, speech / "far.wav")
+
+    def removed_db():
+        return level_db(raw()[-32000:]) - level_db(clean()[-32000:]) if len(clean()) > 32000 else 0
+
+    wait_for(lambda: removed_db() > 25, "the echo to go")
+    command("service", "bypass", "on")
+    status("idle", "bypass is on")
+    wait_for(lambda: abs(removed_db()) < 3, "the raw microphone")
+    command("service", "bypass", "off")
+    wait_for(lambda: removed_db() > 25, "the echo to go again")
+
+    command("service", "record", "bad call", "--duration", "3")
+    assert 3 <= recorded_s(tmp_path / "bad call") < 3.6
+    cli("replay", tmp_path / "bad call", "-o", "again.wav")
+    assert "already holds mic.wav" in command("service", "record", "bad call", status=2)[1]
+    assert "more than 0" in command("service", "record", "other", "--duration", "0", status=2)[1]
+
+    server.spawn(["pacat", "--client-name=Radio", "--device=speaker", "--latency-msec=100", "/dev/zero"])
+    status("failing", '"Radio" plays straight to "Desk Speakers"')
+
+
+@pytest.mark.parametrize(("ending", "least_s", "most_s"), [(signal.SIGINT, 1, 3.5), (signal.SIGKILL, 4, 4.6)])
+def test_a_recording_opens_the_microphone_and_ends_well_whatever_ends_the_command(
+    server, live, tmp_path, ending, least_s, most_s
+):
+    session, call = live("--system"), tmp_path / "call"
+    arguments = [*COMMAND, "service", "record", call, "--duration", "4"]
+    asking = server.spawn(arguments, env=server.env | {"PYTHONPATH": str(ROOT)})
+    session.wait_until(lambda: (call / "out.wav").exists() and recorded_s(call) > 1, "some recording")
+    asking.send_signal(ending)
+    session.wait_until(
+        lambda: "REC " not in session.screen and "RESTING" in session.screen, "it to rest again"
+    )
+    assert least_s <= recorded_s(call) < most_s
+
+
 def test_a_start_that_fails_is_explained(server, status, command):
     server.add_sink("dock", "Dock")
     command("service", "install", "--output-device", "dock")
@@ -85,4 +130,6 @@ def test_nothing_bad_is_installed_and_no_one_elses_unit_is_touched(status, comma
 @pytest.mark.parametrize("verb", ["install", "status", "remove"])
 def test_without_systemd_it_says_so(cli, monkeypatch, tmp_path, verb):
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert "needs Linux with systemd" in cli("service", verb, status=1).stderr
+    said = " ".join(cli("service", verb, status=1).stderr.split())
+    assert "needs Linux with systemd" in said
+    assert "`echocanceller live --system` at login" in said

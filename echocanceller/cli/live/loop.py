@@ -21,12 +21,12 @@ from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.keyboard import keyboard
 from echocanceller.ui.terminal.messages import plain
 
-_TICK_S = 0.1
+# Drawing costs a third as much as the engine. So a run that may last all day draws less often, and one with
+# no meters to move hardly at all.
+_TICK_S, _ALL_DAY_TICK_S, _IDLE_TICK_S = 0.1, 0.2, 0.5
 _LAST_ECHO_S = 0.5
 _HINT_S = 20.0
 _LOAD_AFTER_S = 0.5
-# With the microphone off there are no meters to move.
-_SLOW_TICK_S = 0.5
 _RESTING = "Resting, with the microphone off, until a program plays or records."
 _MIC_OFF = 'The microphone is off until a program records from "Echo Canceller".'
 _ROLE_WORDS: dict[Role, str] = {
@@ -92,7 +92,10 @@ def attend(
             _show(dashboard, runner, controls, stats, load, caption)
             if reporter:
                 reporter.update(stats, situation)
-            tick_s = _TICK_S if situation.is_listened_to or runner.recorder else _SLOW_TICK_S
+            has_meters = situation.is_listened_to and not reporter
+            tick_s = (
+                _TICK_S if not remote or runner.recorder else _ALL_DAY_TICK_S if has_meters else _IDLE_TICK_S
+            )
             if read_keys:
                 for key in read_keys(tick_s):
                     controls.press(key)
