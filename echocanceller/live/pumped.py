@@ -17,7 +17,8 @@ from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.pump.pump import create_pump
 from echocanceller.streams.pump.tap import Stretch
 
-_MOST_ROOMS = 8
+# Each takes about 15 MB, at 48 kHz in stereo.
+_MOST_ROOMS = 6
 
 
 class PumpedCanceller(EchoCanceller):

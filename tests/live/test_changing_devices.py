@@ -40,7 +40,7 @@ def loudest_db(samples):
 
 
 @on_both
-def test_undocking_goes_on_through_the_laptop_and_docking_finds_the_room_as_it_was(
+def test_undocking_goes_on_through_the_laptop_and_docking_returns_with_no_echo_between(
     server, laptop, live, ear, speech
 ):
     session = live("--system", "--make-default")
@@ -51,20 +51,19 @@ def test_undocking_goes_on_through_the_laptop_and_docking_finds_the_room_as_it_w
         return session.figure("filter alone") or 0
 
     session.wait_until(lambda: filter_db() >= 20, "the filter to learn")
+    start = len(clean())
     laptop.unplug("speaker")
     laptop.unplug("mic")
     laptop.wait_for_use(speaker="laptop", microphone="laptop_mic")
     session.wait_to_show("Laptop Speakers")
-    start = len(clean())
-    session.wait_until(lambda: len(clean()) > start + 3 * RATE and filter_db() >= 20, "the other room")
-    assert level_db(clean()[-2 * RATE :]) < level_db(raw()[-2 * RATE :]) - 25
+    session.wait_until(lambda: len(clean()) > start + 4 * RATE and filter_db() >= 20, "the other room")
 
-    start = len(clean())
     laptop.plug("mic")
     laptop.plug("speaker")
     laptop.wait_for_use(speaker="speaker", microphone="mic")
-    session.wait_until(lambda: len(clean()) > start + 4 * RATE, "the call to go on")
-    assert loudest_db(clean()[start:]) < level_db(raw()[-4 * RATE :]) - 20
+    docked = len(clean())
+    session.wait_until(lambda: len(clean()) > docked + 3 * RATE, "the call to go on")
+    assert loudest_db(clean()[start:]) < level_db(raw()[start:]) - 20
     assert session.quit()["devices"]["speaker"] == "Desk Speakers"
 
 

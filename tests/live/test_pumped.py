@@ -43,7 +43,7 @@ def test_the_search_leaves_the_audio_thread_free_and_still_reaches_the_engine(mo
     assert seen["reported_frames"] and seen["reported_delay"] == 800
 
 
-@pytest.mark.parametrize(("rooms_between", "is_remembered"), [(1, True), (7, True), (8, False)])
+@pytest.mark.parametrize(("rooms_between", "is_remembered"), [(1, True), (5, True), (6, False)])
 def test_a_pair_of_devices_that_returns_cancels_at_once_with_the_settings_of_now(
     rooms_between, is_remembered
 ):

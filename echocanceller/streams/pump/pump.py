@@ -6,7 +6,7 @@ from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalar
 from echocanceller.streams.buffers import RING_S
 from echocanceller.streams.native.calls import block_at, call_kernel
 from echocanceller.streams.pump.bypass import Bypass, apply_bypass, create_bypass
-from echocanceller.streams.pump.echo_guard import EchoGuard, apply_guard, create_guard
+from echocanceller.streams.pump.echo_guard import EchoGuard, apply_guard, create_guard, note_first_pair
 from echocanceller.streams.pump.pairing import PIECE_S, Pairing, read_pair
 from echocanceller.streams.ring import Ring, Samples, append, create_ring
 
@@ -74,6 +74,8 @@ def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
         frames = read_pair(pairing, mic, reference)
         if not frames or (not now.engine and now.process):
             return piece > 0
+        if not pairing.now[0].discontinuities:
+            note_first_pair(pump.guard, pairing.reference.ring)
         # Each of these may have changed the echo's delay.
         discontinuities = breaks + pairing.now[0].moves + pairing.now[0].starved + pairing.now[0].overruns
         pump.guard.now[0].alarms += discontinuities != pairing.now[0].discontinuities
