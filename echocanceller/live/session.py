@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Self
 
@@ -56,6 +57,7 @@ class LiveSession:
         self._unfinished_block = np.zeros(0, np.float32)
         self._runner = Runner(route, canceller, deliver=self._deliver, on_end=self._end)
         self._opened: contextlib.ExitStack | None = None
+        self._logged_advice = {""}
         self._used = self._error_raised = False
 
     def __enter__(self) -> Self:
@@ -158,6 +160,9 @@ class LiveSession:
         return self._runner.link.problem
 
     def _deliver(self, voice: Samples) -> None:
+        if (advice := self._runner.link.advice) not in self._logged_advice:
+            self._logged_advice.add(advice)
+            logging.getLogger("echocanceller.problem").warning("%s", advice)
         voice, frames = np.concatenate([self._unfinished_block, voice]), round(self.sample_rate * BLOCK_S)
         whole = len(voice) // frames * frames
         self._unfinished_block = voice[whole:]

@@ -47,6 +47,8 @@ class Link:
         self.connection: Connection | None = None
         self.problem: str | None = None
         """Which device is gone or stalled. Without a microphone there may still be a `connection`."""
+        self.advice = ""
+        """What the user should change in the system's settings for the microphone, if anything."""
         self.reconnections = 0
         """How often a device has come back, or another has taken its place."""
         self.error: Exception | None = None
@@ -140,6 +142,7 @@ class Link:
                     return
                 newest, pair = self._connect(streams, wanted, stale, newest), _pair_key(wanted)
             newest.rest_if_unused()
+            self.advice = streams.driver.advice
             self._publish(newest)
             if self._closing.wait(_CHECK_INTERVAL_S) or (
                 not streams.are_replaceable

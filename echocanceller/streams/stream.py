@@ -47,6 +47,10 @@ class Driver(Protocol):
         """The system's numbers for those that move audio, as far as they are known."""
 
     @property
+    def advice(self) -> str:
+        """What the user should change in the system's settings for the microphone, if anything."""
+
+    @property
     def resting(self) -> bool: ...
 
     def rest(self, wanted: bool, quiet_since_s: float) -> None:

@@ -151,7 +151,12 @@ def _show(
         "BYPASS": runner.bypassed,
         "REC": runner.recorder,
     }
-    problems = [lost and f"{lost} Waiting for it to come back.", passing_by, *controls.problems]
+    problems = [
+        lost and f"{lost} Waiting for it to come back.",
+        passing_by,
+        runner.link.advice,
+        *controls.problems,
+    ]
     dashboard.title = _title(runner)
     dashboard.overlay = HELP if controls.help_shown else ()
     dashboard.update(

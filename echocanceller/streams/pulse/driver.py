@@ -33,6 +33,7 @@ def _loop_state() -> tuple[Any, Any, Any]:
 class PulseDriver:
     """Serves streams on a thread of its own. One stream can be opened or closed while the others run on."""
 
+    advice = ""
     reference_lead_s = BLOCK_S
     """An output's clock counts what the device has taken, which a loopback can return that very moment."""
     recorded_reference_lead_s = 2 * BLOCK_S
