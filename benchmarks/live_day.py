@@ -49,13 +49,10 @@ class Call:
         """What the user does, and the speakers and the microphone that should then be in use."""
         laptop, pactl = self.laptop, self.server.pactl
 
-        def move(speaker: str) -> None:
-            pactl("move-sink-input", laptop.stream("echocanceller speaker")[0], speaker)
-
         yield "undocks", lambda: [*map(laptop.unplug, ("speaker", "mic"))], "laptop", "laptop_mic"
         yield "docks", lambda: [*map(laptop.plug, ("mic", "speaker"))], "speaker", "mic"
         yield "picks other speakers", lambda: pactl("set-default-sink", "laptop"), "laptop", "mic"
-        yield "moves our stream back", lambda: move("speaker"), "speaker", "mic"
+        yield "moves our stream back", lambda: laptop.move("speaker", "speaker"), "speaker", "mic"
         yield "unplugs the microphone", lambda: laptop.unplug("mic"), "speaker", "laptop_mic"
         yield "plugs it in", lambda: laptop.plug("mic"), "speaker", "mic"
         yield "calls again", self._call_again, "speaker", "mic"

@@ -89,10 +89,11 @@ class ServerWatch:
     def _attend_to_programs(
         self, own_devices: virtual.VirtualDevices, server: Snapshot, devices: list[Device]
     ) -> None:
-        # Either step moves streams back to us. The server's events then bring a snapshot that shows it.
         has_moved = [own_devices.stay_default(kind, name) for kind, name in server.defaults.items()]
         has_moved += [keeper.update(server) for keeper in self._keepers]
         if any(has_moved):
+            # Look again, even with no event: PipeWire drops about one in twenty of `pactl`'s moves.
+            self._changed.set()
             return
         self.is_listened_to = programs.is_listened_to(server)
         speaker = self._follower.route.speaker

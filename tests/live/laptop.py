@@ -1,5 +1,7 @@
 """A docked laptop on a private sound server: the dock's and its own speakers and microphones, in one room."""
 
+import time
+
 from tests.live.sound_server import wait_for
 
 # Each server ranks hardware by properties of its own.
@@ -34,6 +36,21 @@ class Laptop:
         """The number and the device of a program's stream, or two Nones."""
         streams = self.server.streams("sink") + self.server.streams("source")
         return next(((number, device) for name, number, device in streams if name == program), (None, None))
+
+    def move(self, role, device):
+        """Moves the canceller's `speaker` or `microphone` stream. PipeWire drops some of `pactl`'s moves."""
+        program, verb = (
+            f"echocanceller {role}",
+            "move-sink-input" if role == "speaker" else "move-source-output",
+        )
+        before = self.stream(program)
+        for _ in range(5):
+            self.server.pactl(verb, before[0], device)
+            deadline_s = time.monotonic() + 1
+            while time.monotonic() < deadline_s:
+                if self.stream(program) != before:
+                    return
+        raise AssertionError("the server does not move the stream")
 
     def wait_for_use(self, timeout_s=20, **devices):
         """Until the canceller's `speaker` and `microphone` streams are on these devices. None is closed."""

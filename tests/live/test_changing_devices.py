@@ -138,8 +138,8 @@ def test_a_stream_moved_in_a_mixer_stays_there_unless_that_is_a_loop(
     play_steadily(server, tmp_path)
     laptop.wait_for_use(speaker="speaker", microphone="mic")
     for speaker, mic in [("laptop", "laptop_mic"), (SPEAKER, MICROPHONE)]:
-        server.pactl("move-sink-input", laptop.stream("echocanceller speaker")[0], speaker)
-        server.pactl("move-source-output", laptop.stream("echocanceller microphone")[0], mic)
+        laptop.move("speaker", speaker)
+        laptop.move("microphone", mic)
         wait_to_hear(clean)
         wait_to_hear(speakers)
         laptop.wait_for_use(speaker="laptop", microphone="laptop_mic")

@@ -40,7 +40,8 @@ def _open_at_any_rate(device: Device, channels: int, buffer_s: float, user_data:
     least_s = library.query_devices()[device.portaudio_index][f"default_low_{device.direction}_latency"]
     rates = list(dict.fromkeys((device.sample_rate, *_FALLBACK_RATES)))
     for rate in rates:
-        take_host_error()
+        if device.api == WASAPI:
+            take_host_error()  # So that an earlier one is not taken for this attempt's.
         try:
             # Only this base class takes C functions as the callbacks.
             return library._StreamBase(
