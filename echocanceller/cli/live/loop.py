@@ -66,8 +66,8 @@ def attend(
     started_s = time.monotonic()
     end_s = None if duration_s is None else started_s + duration_s
     usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
-    reconnections = 0
-    with keyboard() as read_keys, Dashboard(_title(runner), _devices(runner.link.route)) as dashboard:
+    reconnections, route = 0, runner.link.route
+    with keyboard() as read_keys, Dashboard(_title(runner), _devices(route)) as dashboard:
         dashboard.logs_figures = not reporter  # A line each second would flood the journal.
         if read_keys:
             dashboard.footer = FOOTER
@@ -81,8 +81,11 @@ def attend(
             controls.poll()
             if remote:
                 remote.poll()
+            if route is not runner.link.route:
+                route = runner.link.route
+                dashboard.subtitle = _devices(route)
             if reconnections != runner.link.reconnections:
-                reconnections, dashboard.subtitle = runner.link.reconnections, _devices(runner.link.route)
+                reconnections = runner.link.reconnections
                 controls.tell(f"Reconnected: {dashboard.subtitle}.")
             usage.append((runner.cpu_s, time.monotonic()))
             cpu_s, elapsed_s = (new - old for new, old in zip(usage[-1], usage[0], strict=True))

@@ -114,7 +114,7 @@ def _hint(request: Request) -> str:
 
 
 def _sum_up(runner: Runner, controls: Controls, as_json: bool) -> None:
-    summary = summarize(runner.canceller, 100 * runner.cpu_s / runner.audio_s if runner.audio_s else None)
+    summary = summarize(runner.canceller, runner.cpu_percent if runner.audio_s else None)
     summary |= {
         "duration_s": runner.audio_s,
         "total_latency_ms": 1000 * runner.latency_s,

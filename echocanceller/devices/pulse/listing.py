@@ -55,10 +55,9 @@ def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[De
 
 
 def _priority(entry: pactl.Entry) -> int:
-    if (stated := entry.get("priority.session", "")).isdecimal():
-        return int(stated)
-    if "object.id" in entry:  # PipeWire gives none to a device that states none.
-        return 0
+    if entry.get("Driver") == "PipeWire":
+        stated = entry.get("priority.session", "")
+        return int(stated) if stated.isdecimal() else 0
     return sum(
         amounts.get(entry.get(name, "").partition("-")[0], 0)
         for name, amounts in _PULSEAUDIO_PRIORITIES.items()
