@@ -70,6 +70,11 @@ class Device:
         return self.server_name.endswith(".monitor")
 
     @property
+    def is_dummy(self) -> bool:
+        """Whether it is the output that a server makes up while it has no other."""
+        return self.server_name == "auto_null"
+
+    @property
     def is_bluetooth(self) -> bool:
         return bool(_BLUETOOTH_NAME.match(self.server_name))
 

@@ -12,6 +12,7 @@ from echocanceller.errors import InputError
 
 # A Bluetooth headset goes for a moment as it changes profile. Meanwhile a call should not be played aloud.
 _PROFILE_CHANGE_S = 1.0
+_NONE_AT_ALL = {"mic": "There is no microphone.", "speaker": "There are no speakers."}
 
 
 class Follower:
@@ -22,16 +23,27 @@ class Follower:
         """A role that is `missing` keeps its last device."""
         self.missing: dict[Role, str] = {}
         """For each role that has no device now, why not."""
+        self.refused: dict[Role, Device] = {}
+        """For a role whose best device would howl, that device."""
+        # With no microphone, the default input is the default speakers' monitor. A call must not get that.
+        self._stand_ins: dict[Role, str] = {}
+        if own_devices and route.speaker:
+            if route.mic.server_name == f"{route.speaker.server_name}.monitor" and "mic" in route.followed:
+                self._stand_ins["mic"] = route.mic.key
+            if route.speaker.is_dummy:
+                self._stand_ins["speaker"] = route.speaker.key
         self._preferences = {
-            role: Preference(_played_on(device) if role == "reference" else device, own_devices)
+            role: Preference(
+                _played_on(device) if role == "reference" else device, own_devices, role in self._stand_ins
+            )
             for role, device in route.devices.items()
             if role in route.followed
         }
         self._awaited_until_s: dict[Role, float] = {}
 
     @property
-    def has_waited_enough(self) -> bool:
-        """Whether `update` is due although nothing has changed."""
+    def is_update_due(self) -> bool:
+        """True once a headset has had its time to return, although nothing else has changed."""
         return any(time.monotonic() >= until_s for until_s in self._awaited_until_s.values())
 
     def note_move(self, role: Role, device: Device) -> None:
@@ -41,6 +53,7 @@ class Follower:
     def update(self, devices: list[Device]) -> None:
         present = {device.identity: device for device in (*devices, *loopbacks(devices))}
         was_missing, missing, route = self.missing, {}, self.route
+        refused: dict[Role, Device] = {}
         # The named devices come first, since the others must not form a loop with them.
         for role, last in sorted(route.devices.items(), key=lambda item: item[0] in self._preferences):
             candidates = [present[last.identity]] if last.identity in present else []
@@ -51,7 +64,9 @@ class Follower:
                 if candidates or time.monotonic() >= self._awaited_until_s.get(role, 0):
                     self._awaited_until_s.pop(role, None)
                     candidates = ranked
-            missing[role] = f"{last} is unplugged."
+            missing[role] = (
+                _NONE_AT_ALL[role] if self._stand_ins.get(role) == last.key else f"{last} is unplugged."
+            )
             for device in candidates:
                 changed = replace(route, **{role: device})  # type: ignore[arg-type]
                 try:
@@ -59,11 +74,12 @@ class Follower:
                         changed.check_loops(devices)
                 except InputError as refusal:
                     missing[role] = str(refusal)
+                    refused.setdefault(role, device)
                 else:
                     route = changed
                     del missing[role]
                     break
-        self.route, self.missing = route, missing
+        self.route, self.missing, self.refused = route, missing, refused
 
     def _ranked(self, role: Role, devices: list[Device]) -> list[Device]:
         ranked = self._preferences[role].ranked(devices)

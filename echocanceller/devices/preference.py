@@ -11,9 +11,9 @@ class Preference:
     A sound server takes the available device that the user chose, or else the one of highest priority.
     """
 
-    def __init__(self, first: Device, own_devices: virtual.VirtualDevices | None) -> None:
-        """`first` is the default at the start, before `own_devices` were created."""
-        self._first, self._own_devices = first, own_devices
+    def __init__(self, first: Device, own_devices: virtual.VirtualDevices | None, is_stand_in: bool) -> None:
+        """`first` is the default from before `own_devices` were made. It may stand in for a missing one."""
+        self._first, self._own_devices, self._is_stand_in = first, own_devices, is_stand_in
         self._default: str | None = None
         self._moved_to: str | None = None
         chosen = own_devices and own_devices.choices.get("source" if first.direction == "input" else "sink")
@@ -34,9 +34,6 @@ class Preference:
             self._moved_to = None
             self._choose(default)
         self._default = default.key if default else None
-        if [device.is_monitor for device in usable] == [True] and not self._moved_to:
-            # It is the default only for want of a microphone, and should give way to one.
-            self._choices = [key for key in self._choices if key != usable[0].key]
 
         def rank(device: Device) -> tuple[int, ...]:
             return (
@@ -44,9 +41,9 @@ class Preference:
                 device.key == self._moved_to,
                 device.is_default,
                 self._choices.index(device.key) if device.key in self._choices else -1,
-                not _is_virtual_cable(device, devices),
                 device.priority,
                 device.key == self._first.key,
+                not _is_virtual_cable(device, devices),
             )
 
         return sorted(usable, key=rank, reverse=True)
@@ -63,12 +60,12 @@ class Preference:
             return False
         # With no microphone left, a server falls back on a monitor. A call would then hear the speakers.
         if device.is_monitor:
-            return device.key in (first.key, self._moved_to)
+            return device.key == self._moved_to or (device.key == first.key and not self._is_stand_in)
         # PortAudio does not tell which device would come next.
         return bool(device.server_name) or device.is_default
 
 
 def _is_virtual_cable(device: Device, devices: list[Device]) -> bool:
-    """Whether it is a monitor, or an output that only leads to an input."""
+    """Whether it is an output that leads to an input, besides its monitor."""
     inputs = [other for other in downstream(device, devices) if other.direction == "input"]
-    return device.is_monitor or (device.direction == "output" and not all(d.is_monitor for d in inputs))
+    return device.direction == "output" and not all(other.is_monitor for other in inputs)

@@ -61,11 +61,10 @@ def ask(command: str, **arguments: object) -> Any:
             sender.send(json.dumps([command, arguments]).encode())
             reply = json.loads(sender.recv(_LONGEST_BYTES))
     except TimeoutError:
-        raise RunError("The canceller does not answer. See: echocanceller service status") from None
+        raise RunError("The canceller is running, but does not answer.") from None
     except (OSError, AttributeError):  # Windows has no such sockets.
         raise RunError(
-            "Neither the service nor `echocanceller live --system` is running, or it is still starting. "
-            "See: echocanceller service status"
+            "Neither the service nor `echocanceller live --system` is running, or it is still starting."
         ) from None
     if "error" in reply:
         raise (InputError if reply.get("is_input") else RunError)(reply["error"])

@@ -51,8 +51,9 @@ class Situation(NamedTuple):
     """What a session's stats do not tell."""
 
     lost_device: str | None
-    passing_by: str | None
+    direct_playback: str | None
     """Says which programs play on the real speakers, if any do."""
+    cautions: tuple[str, ...]
     is_bypassed: bool
     is_resting: bool
     is_listened_to: bool
@@ -71,7 +72,8 @@ class Reporter:
             self._played_s = now_s
         if now_s - self._published_s >= _INTERVAL_S or situation != self._situation:
             self._published_s, self._situation = now_s, situation
-            publish(judge(stats, situation, plays=now_s - self._played_s < _PAUSE_S))
+            status = judge(stats, situation, plays=now_s - self._played_s < _PAUSE_S)
+            publish(status._replace(message="\n".join([status.message, *situation.cautions])))
 
 
 def judge(stats: Stats, now: Situation, plays: bool) -> Status:
@@ -83,9 +85,9 @@ def judge(stats: Stats, now: Situation, plays: bool) -> Status:
         reason = 'no program records from the "Echo Canceller" microphone.'
         if now.is_resting:
             reason = 'no program uses the "Echo Canceller" speaker or microphone. Choose them in the call.'
-        reason += f" {now.passing_by}" if now.passing_by else ""
-    elif now.passing_by:
-        return Status("failing", f"Not all echo is being removed. {now.passing_by}")
+        reason += f" {now.direct_playback}" if now.direct_playback else ""
+    elif now.direct_playback:
+        return Status("failing", f"Not all echo is being removed. {now.direct_playback}")
     elif stats.problem:
         return failing(stats.problem.message)
     elif not plays:

@@ -44,24 +44,29 @@ class Connection:
 
     _circuit: Circuit
     _levels: dict[Role, LevelControl]
+    speaker_has_stalled: bool
 
     def __init__(self, route: Route, opened: OpenStreams, pump: Pump, previous: "Connection | None") -> None:
         self.driver, self.streams = driver, streams = opened.driver, dict(opened.by_role)
-        self.plays_on = (
+        self.speaker_has_stalled = opened.speaker_has_stalled
+        self.keeps_speaker = (
             previous is not None
             and "speaker" in streams
+            and not (opened.speaker_has_stalled or previous.speaker_has_stalled)
             and all(streams.get(role) is previous.streams.get(role) for role in ("speaker", "reference"))
         )
         """Whether the speaker goes on from the previous connection, without a gap."""
         mic_channels = streams["mic"].buffer.ring.channels if "mic" in streams else 1
         # A microphone that has taken another's place may lack the channels that were named.
         mic_columns = [n - 1 for n in route.mic_channels if n <= mic_channels] or [0, 1][:mic_channels]
-        lead_s = driver.reference_lead_s if "speaker" in streams else driver.recorded_reference_lead_s
+        lead_s = driver.recorded_reference_lead_s
+        if "speaker" in streams and not self.speaker_has_stalled:
+            lead_s = driver.reference_lead_s
         buffers = {PORTS[role]: stream.buffer for role, stream in streams.items()}
-        playing = previous if self.plays_on else None
+        playing = previous if self.keeps_speaker else None
         far_relay = playing._circuit.far_relay if playing else None
         self._circuit = circuit = create_circuit(
-            pump, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, far_relay
+            pump, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, far_relay, self.speaker_has_stalled
         )
         size_s = route.buffer_ms / 1000
         self._levels = {}
@@ -138,6 +143,6 @@ class Connection:
 
     def feed(self, to_play: PlayQueue) -> None:
         """Keep the speakers supplied, if what they play is ours to choose."""
-        may_start = self._aligner.started or self.plays_on or not self.has_mic
+        may_start = self._aligner.started or self.keeps_speaker or not self.has_mic
         if may_start and self._circuit.has_speaker and not self._circuit.has_far:
             to_play.pump(self._circuit.speaker)

@@ -54,7 +54,7 @@ class Link:
         self.error: Exception | None = None
         """The exception that ended the link's thread."""
         self._pump, self._needs_mic, self._on_pairing = pump, needs_mic, on_pairing
-        self._follower = Follower(route, own_devices)
+        self._follower, self._has_own_devices = Follower(route, own_devices), own_devices is not None
         self.server = ServerWatch(self._follower, own_devices)
         self._connected = _identities(route)
         self._device_buffer = DeviceBuffer(route.buffer_ms / 1000)
@@ -101,7 +101,7 @@ class Link:
                 except RunError as trouble:
                     if not self._first_attempt_done.is_set():
                         raise
-                    self.problem = self.problem or str(trouble)
+                    self.problem = str(trouble)
                     self._closing.wait(_RETRY_INTERVAL_S)
         except Exception as error:
             self.error = error
@@ -119,7 +119,7 @@ class Link:
             try:
                 self._attend(streams)
             except RunError as trouble:
-                self.problem = self.problem or str(trouble)  # Set first: closing a stalled stream is slow.
+                self.problem = str(trouble)  # Set first: closing a stalled stream is slow.
                 raise
             finally:
                 self.connection = None
@@ -137,7 +137,8 @@ class Link:
                 self._fail(stalled, f"{streams.by_role[stalled].device} is not responding.", streams)
             wanted = self._wanted(streams)
             stale |= streams.differences(wanted)
-            if not newest or stale or pair != _pair_key(wanted):
+            has_changed = newest and newest.speaker_has_stalled != streams.speaker_has_stalled
+            if not newest or has_changed or stale or pair != _pair_key(wanted):
                 if newest and not streams.are_replaceable:
                     return
                 newest, pair = self._connect(streams, wanted, stale, newest), _pair_key(wanted)
@@ -154,7 +155,9 @@ class Link:
         """The streams that should be open now."""
         wanted, now_s = self.route.devices, time.monotonic()
         for role, reason in self._follower.missing.items():
-            self._require_spare(reason, streams)
+            # At login there may be no microphone or no speakers yet, and the virtual devices wait for them.
+            if not (self._has_own_devices and role in self.route.followed and streams.are_replaceable):
+                self._raise_unless_others_run_on(reason, streams)
             del wanted[role]
         for role, (_, retry_s) in self._failures.items():
             if now_s < retry_s:
@@ -178,24 +181,27 @@ class Link:
         for role, device in wanted.items():
             try:
                 if role not in streams.by_role:
-                    streams.open(role, device, self.route.mic_channels)
+                    # An effects program that has pulled the stream into a loop would do so again and again.
+                    streams.open(
+                        role, device, self.route.mic_channels, is_pinned=role in self._follower.refused
+                    )
             except RunError as trouble:
                 self._fail(role, str(trouble), streams)
                 streams.close_roles(streams.by_role.keys() - self._wanted(streams).keys())
                 break
         connection = Connection(self.route, streams, self._pump, previous)
-        if not connection.plays_on:
+        if not connection.keeps_speaker:
             self.connection = None
         if connection.has_mic:
             self._on_pairing(_pair_key(wanted))
         return connection
 
     def _fail(self, role: Role, reason: str, streams: OpenStreams) -> None:
-        self._require_spare(reason, streams)
+        self._raise_unless_others_run_on(reason, streams)
         self._failures[role] = reason, time.monotonic() + _RETRY_INTERVAL_S
 
-    def _require_spare(self, reason: str, streams: OpenStreams) -> None:
-        """Raise RunError, unless the other streams can run on without the one that has failed."""
+    def _raise_unless_others_run_on(self, reason: str, streams: OpenStreams) -> None:
+        """They cannot under PortAudio; and at the start, a failure is for the caller to see."""
         if not (streams.are_replaceable and self._first_attempt_done.is_set()):
             raise RunError(reason)
 
@@ -208,6 +214,8 @@ class Link:
             }
             self._failures = {role: failure for role, failure in self._failures.items() if role not in moving}
         reasons = [*self._follower.missing.values(), *(reason for reason, _ in self._failures.values())]
+        if newest.speaker_has_stalled:
+            reasons.append(f"{newest.streams['speaker'].device} is not responding.")
         if reasons:
             self.problem = reasons[0]
         elif is_ready:

@@ -26,11 +26,13 @@ class OpenStreams:
     """One thread uses it. Only on a sound server can one stream be replaced while the others run."""
 
     def __init__(self, route: Route, on_server: bool, device_buffer_s: float) -> None:
+        self._server = PulseDriver() if on_server else None
         # The far end and the voice must never be moved: on a real device either would howl.
-        movable = frozenset(PORTS[role] for role in route.followed if role in ("mic", "speaker"))
-        self._server = PulseDriver(movable) if on_server else None
+        self._movable = {role for role in route.followed if role in ("mic", "speaker")}
         self.driver: Driver = self._server or PortAudioDriver(device_buffer_s)
         self.by_role: dict[Role, Stream] = {}
+        self.speaker_has_stalled = False
+        """Such a speaker stays open if there is a far input, which lets the voice go on without it."""
         self._calls: dict[Role, int] = {}
         self._idle_checks: dict[Role, int] = {}
         self._raised: set[int] = set()
@@ -50,14 +52,20 @@ class OpenStreams:
         pairs = ((role, have.get(role), wanted.get(role)) for role in {*have, *wanted})
         return {role for role, old, new in pairs if not (old and new and _is_same(old, new))}
 
-    def open(self, role: Role, device: Device, mic_channels: tuple[int, ...]) -> None:
+    def open(self, role: Role, device: Device, mic_channels: tuple[int, ...], is_pinned: bool) -> None:
+        """A mixer cannot move a stream that `is_pinned`."""
         channels = min(device.channels, 2)
         if role == "mic":
             # Asked for fewer than it has, a server would downmix them all.
             channels = (
                 device.channels if device.server_name else min(max((2, *mic_channels)), device.channels)
             )
-        self.by_role[role] = self.driver.open(device, PORTS[role], _NAMES[role], channels)
+        if self._server and role in self._movable and not is_pinned:
+            self.by_role[role] = self._server.open(
+                device, PORTS[role], _NAMES[role], channels, is_movable=True
+            )
+        else:
+            self.by_role[role] = self.driver.open(device, PORTS[role], _NAMES[role], channels)
         self._calls[role], self._idle_checks[role] = 0, _STALL_CHECKS - _START_CHECKS
 
     def close_roles(self, roles: Collection[Role]) -> None:
@@ -65,12 +73,13 @@ class OpenStreams:
             assert self._server
             self._server.close_stream(PORTS[role])
             del self.by_role[role]
+            self.speaker_has_stalled &= role != "speaker"
 
     def close(self) -> None:
         self.driver.close()
 
     def check(self, is_paired: bool) -> Role | None:
-        """Call it ten times a second. Returns a role whose device has stalled.
+        """Call it ten times a second. Returns a role whose device has stalled, and should be opened anew.
 
         An output stalls when its input does, so inputs are looked at first.
         """
@@ -88,7 +97,10 @@ class OpenStreams:
                 self._idle_checks[role] += 1
             else:
                 self._idle_checks[role] = 0 if is_paired else _STALL_CHECKS - _START_CHECKS
-            if self._idle_checks[role] >= _STALL_CHECKS:
+            has_stalled = self._idle_checks[role] >= _STALL_CHECKS
+            if role == "speaker" and self._server and "reference" in self.by_role:
+                self.speaker_has_stalled = has_stalled
+            elif has_stalled:
                 return role
         return None
 

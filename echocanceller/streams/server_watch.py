@@ -20,8 +20,10 @@ class ServerWatch:
     def __init__(self, follower: Follower, own_devices: virtual.VirtualDevices | None) -> None:
         self.is_listened_to = own_devices is None
         """Whether the voice is wanted. With virtual devices, that is while a program records from them."""
-        self.passing_by: str | None = None
+        self.direct_playback: str | None = None
         """Says which programs play on the real speakers and not on the virtual one, if any do."""
+        self.cautions: list[str] = []
+        """What else the user would not notice, with the real devices hidden behind ours."""
         self._follower, self._own_devices = follower, own_devices
         self._keepers = [programs.StreamKeeper(kind) for kind in virtual.DEVICE_NAMES]
         self._changed = threading.Event()
@@ -31,7 +33,7 @@ class ServerWatch:
         """Bring the follower up to date. Returns the roles whose streams are no longer on their device."""
         if not self._listener or self._listener.poll() is not None:
             self._subscribe()
-        elif not (self._changed.is_set() or must_look or self._follower.has_waited_enough):
+        elif not (self._changed.is_set() or must_look or self._follower.is_update_due):
             return set()
         self._changed.clear()
         server = take_snapshot()
@@ -43,6 +45,10 @@ class ServerWatch:
             role for role, stream in streams.items() if self._has_moved(role, stream, server, devices)
         }
         self._follower.update(devices)
+        self.cautions = [
+            f"{device} is not used: it would send the sound round in a loop."
+            for device in self._follower.refused.values()
+        ]
         if self._own_devices:
             self._attend_to_programs(self._own_devices, server, devices)
         return displaced
@@ -97,12 +103,14 @@ class ServerWatch:
             return
         self.is_listened_to = programs.is_listened_to(server)
         speaker = self._follower.route.speaker
-        self.passing_by = (
-            _passing_by(speaker, server, devices) if speaker and not speaker.headphones else None
+        if speaker and speaker.muted and "speaker" not in self._follower.missing:
+            self.cautions.append(f"{speaker} is muted. Turn it up in the sound settings.")
+        self.direct_playback = (
+            _direct_playback(speaker, server, devices) if speaker and not speaker.headphones else None
         )
 
 
-def _passing_by(speaker: Device, server: Snapshot, devices: list[Device]) -> str | None:
+def _direct_playback(speaker: Device, server: Snapshot, devices: list[Device]) -> str | None:
     # Filters may stand in front of the speakers, and the device that we play on may itself be one.
     ours = set(final_outputs(speaker, devices))
     sinks = [device.server_name for device in devices if ours.intersection(final_outputs(device, devices))]

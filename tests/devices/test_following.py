@@ -43,7 +43,7 @@ def test_the_users_choice_wins_even_if_it_was_unplugged_at_the_start():
 
 def test_an_empty_jack_a_virtual_cable_and_a_filter_in_front_of_us_are_passed_over():
     empty_jack = device("jack", priority=50, available=False)
-    cable, cable_end = device("cable", priority=50, flows_into=("end",)), device("end", "input")
+    cable, cable_end = device("cable", flows_into=("end",)), device("end", "input")
     equaliser = device("equaliser", priority=50, flows_into=(SPEAKER,))
     ours, far = device(SPEAKER, flows_into=(f"{SPEAKER}.monitor",)), device(f"{SPEAKER}.monitor", "input")
     follower = Follower(Route(MIC, DOCK, far, followed=("speaker",)), VirtualDevices(make_default=True))
@@ -53,13 +53,14 @@ def test_an_empty_jack_a_virtual_cable_and_a_filter_in_front_of_us_are_passed_ov
     assert "howl" in follower.missing["speaker"]
 
 
-def test_a_monitor_that_was_the_only_input_gives_way_to_a_microphone():
-    monitor = device("laptop.monitor", "input")
-    follower = behind_our_default(mic=monitor, source="laptop.monitor")
-    taken = [
-        (follower.update([LAPTOP, *inputs]), follower.route.mic)[1] for inputs in ([monitor], [monitor, MIC])
-    ]
-    assert taken == [monitor, MIC]
+@pytest.mark.parametrize(("name", "is_used"), [("laptop.monitor", False), ("cable.monitor", True)])
+def test_a_monitor_is_the_microphone_only_if_the_user_chose_it(name, is_used):
+    monitor = device(name, "input")
+    follower = behind_our_default(mic=monitor, source=name)
+    follower.update([LAPTOP, monitor])
+    assert follower.missing == ({} if is_used else {"mic": "There is no microphone."})
+    follower.update([LAPTOP, monitor, MIC])
+    assert (follower.route.mic, follower.missing) == (monitor if is_used else MIC, {})
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`live --system` on a laptop whose devices come and go."""
 
 import signal
+import subprocess
 import time
 
 import numpy as np
@@ -167,6 +168,62 @@ def test_named_speakers_are_waited_for_while_the_voice_goes_on(server, laptop, l
     laptop.wait_for_use(speaker=None, microphone="mic")
     laptop.plug("speaker")
     laptop.wait_for_use(speaker="speaker")
+
+
+def test_the_voice_goes_on_while_the_speakers_stall(server, live, ear, tmp_path):
+    session = live("--system", "--set", "suppressor.enabled=false")
+    soundfile.write(tmp_path / "room.wav", np.random.default_rng(0).normal(0, 0.05, 60 * RATE), RATE)
+    clean, speakers = ear(MICROPHONE), ear("speaker.monitor")
+    server.play("air", tmp_path / "room.wav")
+    wait_to_hear(clean)
+    server.pactl("suspend-sink", "speaker", "1")
+    session.wait_to_show('"Desk Speakers" is not responding')
+    wait_to_hear(clean)
+    start = len(clean())
+    wait_to_hear(clean, 3)
+    assert np.mean(clean()[start:] == 0) < 0.1
+    server.pactl("suspend-sink", "speaker", "0")
+    session.wait_until(lambda: "NO DEVICE" not in session.screen, "the speakers to be back")
+    play_steadily(server, tmp_path)
+    wait_to_hear(speakers)
+    server.pactl("set-sink-mute", "speaker", "1")
+    session.wait_to_show('"Desk Speakers" is muted')
+
+
+@on_both
+def test_a_login_with_no_devices_waits_for_them(server, live, ear, tmp_path):
+    for name in ("mic", "speaker", "air"):
+        server.unplug(name)
+    if "auto_null" not in server.names():
+        server.pactl("load-module", "module-always-sink")
+    wait_for(lambda: server.defaults() == ("auto_null", "auto_null.monitor"), "the dummy output")
+    session = live("--system", "--make-default")
+    clean = ear(MICROPHONE)
+    session.wait_to_show("There is no microphone")
+    server.plug_speaker()
+    play_steadily(server, tmp_path)
+    wait_to_hear(ear("speaker.monitor"))
+    assert not clean().any()
+    server.add_sink("air", "Air", channels=1)
+    server.plug_mic()
+    session.wait_until(lambda: "NO DEVICE" not in session.screen, "the microphone to be taken")
+    session.wait_to_show('mic "Desk Microphone", speakers "Desk Speakers"')
+
+
+@pytest.mark.parametrize("server", ["pipewire"], indirect=True)
+def test_an_effects_program_cannot_pull_the_speakers_stream_into_a_loop(server, laptop, live, ear, tmp_path):
+    server.add_sink("effects", "Effects")
+    session = live("--system", "--make-default")
+    subprocess.run(["pw-link", "effects:monitor_FL", f"{SPEAKER}:playback_FL"], env=server.env, check=True)
+    speakers = ear("speaker.monitor")
+    play_steadily(server, tmp_path)
+    laptop.move("speaker", "effects")
+    session.wait_to_show('"Effects" is not used')
+    laptop.wait_for_use(speaker="speaker")
+    wait_to_hear(speakers)
+    assert speakers().max() < 0.25
+    with pytest.raises(subprocess.CalledProcessError):
+        laptop.move("speaker", "effects")
 
 
 @on_both

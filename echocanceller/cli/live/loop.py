@@ -136,16 +136,21 @@ def _stats(runner: Runner) -> Stats:
 
 
 def _situation(runner: Runner) -> Situation:
-    link = runner.link
+    server = runner.link.server
     return Situation(
-        link.problem, link.server.passing_by, runner.bypassed, runner.resting, link.server.is_listened_to
+        lost_device=runner.link.problem,
+        direct_playback=server.direct_playback,
+        cautions=tuple(server.cautions),
+        is_bypassed=runner.bypassed,
+        is_resting=runner.resting,
+        is_listened_to=server.is_listened_to,
     )
 
 
 def _show(
     dashboard: Dashboard, runner: Runner, controls: Controls, stats: Stats, load: float | None, caption: str
 ) -> None:
-    lost, passing_by = runner.link.problem, runner.link.server.passing_by
+    lost, direct_playback = runner.link.problem, runner.link.server.direct_playback
     is_unheard = not (runner.link.server.is_listened_to or runner.has_mic or lost)
     badges = {
         "NO DEVICE": lost,
@@ -156,7 +161,8 @@ def _show(
     }
     problems = [
         lost and f"{lost} Waiting for it to come back.",
-        passing_by,
+        direct_playback,
+        *runner.link.server.cautions,
         runner.link.advice,
         *controls.problems,
     ]
@@ -170,5 +176,5 @@ def _show(
         caption=caption or (_RESTING if runner.resting else _MIC_OFF if is_unheard else ""),
         problems=[problem for problem in problems if problem],
         badges=[badge for badge, shown in badges.items() if shown],
-        explains_silence=runner.has_mic and not passing_by,
+        explains_silence=runner.has_mic and not direct_playback,
     )

@@ -7,9 +7,8 @@ reads the first and writes the second, so writing back what it read would pin a 
 import contextlib
 import json
 import re
-import subprocess
 
-from echocanceller.devices.pulse import pactl
+from echocanceller.devices.pulse import pactl, pipewire
 from echocanceller.errors import RunError
 
 NO_CHOICE = "@NONE@"
@@ -38,25 +37,12 @@ def _choice_key(kind: pactl.Kind) -> str:
 
 
 def _metadata() -> dict[str, str] | None:
-    """The device that each key names. None unless `pw-metadata` and `pactl` reach the same PipeWire."""
-    info = pactl.pactl("info")
-    if "PipeWire" in info and "Is Local: yes" in info:
+    """The device that each key names. None unless the server is PipeWire."""
+    if pipewire.is_the_server():
         with contextlib.suppress(RunError):
             return dict(re.findall(r"""key:'(\S+)' value:'\{\s*"name":\s*"([^"]+)\"""", _pw_metadata()))
     return None
 
 
 def _pw_metadata(*arguments: str) -> str:
-    try:
-        return subprocess.run(
-            ["pw-metadata", "--name", "default", *arguments],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            check=True,
-            encoding="utf-8",
-            errors="replace",
-            timeout=pactl.TIMEOUT_S,
-            start_new_session=True,  # Ctrl-C must not cut the restoring short.
-        ).stdout
-    except (OSError, subprocess.SubprocessError) as error:
-        raise RunError(f"`pw-metadata` failed: {error}") from error
+    return pipewire.run_tool("pw-metadata", "--name", "default", *arguments)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 
 from echocanceller.devices.device import Device, Direction
 from echocanceller.devices.pulse import pactl
@@ -24,6 +25,8 @@ _PULSEAUDIO_PRIORITIES = {
 def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[Device]:
     """PortAudio reaches them all through its device number `gateway`."""
     defaults, flows = server.defaults, _flows(server.devices, server.streams)
+    for origin, target in _linked_devices(server):
+        flows[origin].add(target)
     devices: list[Device] = []
     for direction, kind in SERVER_KINDS.items():
         for entry in server.devices[kind]:
@@ -62,6 +65,21 @@ def _priority(entry: pactl.Entry) -> int:
         amounts.get(entry.get(name, "").partition("-")[0], 0)
         for name, amounts in _PULSEAUDIO_PRIORITIES.items()
     )
+
+
+def _linked_devices(server: Snapshot) -> Iterator[tuple[str, str]]:
+    """Pairs of devices of which PipeWire's links lead from the first to the second, through any effects."""
+    # A sink and its monitor are one node: sound leaves it by the monitor, and enters it by the sink.
+    origins = {entry.get("object.id"): entry["Name"] for entry in server.devices["source"]}
+    targets = origins | {entry.get("object.id"): entry["Name"] for entry in server.devices["sink"]}
+    for node, origin in origins.items():
+        passed = [node]
+        for each in passed:
+            for following in (end for start, end in server.links if start == each and end not in passed):
+                if following in targets:
+                    yield origin, targets[following]
+                else:
+                    passed.append(following)
 
 
 def _flows(devices: Entries, streams: Entries) -> dict[str, set[str]]:

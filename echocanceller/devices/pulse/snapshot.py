@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.devices.pulse import pactl
+from echocanceller.devices.pulse import pactl, pipewire
 
 Entries = dict[pactl.Kind, list[pactl.Entry]]
 
@@ -11,6 +11,8 @@ class Snapshot(NamedTuple):
     streams: Entries
     defaults: dict[pactl.Kind, str]
     devices: Entries
+    links: frozenset[tuple[str, str]] = frozenset()
+    """PipeWire's, between the nodes that devices name as their "object.id"."""
 
     def device_of(self, kind: pactl.Kind, stream: pactl.Entry) -> str | None:
         """The name of the device that a stream plays on or records."""
@@ -22,4 +24,6 @@ def take_snapshot() -> Snapshot:
     """Effects are read before their causes: if a stream has moved, a lost device or new default shows why."""
     streams = {kind: pactl.entries(f"{name}s") for kind, name in pactl.STREAM_KINDS.items()}
     defaults = pactl.defaults()
-    return Snapshot(streams, defaults, {kind: pactl.entries(f"{kind}s") for kind in defaults})
+    devices = {kind: pactl.entries(f"{kind}s") for kind in defaults}
+    has_nodes = any("object.id" in sink for sink in devices["sink"])
+    return Snapshot(streams, defaults, devices, pipewire.links() if has_nodes else frozenset())

@@ -68,7 +68,8 @@ class VirtualDevices:
             return False
         if default and not default.startswith(PREFIX):
             self.choices[kind] = default
-        pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
+        with contextlib.suppress(RunError):  # PipeWire refuses while its session manager restarts.
+            pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
         return True
 
     def create(self) -> None:
@@ -99,7 +100,8 @@ class VirtualDevices:
         if self._make_default:
             _await_defaults([kind for kind, name in self.choices.items() if name == defaults.NO_CHOICE])
         for kind, now in pactl.defaults().items():
-            if self._make_default and now != DEVICE_NAMES[kind]:
+            # Ours may be the default only for want of another, and would then lose to the next device.
+            if self._make_default and (now != DEVICE_NAMES[kind] or self.choices[kind] != defaults.NO_CHOICE):
                 pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
             elif not self._make_default and now.startswith(PREFIX) and before[kind] not in ("", now):
                 # A server may make a new device the default by itself, which the user did not ask for.

@@ -43,13 +43,12 @@ class PulseDriver:
         loop.counting_callback()
         kernel_address(loop.serve, 0, 0, *_loop_state())
 
-    def __init__(self, movable: frozenset[int]) -> None:
-        """A mixer may move the streams of the `movable` roles. The others stay on their device, or end."""
+    def __init__(self) -> None:
         self.error: Exception | None = None
         self._pulse = pulse = library.libpulse()
         self._ports, self._control, self._scratch = _loop_state()
         self._control["far_sound_s"] = read_system_time_s()
-        self._movable, self._lock = movable, Lock()
+        self._lock = Lock()
         self._handles: dict[int, int] = {}
         self._mainloop = pulse.pa_mainloop_new()
         self._context = pulse.pa_context_new(pulse.pa_mainloop_get_api(self._mainloop), b"echocanceller")
@@ -63,12 +62,12 @@ class PulseDriver:
             self.close()
             raise
 
-    def open(self, device: Device, role: int, name: str, channels: int) -> Stream:
-        """The stream moves no audio before the next `start`."""
+    def open(self, device: Device, role: int, name: str, channels: int, is_movable: bool = False) -> Stream:
+        """It moves no audio before the next `start`. Unless it `is_movable`, it ends if its device goes."""
         pulse, tag, port = self._pulse, new_tag(), self._ports[role]
         with self._between_blocks():
             handle = self._handles[role] = self._create(device, name, tag, channels)
-            self._connect(handle, device, role, channels)
+            self._connect(handle, device, role, channels, 0 if is_movable else library.DONT_MOVE)
         try:
             is_ready = self._await(lambda: pulse.pa_stream_get_state(handle), library.STREAM_READY)
             with self._between_blocks():
@@ -166,10 +165,10 @@ class PulseDriver:
             raise RunError(f"Cannot open {device}: {self._last_error()}.")
         return int(handle)
 
-    def _connect(self, handle: int, device: Device, role: int, channels: int) -> None:
+    def _connect(self, handle: int, device: Device, role: int, channels: int, flags: int) -> None:
         pulse, rate, frame_bytes = self._pulse, device.sample_rate, 4 * channels
         period_bytes, unset = frame_bytes * round(BLOCK_S * rate), library.SERVERS_CHOICE
-        flags, target = 0 if role in self._movable else library.DONT_MOVE, device.server_name.encode()
+        target = device.server_name.encode()
         if device.direction == "input":
             wanted = library.BufferAttributes(unset, unset, unset, unset, period_bytes)
             flags |= library.ADJUST_LATENCY | (library.NO_REMAP_CHANNELS if channels > 2 else 0)

@@ -40,15 +40,18 @@ def create_circuit(
     mic_columns: list[int],
     patience_s: float,
     far_relay: Relay | None = None,
+    speaker_has_stalled: bool = False,
 ) -> Circuit:
     """`buffers` are by role. The reference is what the speaker has played, or else the far input.
 
     `far_relay` is an earlier circuit's between the same two buffers, so that the speaker plays on unbroken.
+    A speaker that has stalled is still fed, to see when it recovers, but the microphone does not wait for it.
     """
     no_input, no_output = create_capture(_UNUSED_RATE, 1), create_playback(_UNUSED_RATE, 1)
     mic, far = (buffers.get(role, no_input) for role in (MIC, FAR))
     speaker, sent = (buffers.get(role, no_output) for role in (SPEAKER, SENT))
-    reference, is_relayed = speaker if SPEAKER in buffers else far, SPEAKER in buffers and FAR in buffers
+    has_speaker, is_relayed = SPEAKER in buffers and not speaker_has_stalled, {SPEAKER, FAR} <= buffers.keys()
+    reference = speaker if has_speaker else far
     if far_relay is None:
         far_relay = create_relay(far.ring, speaker) if is_relayed else create_relay(no_input.ring, no_output)
     return Circuit(
@@ -56,7 +59,7 @@ def create_circuit(
         speaker,
         far,
         sent,
-        SPEAKER in buffers,
+        has_speaker,
         FAR in buffers,
         SENT in buffers,
         create_pairing(mic.ring, mic_columns, reference.ring, pump.mic.sample_rate, patience_s),
