@@ -1,7 +1,5 @@
 """Where Windows and macOS keep the permission to use the microphone."""
 
-from echocanceller.errors import RunError
-
 _ADVICE = {
     "darwin": (
         "Allow your terminal under System Settings > Privacy & Security > Microphone, then restart the "
@@ -12,10 +10,6 @@ _ADVICE = {
         "Privacy & security > Microphone."
     ),
 }
-
-
-class RecordingDeniedError(RunError):
-    """The system has said that the permission is missing."""
 
 
 def permission_advice(platform: str) -> str:

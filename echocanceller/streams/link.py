@@ -145,10 +145,12 @@ class Link:
             newest.rest_if_unused()
             self.advice = streams.driver.advice
             self._publish(newest)
-            if self._closing.wait(_CHECK_INTERVAL_S) or (
-                not streams.are_replaceable
-                and self._device_buffer.grow_if_needed(time.monotonic(), newest.glitches)
+            if self._closing.wait(_CHECK_INTERVAL_S):
+                return
+            if not streams.are_replaceable and self._device_buffer.grow_if_needed(
+                time.monotonic(), newest.glitches
             ):
+                self.problem = "A device keeps losing sound, and is being reopened with a larger buffer."
                 return
 
     def _wanted(self, streams: OpenStreams) -> dict[Role, Device]:

@@ -13,6 +13,8 @@ from echocanceller.devices import portaudio as library
 from echocanceller.doctor import recording
 from echocanceller.engine.compiled.kernel import entry_point
 from echocanceller.streams.clock import tick
+from echocanceller.streams.connection import compile_streams
+from echocanceller.streams.link import Link
 from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pump.circuit import MIC, SPEAKER, create_circuit, handle_for
@@ -161,6 +163,31 @@ def test_a_stream_that_will_not_close_holds_up_nothing_else(mac, driver, monkeyp
     wait_for(lambda: not library.open_streams, "it to close after all")
     library.rescan()
     assert restarts
+
+
+def link_to_defaults():
+    compile_streams(route := plan())
+    return Link(route, create_pump(16000, 2, Lock().address))
+
+
+def test_the_problem_is_set_before_streams_are_closed_for_larger_buffers(mac):
+    problems = []
+    with link_to_defaults() as link:
+        mac.streams[0].close = lambda: problems.append(link.problem)
+        mac.xrun_flags = lambda stream, calls: stream.latency < 0.04 and calls % 55 == 0
+        wait_for(lambda: problems and not link.problem, "the streams to open again")
+    assert "larger buffer" in problems[0]
+
+
+def test_a_permission_that_is_withdrawn_is_named_in_place_of_the_stall(windows, monkeypatch):
+    with link_to_defaults() as link:
+        monkeypatch.setattr(sys, "platform", "win32")
+        fail_with(windows, E_ACCESSDENIED, when=lambda stream: stream.kind == "input")
+        windows.deadlock_ends.set()
+        windows.streams[0].has_stalled = True
+        wait_for(lambda: "denies the permission" in (link.problem or ""), "the permission to be named")
+        windows.on_open = lambda stream: None
+        wait_for(lambda: not link.problem, "the microphone to come back")
 
 
 def test_doctor_starts_again_with_buffers_that_are_large_enough(mac, monkeypatch):

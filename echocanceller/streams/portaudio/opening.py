@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from echocanceller.devices.device import Device
-from echocanceller.devices.permission import RecordingDeniedError, permission_advice
+from echocanceller.devices.permission import permission_advice
 from echocanceller.devices.portaudio import sounddevice, stream_settings, take_host_error
 from echocanceller.devices.windows import WASAPI
 from echocanceller.errors import RunError
@@ -71,7 +71,7 @@ def _explain(device: Device, error: Exception) -> RunError:
     allow = permission_advice(sys.platform) if device.direction == "input" else ""
     # PortAudio calls this "Invalid device" or "Insufficient memory".
     if allow and device.api == WASAPI and take_host_error() == _E_ACCESSDENIED:
-        return RecordingDeniedError(f"Windows denies the permission to record from {device}. {allow}")
+        return RunError(f"Windows denies the permission to record from {device}. {allow}")
     advice = "Close any program that holds it, or choose another from `echocanceller devices`."
     if allow and device.api != WASAPI:  # The other APIs have no error of their own for it.
         advice += f" Or the permission to record is missing. {allow}"
