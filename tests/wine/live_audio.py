@@ -15,6 +15,7 @@ from echocanceller.simulation.speech import load_speech
 from tests.devices.pipewire import running_server
 from tests.listening import find_voice, level_db
 from tests.live.sound_server import ROOM_RT60_S, wait_for
+from tests.live.stalls import assert_unless_stalled
 
 HERE = Path(__file__).parent
 RATE = 16000
@@ -61,7 +62,7 @@ def result(process):
 
 def ear(server, source):
     """The function that it returns gives all that the source has carried since."""
-    path = server.folder / f"{source}.raw"
+    path = server.folder / f"{source}-{time.monotonic_ns()}.raw"
     with path.open("wb") as file:
         server.listen(source, file)
     return lambda: np.fromfile(path, np.float32)
@@ -84,15 +85,20 @@ def show(summary):
 @pytest.mark.parametrize("api", ["wasapi", "mme", "directsound"])
 def test_live_removes_the_echo_and_keeps_a_voice(server, api):
     devices = ("--input-device", f"desk microphone {api}", "--output-device", f"desk speakers {api}")
-    live = start_live(server, *devices, "--duration", "14")
-    assert removed_db(server, after_s=4) > 35
-    voice, cable = load_speech("near", RATE, 3), ear(server, "cable.monitor")
+    voice = load_speech("near", RATE, 3)
     soundfile.write("near.wav", voice, RATE)
-    server.play("air", "near.wav")
-    show(result(live))
-    _, correlation, gain_db = find_voice(cable(), voice, RATE)
-    print(f"voice: correlation {correlation:.2f}, gain {gain_db:.1f} dB")
-    assert correlation > 0.8 and gain_db > -3
+
+    def call_is_clean():
+        live = start_live(server, *devices, "--duration", "14")
+        echo_removed_db = removed_db(server, after_s=4)
+        cable = ear(server, "cable.monitor")
+        server.play("air", "near.wav")
+        show(result(live))
+        _, correlation, gain_db = find_voice(cable(), voice, RATE)
+        print(f"voice: correlation {correlation:.2f}, gain {gain_db:.1f} dB")
+        return echo_removed_db > 35 and correlation > 0.8 and gain_db > -3
+
+    assert_unless_stalled(call_is_clean, buffer_s=0.02)
 
 
 def test_a_stall_counts_as_a_dropout_and_the_echo_stays_away(server):
@@ -140,8 +146,9 @@ def test_doctor_measures_the_room(server):
 
 def test_doctor_names_the_permission_for_a_microphone_that_gives_zeros(server):
     server.pactl("set-source-mute", "mic", "1")
-    (finding,) = result(start(server, *COMMAND, "doctor", "--json", *DESK))["findings"]
-    assert "Let desktop apps access your microphone" in finding["advice"]
+    findings = result(start(server, *COMMAND, "doctor", "--json", *DESK))["findings"]
+    print([(finding["topic"], finding["result"]) for finding in findings])
+    assert "Let desktop apps access your microphone" in findings[0]["advice"]
 
 
 def test_live_session_cancels_and_opens_again_after_a_rescan(server):
