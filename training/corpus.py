@@ -1,4 +1,8 @@
-"""The recordings that scenes are made of, split into a part to train on and a part to validate on."""
+"""The recordings that scenes are made of, split into a part to train on and a part to validate on.
+
+Each entry of a given folder, a file or a folder of files, is one talker, room, noise or piece of music.
+Speech stays on disk until a scene asks for it, so its amount costs no memory and little time.
+"""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -8,43 +12,64 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import soxr
+from numpy.random import Generator
 from scipy import ndimage
 
 from training.signals import RATE, Signal, at_level, from_spectra, to_spectra
 
 _SUFFIXES = (".flac", ".wav", ".ogg", ".mp3")
 _ONE_HELD_OUT_IN = 12
+_SHORTEST_S = 1
 # A talker whose loud frames are closer than this to the recording's noise would teach that noise is voice.
 _LEAST_SPEECH_SNR_DB = 24
+_MOST_NOISY_DRAWS = 200
+_KEPT_PAUSE_FRAMES = 15
+# A talker with more speech is drawn more often, up to this much.
+_AMPLE_SPEECH_S = 1800
+
+
+class CorpusError(Exception):
+    """The recordings cannot be used."""
+
+
+class Talker(NamedTuple):
+    files: list[Path]
+    duration_s: float
 
 
 class Corpus(NamedTuple):
-    speech: list[Signal]
+    talkers: list[Talker]
     music: list[Signal]
     noise: list[Signal]
     rooms: list[Signal]
 
 
-def _read(folders: Iterable[Path], held_out: bool, least_s: float) -> Iterator[Signal]:
-    for file in (file for folder in folders for file in sorted(folder.rglob("*"))):
-        is_held_out = zlib.crc32(file.name.encode()) % _ONE_HELD_OUT_IN == 0
-        if file.suffix.lower() in _SUFFIXES and is_held_out == held_out:
-            samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
-            if len(samples) >= least_s * rate and samples.any():
-                yield soxr.resample(samples.mean(axis=1), rate, RATE)
+def _entries(folders: Iterable[Path], held_out: bool) -> Iterator[list[Path]]:
+    """The sound files of each entry. Its name decides whether it is held out, so more entries move none."""
+    for entry in (entry for folder in folders for entry in sorted(folder.iterdir())):
+        if (zlib.crc32(entry.name.encode()) % _ONE_HELD_OUT_IN == 0) == held_out:
+            files = sorted(entry.rglob("*")) if entry.is_dir() else [entry]
+            yield [file for file in files if file.suffix.lower() in _SUFFIXES]
 
 
-def _without_hiss(recordings: Iterable[Signal]) -> Iterator[Signal]:
-    """Each recording less its own steady noise, which is no part of the voice. Noisy ones are left out."""
-    for speech in recordings:
-        spectra = to_spectra(speech[: len(speech) // 160 * 160])
-        powers = np.abs(spectra) ** 2 + 1e-20
-        loudness = powers[:, 2:].sum(axis=1)
-        quiet, loud = np.quantile(loudness[loudness > 1e-10 * loudness.max()], (0.08, 0.95))
-        if loud > quiet * 10 ** (_LEAST_SPEECH_SNR_DB / 10):
-            hiss = powers[loudness <= quiet].mean(axis=0)
-            ratio = (ndimage.uniform_filter(powers, (5, 3)).astype(np.float64) / (3 * hiss)) ** 2
-            yield from_spectra(spectra * (ratio / (1 + ratio)))
+def _mono(samples: np.ndarray, rate: int) -> Signal:
+    return np.asarray(
+        samples.mean(axis=1) if rate == RATE else soxr.resample(samples.mean(axis=1), rate, RATE)
+    )
+
+
+def _sounds(folders: Iterable[Path], held_out: bool, least_s: float) -> Iterator[Signal]:
+    for file in (file for files in _entries(folders, held_out) for file in files):
+        samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
+        if len(samples) >= least_s * rate and samples.any():
+            yield _mono(samples, rate)
+
+
+def _talkers(folders: Iterable[Path], held_out: bool) -> Iterator[Talker]:
+    for files in _entries(folders, held_out):
+        durations_s = {file: soundfile.info(file).duration for file in files}
+        if usable := [file for file in files if durations_s[file] >= _SHORTEST_S]:
+            yield Talker(usable, sum(durations_s[file] for file in usable))
 
 
 def _from_first_arrival(response: Signal) -> Signal:
@@ -55,10 +80,54 @@ def _from_first_arrival(response: Signal) -> Signal:
 def read(
     speech: list[Path], music: list[Path], noise: list[Path], rooms: list[Path], held_out: bool
 ) -> Corpus:
-    """From lists of folders. A file's name decides whether it is held out, so more files move none."""
+    """From lists of folders."""
+    talkers = list(_talkers(speech, held_out))
+    if not talkers:
+        part = "validation" if held_out else "training"
+        raise CorpusError(f"--speech has no talker for {part}; about one in 12 goes to validation")
     return Corpus(
-        [at_level(x, 0) for x in _without_hiss(_read(speech, held_out, 1))],
-        [at_level(x, 0) for x in _read(music, held_out, 1)],
-        [at_level(x, 0) for x in _read(noise, held_out, 1)],
-        [_from_first_arrival(x) for x in _read(rooms, held_out, 0.01)],
+        talkers,
+        [at_level(x, 0) for x in _sounds(music, held_out, _SHORTEST_S)],
+        [at_level(x, 0) for x in _sounds(noise, held_out, _SHORTEST_S)],
+        [_from_first_arrival(x) for x in _sounds(rooms, held_out, 0.01)],
     )
+
+
+def _stretch(random: Generator, file: Path, longest_s: float) -> Signal:
+    with soundfile.SoundFile(file) as sound:
+        frames = min(int(longest_s * sound.samplerate), sound.frames)
+        sound.seek(int(random.integers(sound.frames - frames + 1)))
+        return _mono(sound.read(frames, "float32", always_2d=True), sound.samplerate)
+
+
+def _cleaned(speech: Signal) -> Signal | None:
+    """At unit level, less its own steady noise and the pauses at its ends. None if it is too noisy."""
+    spectra = to_spectra(speech[: len(speech) // 160 * 160])
+    powers = np.abs(spectra) ** 2 + 1e-20
+    loudness = powers[:, 2:].sum(axis=1)
+    quiet, loud = np.quantile(loudness[loudness > 1e-10 * loudness.max()], (0.08, 0.95))
+    if loud <= quiet * 10 ** (_LEAST_SPEECH_SNR_DB / 10):
+        return None
+    hiss = powers[loudness <= quiet].mean(axis=0)
+    ratio = (ndimage.uniform_filter(powers, (5, 3)).astype(np.float64) / (3 * hiss)) ** 2
+    spectra *= (ratio / (1 + ratio)).astype(np.float32)
+    first, last = np.flatnonzero(loudness > 0.01 * loud)[[0, -1]]
+    return at_level(from_spectra(spectra[max(first - _KEPT_PAUSE_FRAMES, 0) : last + _KEPT_PAUSE_FRAMES]), 0)
+
+
+def speech(random: Generator, corpus: Corpus, length: int) -> Signal:
+    """One talker's clean utterances, one after another, from anywhere in the first."""
+    odds = np.sqrt([min(talker.duration_s, _AMPLE_SPEECH_S) for talker in corpus.talkers])
+    for _ in range(_MOST_NOISY_DRAWS):
+        files = corpus.talkers[random.choice(len(odds), p=odds / odds.sum())].files
+        utterances: list[Signal] = []
+        for number in random.permutation(len(files)):
+            utterance = _cleaned(_stretch(random, files[number], length / RATE))
+            if utterance is not None:
+                utterances.append(utterance)
+            if not utterances or sum(map(len, utterances)) >= 0.9 * length:
+                break
+        if utterances:
+            joined = np.concatenate(utterances)
+            return np.resize(np.roll(joined, -random.integers(len(utterances[0]))), length)
+    raise CorpusError(f"--speech has hardly any recording that is {_LEAST_SPEECH_SNR_DB} dB over its noise")

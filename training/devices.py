@@ -33,11 +33,18 @@ def _compression(random: Generator, x: Signal) -> Signal:
 
 
 def _distort(random: Generator, x: Signal) -> Signal:
-    drive, bias = log_uniform(random, 0.08, 1.2), random.uniform(0, 0.5) * chance(random, 0.6)
+    drive, bias = log_uniform(random, 0.08, 1.6), random.uniform(0, 0.5) * chance(random, 0.6)
     x = at_level(x, 0) * drive + bias
     shapes = (np.tanh, lambda v: np.clip(v, -1, 1), lambda v: v / (1 + np.abs(v)))
     shape = shapes[random.integers(len(shapes))]
     return np.asarray(shape(x) - shape(np.float32(bias)), np.float32)
+
+
+def _overswing(random: Generator, x: Signal) -> Signal:
+    """The bass drives the cone to its limits, where the motor is weaker for all other frequencies too."""
+    swing = at_level(butterworth(x, 2, log_uniform(random, 150, 900), "lowpass"), 0)
+    swing = swing * log_uniform(random, 0.1, 0.8) + random.uniform(-0.4, 0.4)
+    return np.asarray(x / (1 + swing**2), np.float32)
 
 
 def loudspeaker(random: Generator, x: Signal) -> Signal:
@@ -48,8 +55,10 @@ def loudspeaker(random: Generator, x: Signal) -> Signal:
     elif chance(random, 0.15):
         bass = butterworth(x, 2, log_uniform(random, 200, 2000), "lowpass")
         x = bass * _compression(random, bass) + (x - bass) * _compression(random, x - bass)
-    if chance(random, 0.55):
+    if chance(random, 0.45):
         x = _distort(random, x)
+    if chance(random, 0.25):
+        x = _overswing(random, x)
     x = at_level(x, 0)
     if chance(random, 0.2):
         # The case rattles when the cone swings far.

@@ -3,6 +3,7 @@
 The network remembers every second frame, so an example holds only those.
 """
 
+import logging
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,13 +17,13 @@ from scipy import fft, ndimage, signal
 from echocanceller import EchoCanceller, load_config
 from echocanceller.engine.dsp.bands import BANDS, WIDTHS
 from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP
-from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import State
 from echocanceller.engine.suppression.features import BAND_FEATURES, FOUND, FRAME_FEATURES, LIMIT
 from training import scenes
 from training.corpus import Corpus
 
 FRAMES = 960
+LENGTH = 2 * FRAMES * CORE_HOP
 STEPS_PER_UNIT = 32
 FRAME = np.dtype(
     [
@@ -75,10 +76,8 @@ def record(scene: scenes.Scene) -> Examples:
     watched = features.per_band, features.per_frame, state.selected.error, state.subband.main.error
     kept = [np.zeros((FRAMES, *x.shape), x.dtype) for x in watched]
     hops = (x.astype(np.float32).reshape(FRAMES, -1) for x in (scene.mic, scene.reference))
-    out = np.zeros(len(scene.mic) // FRAMES, np.float32)
     for frame, (mic, reference) in enumerate(zip(*hops, strict=True)):
-        # Not `process`, whose search for slips would add a third to the time.
-        process_chunk(canceller._handle.address, mic, reference, out)
+        canceller.process(mic, reference)
         for history, now in zip(kept, watched, strict=True):
             history[frame] = now
     per_band, per_frame, errors, main_errors = kept
@@ -99,10 +98,13 @@ def record(scene: scenes.Scene) -> Examples:
 
 
 def make(seed: tuple[int, ...], corpus: Corpus) -> Examples:
-    return record(scenes.draw(np.random.default_rng(seed), corpus, 2 * FRAMES * CORE_HOP))
+    random = np.random.default_rng(seed)
+    return record(scenes.draw(random, corpus, LENGTH, scenes.any_kind(random)))
 
 
 def _write_share(folder: Path, corpus: Corpus, seed: tuple[int, ...], numbers: list[int]) -> None:
+    # Scenes have on purpose the faults that the canceller warns of.
+    logging.getLogger("echocanceller").setLevel(logging.ERROR)
     for number in numbers:
         unfinished = folder / f"{number}.part"
         make((*seed, number), corpus).tofile(unfinished)

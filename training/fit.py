@@ -18,9 +18,9 @@ from training.soap import Soap
 
 _CALLS, _PIECE_FRAMES = 27, 60
 _VALIDATED_CALLS = 32
-_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 0.05
+_WEIGHT_DECAY = 0.05
 _WARM_UP_STEPS, _DECAYING_SHARE = 50, 0.6
-_STEPS_PER_CHECKPOINT, _STEPS_PER_REPORT = 100, 2000
+_STEPS_PER_CHECKPOINT, _STEPS_PER_REPORT = 100, 500
 
 
 class Run(NamedTuple):
@@ -29,6 +29,7 @@ class Run(NamedTuple):
     output: Path
     start_from: Path | None
     steps: int
+    learning_rate: float
     seed: int
     cores: int
 
@@ -131,6 +132,8 @@ def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
     network, optimiser, done = _start(run)
     if done and worker == 0:
         print(f"going on from step {done} in {run.checkpoint}", flush=True)
+    elif run.start_from and worker == 0:
+        print(f"step 0: validation {describe(validate(network, run.work / 'validation'))}", flush=True)
     pieces = _pieces(np.random.default_rng((run.seed, done, worker)), run.work / "training")
     memory, recent, start_s = empty_memory(_CALLS), [], time.monotonic()
     for step in range(done + 1, run.steps + 1):
@@ -145,7 +148,7 @@ def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
         _average_gradients(network, worker, gradients, barrier)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
         share = min(step / _WARM_UP_STEPS, 1, (1 - step / run.steps) / _DECAYING_SHARE + 0.01)
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * share
+        optimiser.param_groups[0]["lr"] = run.learning_rate * share
         optimiser.step()
 
         if worker == 0 and (step % _STEPS_PER_CHECKPOINT == 0 or step == run.steps):

@@ -1,4 +1,4 @@
-"""Synthetic sounds with a pitch: plucked notes, held notes, singing, key tones and beeps."""
+"""Synthetic sounds with a pitch: plucked notes, held notes, singing, whistling, key tones and beeps."""
 
 import numpy as np
 from numpy.random import Generator
@@ -48,7 +48,7 @@ def _vowel(random: Generator, source: Signal) -> Signal:
 
 
 def melody(random: Generator, length: int, sung: bool) -> Signal:
-    """One held note after another: a wind or bowed instrument, a whistle, or a singer's vowels."""
+    """One held note after another: a wind or bowed instrument, or a singer's vowels."""
     count = 30 if sung else int(log_uniform(random, 1, 20))
     strengths = np.arange(1, count + 1) ** -random.uniform(0.6, 2) * random.uniform(0.5, 1, count)
     key_hz, usual_s = log_uniform(random, 90, 450 if sung else 1000), log_uniform(random, 0.25, 2.5)
@@ -62,9 +62,23 @@ def melody(random: Generator, length: int, sung: bool) -> Signal:
         note = _partials(key_hz * 2 ** (int(random.integers(13)) / 12) * (1 + bend), strengths)
         if sung:
             note = _vowel(random, note + 0.01 * white(random, len(note)))
-        note = _faded(note, log_uniform(random, 0.01, 0.3)) * 10 ** (0.1 * wander(random, len(note), 0.5))
+        note = _faded(note, log_uniform(random, 0.003, 0.3)) * 10 ** (0.1 * wander(random, len(note), 0.5))
         notes.append(np.pad(note, (0, int(RATE * random.uniform(0, 0.5) * chance(random, 0.4)))))
     return at_level(convolve(np.concatenate(notes)[:length], colouring(random, 3)), 0)
+
+
+def whistle(random: Generator, length: int) -> Signal:
+    """Nearly pure notes that start at once, and step or glide to the next."""
+    key_hz, usual_s = log_uniform(random, 600, 2000), log_uniform(random, 0.2, 1.5)
+    lengths = (RATE * usual_s * random.uniform(0.5, 1.5, int(2 * length / RATE / usual_s) + 2)).astype(int)
+    semitones = np.repeat(random.integers(13, size=len(lengths)), lengths)[:length].astype(np.float32)
+    semitones = ndimage.uniform_filter1d(semitones, int(log_uniform(random, 1, 2000)))
+    semitones += wander(random, length, 0.08) * random.uniform(0, 0.3) * chance(random, 0.6)
+    tone = _partials(key_hz * 2 ** (semitones / 12), np.array([1, log_uniform(random, 0.001, 0.1)]))
+    sounding = np.repeat(random.random(len(lengths)) < 0.75, lengths)[:length].astype(np.float32)
+    sounding[: lengths[0]] = 1
+    attack = ndimage.uniform_filter1d(sounding, int(log_uniform(random, 8, 500)))
+    return at_level((tone + white(random, length) * log_uniform(random, 0.0003, 0.03)) * attack, 0)
 
 
 def beeps(random: Generator, length: int) -> Signal:

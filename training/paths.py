@@ -43,8 +43,11 @@ def through_room(random: Generator, corpus: Corpus, played: Signal, rings: bool)
     if rings:
         rt60_s, direct_db = log_uniform(random, 0.5, 1.8), random.uniform(-12, 9)
     played = convolve(played, colouring(random, random.uniform(1, 7)))
-    if corpus.rooms and chance(random, 0.45 if rings else 0.3):
+    if corpus.rooms and chance(random, 0.6 if rings else 0.3):
         echo = convolve(played, _measured_room(random, corpus, 5 if rings else 60))
+        if chance(random, 0.4):
+            # Most rooms were measured from afar, and a device's own loudspeaker is close.
+            echo += convolve(played, room(random, 0.12, 12)) * amplitude(random.uniform(-6, 12))
     else:
         echo = convolve(played, room(random, rt60_s, direct_db))
     if chance(random, 0.15 if rings else 0.4):

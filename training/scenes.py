@@ -1,16 +1,23 @@
 """Draws a call at random: who talks, how loudly, on what device, and with which settings of the canceller."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import soxr
 from numpy.random import Generator
 
-from training import devices, paths, sources
+from training import devices, lines, paths, sources
 from training.corpus import Corpus
 from training.signals import RATE, Signal, amplitude, at_level, chance, log_uniform, quantised, switch
 
-_LISTENING_SHARE = 0.25
+Kind = Literal["conversation", "listening", "song", "telephone", "noise"]
+# Without calls in which the user mostly listens, the network takes a room's reverberation for a voice.
+SHARES: dict[Kind, float] = {
+    "conversation": 0.45,
+    "listening": 0.22,
+    "song": 0.07,
+    "telephone": 0.08,
+    "noise": 0.18,
+}
 
 
 class Scene(NamedTuple):
@@ -20,6 +27,8 @@ class Scene(NamedTuple):
     """The part of `mic` to keep."""
     sample_rate: int
     settings: dict[str, Any]
+    has_words: bool
+    """Whether `voice` is speech, and not music or silence."""
 
 
 def _settings(random: Generator) -> dict[str, Any]:
@@ -72,36 +81,57 @@ def _after_hiss(random: Generator, sound: Signal) -> tuple[Signal, Signal]:
     return late if chance(random, 0.5) else played, played
 
 
-def draw(random: Generator, corpus: Corpus, length: int) -> Scene:
-    # Without calls in which the user mostly listens, the network takes a room's reverberation for a voice.
-    listens = chance(random, _LISTENING_SHARE)
-    silence = np.zeros(length, np.float32)
-    voice_dbfs, plays = random.triangular(-52, -29, -14), listens or chance(random, 0.76)
-    reference = echo = silence
+def _playback(random: Generator, corpus: Corpus, length: int, kind: Kind) -> tuple[Signal, Signal]:
+    """The reference, and its echo at unit level."""
+    heard = played = (sources.song if kind == "song" else sources.far_end)(random, corpus, length)
+    if kind == "listening" and chance(random, 0.3):
+        heard, played = _after_hiss(random, played)
+    level = amplitude(random.triangular(-52, -24, -12))
+    if kind == "telephone":
+        heard = lines.coded(heard * amplitude(-22), random.choice(lines.CODECS))
+    if chance(random, 0.35 if kind == "telephone" else 0.06):
+        heard = lines.with_jumps(random, heard)
+    rings = chance(random, {"listening": 0.6, "song": 0.5}.get(kind, 0.12))
+    return np.clip(played * level, -1, 1), _echo(random, corpus, heard, rings)
+
+
+def any_kind(random: Generator) -> Kind:
+    return list(SHARES)[random.choice(len(SHARES), p=list(SHARES.values()))]
+
+
+def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
+    listens, plays = kind == "listening", kind != "noise"
+    reference = echo = voice = np.zeros(length, np.float32)
+    voice_dbfs = random.triangular(-52, -29, -14)
     if plays:
-        played = sources.far_end(random, corpus, length)
-        heard = played
-        if listens and chance(random, 0.3):
-            heard, played = _after_hiss(random, played)
-        reference = np.clip(played * amplitude(random.triangular(-52, -24, -12)), -1, 1)
-        # Otherwise it plays on headphones.
-        if chance(random, 0.95):
+        reference, echo = _playback(random, corpus, length, kind)
+        if kind == "song":
+            echo_dbfs = random.uniform(-32, -12)
+            voice_dbfs = echo_dbfs - random.uniform(5, 25)
+        else:
             echo_dbfs = float(np.clip(voice_dbfs + random.normal(5, 10), -62, -9))
-            echo = _echo(random, corpus, heard, listens and chance(random, 0.6)) * amplitude(echo_dbfs)
+        # Otherwise it plays on headphones.
+        echo = echo * amplitude(echo_dbfs) * chance(random, 0.95)
     elif chance(random, 0.25):
         reference = sources.steady_noise(random, length) * amplitude(random.uniform(-110, -50))
 
-    voice, performs = silence, chance(random, 0.15 if plays else 0.05)
-    if chance(random, 0.5 if listens else 0.86 if plays else 0.97):
+    performs, speaks = chance(random, 0.15 if plays else 0.05), chance(random, 0.5 if listens else 0.87)
+    if speaks:
         voice = _near_voice(random, corpus, length, performs, listens) * amplitude(voice_dbfs)
     loud_chance, recorded_chance = (0.42, 0.3) if plays else (0.85, 0.85)
     noise = _noise(random, corpus, length, 0.15 if performs or listens else loud_chance, recorded_chance)
+    if corpus.noise and chance(random, 0.1 if speaks else 0.35 if plays else 0.8):
+        # As loud as a voice, so that loudness alone never makes one.
+        noise += sources.outbursts(random, corpus, length) * amplitude(random.uniform(-15, 5))
     voice, mic = devices.microphone(random, voice, echo, noise * amplitude(voice_dbfs))
 
     if chance(random, 0.8):
         reference = quantised(reference)
-    rate = 8000 if chance(random, 0.04) else RATE
-    mic, reference, voice = (
-        soxr.resample(x, RATE, rate) if rate < RATE else x for x in (mic, reference, voice)
-    )
-    return Scene(mic, reference, voice, rate, _settings(random))
+    if kind == "telephone":
+        voice = lines.in_telephone_band(voice)
+        mic = lines.coded(lines.in_telephone_band(mic), random.choice(lines.CODECS))
+    sounds, rate = [mic, reference, voice], RATE
+    if chance(random, 0.6 if kind == "telephone" else 0.02):
+        sounds, rate = [lines.narrowband(x) for x in sounds], lines.TELEPHONE_RATE
+    mic, reference, voice = sounds
+    return Scene(mic, reference, voice, rate, _settings(random), speaks and not performs)

@@ -5,7 +5,7 @@ import soxr
 from numpy.random import Generator
 
 from training import instruments
-from training.corpus import Corpus
+from training.corpus import Corpus, speech
 from training.signals import (
     RATE,
     Signal,
@@ -24,7 +24,7 @@ from training.signals import (
 
 
 def _excerpt(random: Generator, recordings: list[Signal], length: int, speed: float) -> Signal:
-    """Another speed is another voice, or another piece. A longer recording is drawn somewhat more often."""
+    """Another speed is another sound. A longer recording is drawn somewhat more often."""
     odds = np.sqrt([min(len(x), 100 * RATE) for x in recordings])
     recording = recordings[random.choice(len(recordings), p=odds / odds.sum())]
     start, needed = random.integers(len(recording)), int(length * speed) + 100
@@ -36,10 +36,14 @@ def _excerpt(random: Generator, recordings: list[Signal], length: int, speed: fl
 
 def talker(random: Generator, corpus: Corpus, length: int) -> Signal:
     """Continuous speech at unit level."""
-    speed = log_uniform(random, 0.82, 1.2) if chance(random, 0.75) else 1
-    speech = _excerpt(random, corpus.speech, length, speed)
-    speech = convolve(speech, colouring(random, random.uniform(0, 5), random.normal(0, 1.5)))
-    return at_level(speech * 10 ** (wander(random, length, 1.5) * random.uniform(0, 0.15)), 0)
+    if chance(random, 0.6):
+        # Another speed is another voice.
+        speed = log_uniform(random, 0.85, 1.18)
+        voice = soxr.resample(speech(random, corpus, int(length * speed) + 100), RATE * speed, RATE)[:length]
+    else:
+        voice = speech(random, corpus, length)
+    voice = convolve(voice, colouring(random, random.uniform(0, 5), random.normal(0, 1.5)))
+    return at_level(voice * 10 ** (wander(random, length, 1.5) * random.uniform(0, 0.15)), 0)
 
 
 def music(random: Generator, corpus: Corpus, length: int) -> Signal:
@@ -52,7 +56,11 @@ def music(random: Generator, corpus: Corpus, length: int) -> Signal:
 
 def performance(random: Generator, corpus: Corpus, length: int) -> Signal:
     """What a user sings, plays or keys in, at unit level. It is kept, as speech is."""
-    kind = random.choice(("keys", "singing", "held notes", "music"), p=(0.25, 0.22, 0.28, 0.25))
+    kind = random.choice(
+        ("keys", "singing", "held notes", "whistle", "music"), p=(0.22, 0.2, 0.22, 0.16, 0.2)
+    )
+    if kind == "whistle":
+        return instruments.whistle(random, length)
     if kind == "keys":
         return instruments.beeps(random, length)
     if kind == "music":
@@ -66,6 +74,12 @@ def recorded_noise(random: Generator, corpus: Corpus, length: int) -> Signal:
         other = _excerpt(random, corpus.noise, length, log_uniform(random, 0.5, 1.5))
         noise = noise + other[:: random.choice([-1, 1])] * amplitude(random.uniform(-15, 0))
     return at_level(convolve(noise, colouring(random, random.uniform(0, 6), random.normal(-0.5, 1.5))), 0)
+
+
+def outbursts(random: Generator, corpus: Corpus, length: int) -> Signal:
+    """A recorded noise that starts and stops, as a dog or a shower of rain does, at unit level."""
+    bursts = switch(random, length, log_uniform(random, 0.7, 10), 2, random.uniform(0, 0.4 * length / RATE))
+    return recorded_noise(random, corpus, length) * bursts
 
 
 def steady_noise(random: Generator, length: int) -> Signal:
@@ -104,14 +118,20 @@ def knocks(random: Generator, length: int) -> Signal:
     return at_level(sound, 0)
 
 
+def song(random: Generator, corpus: Corpus, length: int) -> Signal:
+    """Music, mostly with a singer or a talker over it, at unit level."""
+    sound = music(random, corpus, length)
+    if chance(random, 0.6):
+        sings = chance(random, 0.5)
+        voice = instruments.melody(random, length, True) if sings else talker(random, corpus, length)
+        sound = sound * amplitude(random.uniform(-12, 3)) + voice
+    return at_level(sound, 0)
+
+
 def far_end(random: Generator, corpus: Corpus, length: int) -> Signal:
     """What is sent to the loudspeaker, at unit level."""
-    if chance(random, 0.2):
-        sound = music(random, corpus, length)
-        if chance(random, 0.6):
-            sings = chance(random, 0.5)
-            voice = instruments.melody(random, length, True) if sings else talker(random, corpus, length)
-            sound = sound * amplitude(random.uniform(-12, 3)) + voice
+    if chance(random, 0.13):
+        sound = song(random, corpus, length)
     elif chance(random, 0.04):
         sound = performance(random, corpus, length)
     else:

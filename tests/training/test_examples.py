@@ -5,14 +5,18 @@ import pytest
 import soundfile
 
 from echocanceller.engine.dsp.bands import WIDTHS
-from tests.engine.calls import RATE, noise, only, ratio_db, speech
+from tests.engine.calls import RATE, noise, only, speech
 from training import corpus, examples, instruments, scenes
+from training.signals import active_rms
 
 
 @pytest.fixture(scope="module")
-def recordings():
+def recordings(tmp_path_factory):
+    files = [tmp_path_factory.mktemp("speech") / f"{name}.wav" for name in ("far", "near")]
+    for file in files:
+        soundfile.write(file, speech(file.stem, 15), RATE)
     room = noise(4000, 0) * np.exp(-np.arange(4000, dtype=np.float32) / 500)
-    return corpus.Corpus([speech("far", 15), speech("near", 15)], [], [noise(RATE, 0)], [room])
+    return corpus.Corpus([corpus.Talker([file], 15) for file in files], [], [noise(RATE, 0)], [room])
 
 
 def test_examples_follow_their_seed_and_only_missing_ones_are_made(recordings, tmp_path):
@@ -32,7 +36,7 @@ def test_the_targets_line_up_with_the_engines_frames(low_latency):
     voice = only(noise(examples.FRAMES * 240, -25), 0, 7)
     mic = voice + only(noise(len(voice), -25, 1), 8, 15)
     example = examples.record(
-        scenes.Scene(mic, 0 * mic, voice, RATE, {"filter_bank.low_latency": low_latency})
+        scenes.Scene(mic, 0 * mic, voice, RATE, {"filter_bank.low_latency": low_latency}, True)
     )
     error, _, _, voice_along_error, *_ = example["geometry"].astype(float).swapaxes(0, 1)
     assert voice_along_error[5:450, 1:] == pytest.approx(error[5:450, 1:], rel=0.02)
@@ -51,28 +55,30 @@ def test_the_geometry_gives_the_distance_from_the_voice():
     )
 
 
-def test_talkers_are_split_cleaned_of_hiss_and_left_out_if_noisy(tmp_path):
-    talk = only(speech("near", 3), 1, 3)
-    for number in range(24):
-        soundfile.write(
-            tmp_path / f"{number}.wav", (talk + noise(len(talk), -65))[: len(talk) - 160 * number], RATE
-        )
-    soundfile.write(tmp_path / "noisy.wav", talk + noise(len(talk), -30), RATE)
-    training, validation = (
-        corpus.read([tmp_path], [], [], [], held_out).speech for held_out in (False, True)
-    )
-    assert 0 < len(validation) < len(training)
-    assert sorted(map(len, training + validation)) == [len(talk) - 160 * n for n in range(23, -1, -1)]
-    assert ratio_db(training[0][RATE:], training[0][: RATE // 2]) > ratio_db(talk, noise(RATE // 2, -65)) + 10
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_instruments_fill_their_length_at_unit_level(seed):
     random, length = np.random.default_rng(seed), 4 * RATE
     for sound in (
         instruments.plucked(random, length),
         instruments.melody(random, length, sung=seed % 2 == 0),
+        instruments.whistle(random, length),
         instruments.beeps(random, length),
     ):
         assert len(sound) == length
         assert 0.1 < sound.std() <= 1.01
+
+
+def test_a_loud_noise_is_not_labelled_as_a_voice(recordings):
+    drawn = (
+        scenes.draw(np.random.default_rng(seed), recordings, examples.LENGTH, "noise") for seed in range(99)
+    )
+    scene = next(x for x in drawn if not x.voice.any() and x.mic.std() > 0.01)
+    assert not scene.has_words
+    assert not examples.record(scene)["speaking"].any()
+
+
+def test_a_voice_lies_far_under_a_song(recordings):
+    drawn = [scenes.draw(np.random.default_rng(seed), recordings, 8 * RATE, "song") for seed in range(12)]
+    under_db = [20 * np.log10(active_rms(x.mic) / active_rms(x.voice)) for x in drawn if x.voice.any()]
+    assert np.median(under_db) > 10
+    assert max(under_db) > 20

@@ -1,0 +1,1 @@
+"""Scores weights in the product itself, on calls that training never meets."""

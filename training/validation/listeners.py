@@ -1,0 +1,49 @@
+"""The models that judge a voice: Whisper for its words, and PESQ for its quality."""
+
+from functools import cache
+from typing import Any
+
+import jiwer
+import pesq
+import torch
+import transformers
+
+from training.signals import RATE, Signal, at_level
+
+_RECOGNISER = "openai/whisper-base"
+_LEVEL_DBFS, _MOST_TOKENS = -26, 64
+_WORST_PESQ = 1.0
+
+
+@cache
+def _whisper() -> tuple[Any, Any]:
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+    model = transformers.WhisperForConditionalGeneration.from_pretrained(_RECOGNISER, dtype=precision)
+    return transformers.WhisperProcessor.from_pretrained(_RECOGNISER), model
+
+
+def transcribe(sounds: list[Signal]) -> list[str]:
+    """As English, in Whisper's normal spelling."""
+    if not sounds:
+        return []
+    processor, model = _whisper()
+    batch = processor([at_level(x, _LEVEL_DBFS) for x in sounds], sampling_rate=RATE, return_tensors="pt")
+    features = batch.input_features.to(model.dtype)
+    tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=_MOST_TOKENS)
+    return [
+        processor.tokenizer.normalize(x) for x in processor.batch_decode(tokens, skip_special_tokens=True)
+    ]
+
+
+def wrong_words(said: str, heard: str) -> int:
+    """At most as many as were said, because a recogniser can loop."""
+    counts = jiwer.process_words(said, heard)
+    return int(min(counts.substitutions + counts.deletions + counts.insertions, len(said.split())))
+
+
+def quality(voice: Signal, out: Signal) -> float:
+    """Wideband PESQ. An output in which it finds no speech gets the worst score."""
+    score = pesq.pesq(RATE, voice, out, "wb", pesq.PesqError.RETURN_VALUES) if out.any() else _WORST_PESQ
+    return float(score) if score > _WORST_PESQ else _WORST_PESQ
