@@ -6,6 +6,7 @@ Speech stays on disk until a scene asks for it, so its amount costs no memory an
 
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,6 +53,20 @@ def _entries(folders: Iterable[Path], held_out: bool) -> Iterator[list[Path]]:
             yield [file for file in files if file.suffix.lower() in _SUFFIXES]
 
 
+@contextmanager
+def _opened(file: Path) -> Iterator[soundfile.SoundFile]:
+    try:
+        with soundfile.SoundFile(file) as sound:
+            yield sound
+    except soundfile.LibsndfileError as error:
+        raise CorpusError(f"cannot read {file}: {error.error_string}") from error
+
+
+def _duration_s(file: Path) -> float:
+    with _opened(file) as sound:
+        return float(sound.frames / sound.samplerate)
+
+
 def _mono(samples: np.ndarray, rate: int) -> Signal:
     return np.asarray(
         samples.mean(axis=1) if rate == RATE else soxr.resample(samples.mean(axis=1), rate, RATE)
@@ -60,14 +75,15 @@ def _mono(samples: np.ndarray, rate: int) -> Signal:
 
 def _sounds(folders: Iterable[Path], held_out: bool, least_s: float) -> Iterator[Signal]:
     for file in (file for files in _entries(folders, held_out) for file in files):
-        samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
+        with _opened(file) as sound:
+            samples, rate = sound.read(dtype="float32", always_2d=True), sound.samplerate
         if len(samples) >= least_s * rate and samples.any():
             yield _mono(samples, rate)
 
 
 def _talkers(folders: Iterable[Path], held_out: bool) -> Iterator[Talker]:
     for files in _entries(folders, held_out):
-        durations_s = {file: soundfile.info(file).duration for file in files}
+        durations_s = {file: _duration_s(file) for file in files}
         if usable := [file for file in files if durations_s[file] >= _SHORTEST_S]:
             yield Talker(usable, sum(durations_s[file] for file in usable))
 
@@ -94,7 +110,7 @@ def read(
 
 
 def _stretch(random: Generator, file: Path, longest_s: float) -> Signal:
-    with soundfile.SoundFile(file) as sound:
+    with _opened(file) as sound:
         frames = min(int(longest_s * sound.samplerate), sound.frames)
         sound.seek(int(random.integers(sound.frames - frames + 1)))
         return _mono(sound.read(frames, "float32", always_2d=True), sound.samplerate)

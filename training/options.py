@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import soundfile
-
 from training import corpus
 
 _FOLDERS = {
@@ -56,5 +54,5 @@ def read_recordings(args: argparse.Namespace, held_out: bool) -> corpus.Corpus:
 def reporting_bad_recordings(parser: argparse.ArgumentParser) -> Iterator[None]:
     try:
         yield
-    except (soundfile.LibsndfileError, corpus.CorpusError) as error:
+    except corpus.CorpusError as error:
         parser.error(str(error))

@@ -48,3 +48,12 @@ def test_noisy_speech_is_never_drawn(tmp_path):
     assert np.quantile(np.abs(speech_from(tmp_path, *9 * [noisy], talk)), 0.1) < 0.01
     with pytest.raises(corpus.CorpusError, match="24 dB over its noise"):
         speech_from(tmp_path, noisy)
+
+
+def test_a_file_that_is_damaged_past_its_header_is_named(tmp_path):
+    file = tmp_path / "damaged.flac"
+    soundfile.write(file, speech("near", 3), RATE)
+    file.write_bytes(file.read_bytes()[:9000] + bytes(9000))
+    recordings = corpus.Corpus([corpus.Talker([file], 3)], [], [], [])
+    with pytest.raises(corpus.CorpusError, match=r"cannot read .*damaged\.flac"):
+        corpus.speech(np.random.default_rng(0), recordings, 6 * RATE)

@@ -117,7 +117,7 @@ def main() -> None:
     add("weights", type=options.existing_file, nargs="*", help="default: the package's own")
     options.add_recordings(parser)
     add("--config", default="voice-agent", help="a preset or a file; default: %(default)s")
-    add("--calls", type=options.positive, default=128)
+    add("--calls", type=options.positive, default=96)
     args = parser.parse_args()
     files = args.weights or [network.WEIGHTS_FILE]
     try:

@@ -12,6 +12,7 @@ from training.signals import RATE, Signal, at_level
 
 _RECOGNISER = "openai/whisper-base"
 _LEVEL_DBFS, _MOST_TOKENS = -26, 64
+_WINDOW_S, _POSITIONS_PER_S = 15, 50
 _WORST_PESQ = 1.0
 
 
@@ -21,6 +22,10 @@ def _whisper() -> tuple[Any, Any]:
     transformers.logging.disable_progress_bar()
     precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
     model = transformers.WhisperForConditionalGeneration.from_pretrained(_RECOGNISER, dtype=precision)
+    # Whisper pads every sound to 30 s. Calls fit in half of that, which takes half the time.
+    positions = model.config.max_source_positions = _WINDOW_S * _POSITIONS_PER_S
+    encoder = model.model.encoder
+    encoder.embed_positions = torch.nn.Embedding.from_pretrained(encoder.embed_positions.weight[:positions])
     return transformers.WhisperProcessor.from_pretrained(_RECOGNISER), model
 
 
@@ -29,7 +34,10 @@ def transcribe(sounds: list[Signal]) -> list[str]:
     if not sounds:
         return []
     processor, model = _whisper()
-    batch = processor([at_level(x, _LEVEL_DBFS) for x in sounds], sampling_rate=RATE, return_tensors="pt")
+    levelled = [at_level(x, _LEVEL_DBFS) for x in sounds]
+    batch = processor.feature_extractor(
+        levelled, sampling_rate=RATE, max_length=_WINDOW_S * RATE, return_tensors="pt"
+    )
     features = batch.input_features.to(model.dtype)
     tokens = model.generate(features, language="en", task="transcribe", max_new_tokens=_MOST_TOKENS)
     return [
