@@ -9,7 +9,7 @@ import yaml
 from pydantic import ValidationError
 
 from echocanceller.config.schema import EMPTY_WORDS, SECTIONS, SETTINGS, nearest_key, quote
-from echocanceller.config.settings import Config
+from echocanceller.config.settings import Config, with_auto_tail
 from echocanceller.errors import InputError
 
 MAX_PROBLEMS_SHOWN = 10
@@ -21,7 +21,8 @@ class Changes:
 
     def __init__(self) -> None:
         self._values: dict[str, object] = {}
-        self._named: set[str] = set()
+        self._source: dict[str, object] = {}
+        """The changes since `end_source`."""
         self._problems: list[str] = []
 
     def add_mapping(self, values: Mapping[str, object], prefix: str = "") -> None:
@@ -42,10 +43,9 @@ class Changes:
             )
 
     def end_source(self) -> None:
-        """Call between two sources of changes. A tail that one of them names replaces a fitted one."""
-        if "filter.tail_ms" in self._named and "filter.auto_tail" not in self._named:
-            self._values["filter.auto_tail"] = False
-        self._named.clear()
+        """Call between two sources of changes, such as a file and the overrides."""
+        self._values |= with_auto_tail(self._source, prefix="filter.")
+        self._source = {}
 
     def to_config(self) -> Config:
         self.end_source()
@@ -86,8 +86,7 @@ class Changes:
     def _add(self, key: str, value: object, where: str) -> None:
         if key in SETTINGS:
             try:
-                self._values[key] = SETTINGS[key].parse(value)
-                self._named.add(key)
+                self._source[key] = SETTINGS[key].parse(value)
             except ValueError as error:
                 self._problems.append(f"{where}{key}: {error}")
         elif key in SECTIONS:

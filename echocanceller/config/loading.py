@@ -9,7 +9,7 @@ import yaml
 
 from echocanceller.bundled import bundled_folder
 from echocanceller.config.changes import Changes
-from echocanceller.config.settings import Config
+from echocanceller.config.settings import Config, with_auto_tail
 from echocanceller.config.yaml_file import read_yaml
 from echocanceller.errors import InputError
 
@@ -48,9 +48,8 @@ def load_config(
 def dump_config(config: Config, *, only_changes: bool = False) -> str:
     """YAML that loads back to `config`. In full it does so even after a default has changed."""
     values = config.model_dump(mode="json", exclude_defaults=only_changes)
-    if "tail_ms" in values.get("filter", {}):
-        # Named alone, the tail would load back as a fixed one.
-        values["filter"]["auto_tail"] = config.filter.auto_tail
+    if "filter" in values:
+        values["filter"] = with_auto_tail(values["filter"], config.filter.auto_tail)
     return yaml.safe_dump(values, sort_keys=False) if values else ""
 
 

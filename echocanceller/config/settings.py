@@ -69,6 +69,15 @@ class AffineProjectionSettings(Section):
     )
 
 
+def with_auto_tail(changes: dict[str, Any], auto_tail: object = False, prefix: str = "") -> dict[str, Any]:
+    """Changes that name `tail_ms` always settle `auto_tail` too. Unless it is given, the tail is then fixed.
+
+    So whoever writes a config's changes passes that config's `auto_tail`, and they load back the same.
+    """
+    key = f"{prefix}auto_tail"
+    return changes | {key: changes.get(key, auto_tail)} if f"{prefix}tail_ms" in changes else changes
+
+
 class FilterSettings(Section):
     algorithm: Algorithm = Field(default="subband", description="The adaptive filter.")
     tail_ms: float = Field(
@@ -91,7 +100,7 @@ class FilterSettings(Section):
     @model_validator(mode="before")
     @classmethod
     def _keep_a_named_tail(cls, values: Any) -> Any:
-        return {"auto_tail": False, **values} if isinstance(values, dict) and "tail_ms" in values else values
+        return with_auto_tail(values) if isinstance(values, dict) else values
 
     @property
     def tail_fits_room(self) -> bool:

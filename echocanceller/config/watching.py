@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from echocanceller.config.loading import load_config
+from echocanceller.config.settings import with_auto_tail
 
 
 class ConfigWatch:
@@ -26,10 +27,7 @@ class ConfigWatch:
         self._loaded = self._seen
         old, self._settings = self._settings, self._read()
         changes = {key: value for key, value in self._settings.items() if value != old[key]}
-        if "filter.tail_ms" in changes:
-            # Named alone, the tail would become a fixed one.
-            changes["filter.auto_tail"] = self._settings["filter.auto_tail"]
-        return changes
+        return with_auto_tail(changes, self._settings["filter.auto_tail"], "filter.")
 
     def _read(self) -> dict[str, object]:
         return dict(_flatten(load_config(self.path).model_dump()))
