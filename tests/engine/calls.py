@@ -44,6 +44,13 @@ def drifted(x, ppm):
     return np.resize(soxr.resample(x, RATE, RATE * (1 + ppm * 1e-6), "VHQ"), len(x))
 
 
+def scrambled(x, seed=0):
+    """With random phases in each 20 ms, so that no filter can model it."""
+    spectra = np.fft.rfft(x.reshape(-1, 320))
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(spectra.shape))
+    return np.fft.irfft(spectra * phases).astype(np.float32).ravel()
+
+
 def span(x, from_s, to_s=None, rate=RATE):
     return x[int(from_s * rate) : to_s and int(to_s * rate)]
 

@@ -2,8 +2,13 @@
 
 A search is a generator that yields after each millisecond or so of work, so that no block of audio waits
 long.
+
+A stretch of microphone gets a *strength* at each position in the reference: 0 is what unrelated sound gives,
+and 1 is a match. Distorted or very reverberant echo stays under 1, but its best position holds from one
+stretch to the next, where that of unrelated sound moves. So two that agree add their strengths.
 """
 
+from collections import deque
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeVar
 
@@ -16,16 +21,25 @@ from echocanceller.engine.matching.whitening import HOP
 from echocanceller.engine.reference.sample_history import SampleHistory
 from echocanceller.engine.reference.store import ReferenceStore
 
-# How much microphone each kind of match uses. A peak can show in less.
+# How much microphone is matched by its waveform and by its levels, and the least in which a peak can show.
 WAVEFORM_S, LEVELS_S, SHORTEST_S = 2, 3, 0.5
-# The scores that count as a match lie above any that unrelated speech and music reached. A match's strength
-# is 1 at that score, and 0 at chance, which is 3 for a peak and 0 for the others.
+SAME_DELAY_S = 0.05
+"""Two coarse measurements of one delay differ by less than this."""
+# The scores that have a strength of 1. Unrelated speech and music hardly ever reach them.
 _PEAK_SCORE, _DIFFUSE_SCORE, _LEVEL_SCORE = 6.0, 0.42, 0.1
+# The peak score that has a strength of 0. For the other two that is a score of 0.
 _CHANCE_PEAK_SCORE = 3.0
 # At a wrong rate the two signals share less of the band, and chance scores higher.
 _OTHER_RATE_STRENGTH = 1.5
-# A match where the echo should be wins with this share of the best strength, since loops and music repeat.
+# A match within the engine's delays wins with this share of the best strength, since loops and music repeat.
 _EXPECTED_SHARE = 0.6
+# It does not if the best one comes up to this much sooner: it is then only a reflection of that one.
+_REFLECTION_S = 0.15
+# Two weak matches of one kind may share this much microphone. A chance likeness shows in all that hold it.
+_SHARED_S = 1
+# A weak match waits this long for a second one.
+_WEAK_KEPT_S = 8
+# How much reference is matched between two yields.
 _SECONDS_A_STEP = 4
 
 Result = TypeVar("Result")
@@ -33,7 +47,7 @@ Result = TypeVar("Result")
 
 class Query(NamedTuple):
     rate_hz: int
-    """The reference's true sample rate, on trial."""
+    """The sample rate that the reference is supposed to have, which may differ from the declared one."""
     length_s: float = WAVEFORM_S
     age_s: float = 0
     """How long ago the stretch of microphone ends. Only an old one can match reference that came late."""
@@ -43,18 +57,26 @@ class Query(NamedTuple):
 class DelayCandidate(NamedTuple):
     query: Query
     clock: int
-    """Where the stretch of microphone begins."""
+    """Where the stretch of microphone begins, on the store's clock."""
     length: int
     offset: int
     """The position of the echo's source in the reference, less the clock at which the echo was heard."""
     is_expected: bool
-    """Whether the engine could have found it there by itself."""
+    """Whether it lies within the delays that the engine covers, so that nothing has slipped."""
+
+
+class _WeakMatch(NamedTuple):
+    strength: float
+    offset: int
+    mic_end: int
+    by_levels: bool
 
 
 class EchoSearch:
     def __init__(self, store: ReferenceStore, mic: SampleHistory) -> None:
         self._store, self._mic = store, mic
         self._reference = ReferenceExcerpts(store)
+        self._weak_matches: deque[_WeakMatch] = deque()
 
     def rest(self) -> None:
         """Free the memory that searching takes."""
@@ -76,11 +98,9 @@ class EchoSearch:
         seconds = range(store.start // rate - LEVELS_S, store.end // rate + 1)
         positions = range(seconds.start * rate, seconds.stop * rate)
         expected = range(clock + least - delays.stop, clock + greatest - delays.start)
-        least_strength = 1 if query.rate_hz == store.source_rate else _OTHER_RATE_STRENGTH
-        place = 0.5
+        cells = None
         if query.by_levels:
             strengths = np.concatenate((yield from self._scan(seconds, heard, _level_scores))) / _LEVEL_SCORE
-            index = _choose(strengths, least_strength, positions, expected)
         else:
             parts = yield from self._scan(seconds, heard, _cell_powers)
             cells = waveform.CellPowers(*map(np.concatenate, zip(*parts, strict=True)))
@@ -91,15 +111,40 @@ class EchoSearch:
                 # A peak that counts gives the exact delay, so the diffuse score never outbids one.
                 diffuse = waveform.diffuse_scores(cells, heard.waveform) / _DIFFUSE_SCORE
                 strengths = np.where(peaks >= 1, peaks + diffuse.clip(min=0), np.maximum(peaks, diffuse))
-            index = _choose(strengths, least_strength, positions, expected)
-            if index is not None and peaks[index] < min(strengths[index], 1):
-                index = waveform.onset_cell(cells, index)
-            elif index is not None:
-                place = float(cells.peak_place[index])
-        if index is None or clears != store.clears:
+        if clears != store.clears:
             return None
-        position = positions.start + round((index + place) * len(positions) / len(strengths))
+        spacing = len(positions) / len(strengths)
+        index, strength = _choose(strengths, positions, expected, _REFLECTION_S * rate), strengths.max()
+        position = positions.start + round(index * spacing)
+        if query.rate_hz != store.source_rate:
+            strength /= _OTHER_RATE_STRENGTH
+        elif strength < 1 and position not in expected and query.length_s >= WAVEFORM_S:
+            weak = _WeakMatch(strength, position - clock, clock + length, query.by_levels)
+            strength += self._earlier_strength(weak, clock)
+        if strength < 1:
+            return None
+        # A sharp peak marks the echo exactly. A diffuse match lies somewhere in its reverberation.
+        place = 0.5
+        if cells is not None and peaks[index] < min(strengths[index], 1):
+            index = waveform.onset_cell(cells, index)
+        elif cells is not None:
+            place = float(cells.peak_place[index])
+        position = positions.start + round((index + place) * spacing)
         return DelayCandidate(query, clock, length, position - clock, position in expected)
+
+    def _earlier_strength(self, match: _WeakMatch, mic_start: int) -> float:
+        """Keep a weak match, and return the strength of the best independent one at the same offset."""
+        rate, kept = self._store.sample_rate, self._weak_matches
+        while kept and kept[0].mic_end < match.mic_end - _WEAK_KEPT_S * rate:
+            kept.popleft()
+        agreeing = [
+            earlier.strength
+            for earlier in kept
+            if abs(earlier.offset - match.offset) < SAME_DELAY_S * rate
+            and (earlier.by_levels != match.by_levels or earlier.mic_end <= mic_start + _SHARED_S * rate)
+        ]
+        kept.append(match)
+        return max(agreeing, default=0.0)
 
     def _scan(
         self, seconds: range, heard: Excerpt, match: Callable[[Excerpt, list[Excerpt], int], Result]
@@ -129,15 +174,13 @@ def _level_scores(heard: Excerpt, played: list[Excerpt], seconds: int) -> Floats
     )
 
 
-def _choose(strengths: Floats, least_strength: float, positions: range, expected: range) -> int | None:
-    """The index of the likeliest match, if any. `strengths` are spread evenly over `positions`."""
-    best_strength = strengths.max()
-    if best_strength < least_strength:
-        return None
-    first, stop = (
-        max((end - positions.start) * len(strengths) // len(positions), 0)
-        for end in (expected.start, expected.stop)
-    )
-    if strengths[first:stop].max(initial=0) >= _EXPECTED_SHARE * best_strength:
-        return first + int(strengths[first:stop].argmax())
-    return int(strengths.argmax())
+def _choose(strengths: Floats, positions: range, expected: range, reflection_samples: float) -> int:
+    """The index of the likeliest match. `strengths` are spread evenly over `positions`."""
+    best, spacing = int(strengths.argmax()), len(positions) / len(strengths)
+    first, stop = (max(int((end - positions.start) / spacing), 0) for end in (expected.start, expected.stop))
+    if not len(strengths[first:stop]):
+        return best
+    near = first + int(strengths[first:stop].argmax())
+    # The later an echo's source lies in the reference, the shorter its delay.
+    is_reflection = 0 < (best - near) * spacing < reflection_samples
+    return near if strengths[near] >= _EXPECTED_SHARE * strengths[best] and not is_reflection else best

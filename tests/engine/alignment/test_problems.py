@@ -9,7 +9,7 @@ import soxr
 
 from echocanceller import EchoCanceller, Health, ProblemCause, load_config
 from tests.engine.alignment.plumbing import Call, blocks, clumped, held_up
-from tests.engine.calls import RATE, echo, noise, only, span, speech
+from tests.engine.calls import RATE, echo, noise, only, scrambled, span, speech
 
 
 def paired(mic, reference, canceller=None):
@@ -55,6 +55,11 @@ def test_one_hold_up_is_not_a_late_reference(held_s):
     call = Call(blocks("play", far, held_up(3, 3 + held_s)), blocks("hear", echo(far)))
     assert ProblemCause.REFERENCE_LATE not in call.problems
     assert call.removed_db(held_s + 6) > 35
+
+
+def test_one_hold_up_is_not_a_late_reference_while_the_search_is_running():
+    far = speech("far", 12)
+    assert not Call(blocks("play", far, held_up(3, 6)), blocks("hear", scrambled(echo(far)))).problems
 
 
 @pytest.mark.parametrize("true_hz", [8000, 22050, 24000, 44100, 48000])

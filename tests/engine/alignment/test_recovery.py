@@ -7,7 +7,7 @@ import soxr
 from echocanceller import EchoCanceller, load_config
 from echocanceller.engine.alignment.search import EchoSearch
 from tests.engine.alignment.plumbing import Call, blocks, clumped, held_up, lost
-from tests.engine.calls import RATE, echo, noise, only, ratio_db, span, speech
+from tests.engine.calls import RATE, echo, noise, only, ratio_db, scrambled, span, speech
 
 SETTLE_S, ENOUGH_DB = 3, 35
 
@@ -132,13 +132,31 @@ def test_silence_from_a_faster_clock_neither_fills_the_queue_nor_loses_the_next_
 
 
 def test_an_echo_with_no_steady_phase_is_found_by_its_envelope():
-    far, random = speech("far", 18), np.random.default_rng(0)
-    spectra = np.fft.rfft(heard(far).reshape(-1, 320))
-    mic = np.fft.irfft(spectra * np.exp(2j * np.pi * random.random(spectra.shape))).astype(np.float32).ravel()
+    far = speech("far", 18)
+    mic = scrambled(heard(far))
     call = Call(blocks("play", far, lambda t: t - 0.1), blocks("hear", mic, lost(0, 2)))
     assert call.moves == 1
     assert call.canceller.stats.delay_ms is not None
     assert call.canceller.queued_s < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_echo_too_faint_for_one_match_is_found_by_two(seed):
+    far = speech("far", 12, from_s=12 * seed)
+    mic = scrambled(heard(far, seed), seed)
+    mic += noise(len(mic), 7, seed) * mic.std()
+    call = Call([(0, "play", far)], blocks("hear", 0.05 * mic / mic.std(), lost(0, 2)))
+    assert call.moves == 1
+    assert call.canceller.queued_s < 0.3
+
+
+@pytest.mark.parametrize(("reflection_ms", "gain"), [(60, 0.9), (90, 0.8), (120, 0.8)])
+def test_a_reflection_that_stays_within_reach_does_not_hide_a_slip(reflection_ms, gain):
+    far = speech("far", 12)
+    mic = heard(far, delay_ms=40) + gain * heard(far, 1, delay_ms=40 + reflection_ms)
+    call = Call([(0, "play", far)], blocks("hear", mic, lost(4, 4.08)), canceller=EchoCanceller(RATE))
+    assert call.moves == 1
+    assert call.removed_db(4.08 + SETTLE_S) > 30
 
 
 def _sounds(kind):
