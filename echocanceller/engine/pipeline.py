@@ -52,11 +52,8 @@ def _idle(address: int) -> None:
 def _process_frame(address: int) -> None:
     s = read_state(address)
     framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
-    health, placed, unsettled = (
-        s.health.now[0],
-        s.placement.now[0].placed,
-        monitor.jump_is_under_way(s.health),
-    )
+    health, placed = s.health.now[0], s.placement.now[0].placed
+    unsettled = monitor.jump_is_under_way(s.health)
 
     # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
     far_end.advance(s.far, framing, s.bank)

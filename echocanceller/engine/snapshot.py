@@ -72,7 +72,7 @@ def take_snapshot(state: State) -> Stats:
         far_active_s=float(counts["far_active_s"]),
         delay_ms=float((far["delay"] + placement["lead"]) / samples_per_ms) if has_delay else None,
         drift_ppm=float(far["drift"] * 1e6),
-        delay_jumps=int(placement["jumps"]),
+        delay_jumps=int(state.placement.jumps.now["count"][0]),
         clipped_samples=int(counts["clipped_samples"]),
         recoveries=int(counts["recoveries"]),
         echo_path_db=path_db,

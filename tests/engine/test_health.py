@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from echocanceller import Health, load_config
-from tests.engine.calls import FILTER_ALONE, RATE, echo, join, noise, only, speech, watch
+from tests.engine.calls import FILTER_ALONE, RATE, echo, join, noise, only, scrambled, speech, watch
 
 FAR, NEAR = speech("far", 12), speech("near", 12)
 
@@ -51,8 +51,14 @@ def test_another_reference_loses_the_echo_at_once():
 
 def test_an_output_that_follows_the_reference_is_a_leak():
     """With no suppressor, an echo whose phases are scrambled cannot be removed."""
-    spectra = np.fft.rfft(echo(FAR).reshape(-1, 320))
-    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(spectra.shape))
-    mic = np.fft.irfft(spectra * phases).astype(np.float32).ravel()
-    history = watch(mic, FAR, load_config(None, FILTER_ALONE))
+    history = watch(scrambled(echo(FAR)), FAR, load_config(None, FILTER_ALONE))
     assert all(stats.health == Health.LEAKING for stats in history[500:])
+
+
+@pytest.mark.parametrize("noise_dbfs", [-50, -90])
+def test_a_leak_is_not_reported_through_a_long_silence_and_returns_with_the_sound(noise_dbfs):
+    far = np.r_[FAR[: 6 * RATE], np.zeros(12 * RATE, np.float32), FAR[: 2 * RATE]]
+    mic = scrambled(np.roll(far, 800)) / 2 + noise(len(far), noise_dbfs)
+    history = watch(mic, far, load_config(None, FILTER_ALONE))
+    assert [history[100 * at_s].health == Health.LEAKING for at_s in (9, 17, 19)] == [True, False, True]
+    assert [history[100 * at_s].problem is not None for at_s in (9, 17, 19)] == [True, False, True]

@@ -1,7 +1,8 @@
 """Takes up the backlog that a player with a faster clock leaves in the queue.
 
 Such a player's echo comes ever sooner after the reference that the engine reads, and in the end before it.
-So the engine gets a few samples of the backlog early, and reads that much further back: nothing jumps.
+So a few queued samples at a time go into the engine's delay line early, and its read delay grows by as many.
+The filter sees no change, and the drift has that much more delay to use up.
 """
 
 import math
@@ -30,7 +31,9 @@ def _read_ahead(address: int, samples: Floats) -> None:
 class Backlog:
     def __init__(self, queue: ReferenceStore, address: int) -> None:
         self._queue = queue
-        self._window_start = self._least = self._least_before = 0
+        self._window_start = 0
+        self._least = self._least_before = 0
+        """The queue's shortest length in this window, and in the one before."""
         _read_ahead(address, np.zeros((queue.channels, 0), np.float32))  # Compile now, not amid the audio.
 
     def observe(self) -> None:

@@ -10,14 +10,16 @@ from echocanceller.engine.state import State
 _SHORTEST_DELAY_S = 0.002
 # How far from a fixed delay the filter's first taps and its tail still reach.
 _BEFORE_FIXED_S, _AFTER_FIXED_S = 0.012, 0.03
+# A lost filter can fit a wrong delay for a moment, so it has the echo again only after this long.
+_STEADY_S = 0.3
 
 
 class EngineStatus(NamedTuple):
     """Delays are in samples."""
 
     health: Health
-    has_peak: bool
-    """Whether the engine's own search sees the echo within `delays`. It lingers a second after a slip."""
+    has_echo: bool
+    """Whether it cancels, or sees a correlation peak within `delays`, and has not just lost the echo."""
     far_silent_s: float
     delay: float | None
     """Of the echo, or where it last was. None until one has been found."""
@@ -27,6 +29,7 @@ class EngineStatus(NamedTuple):
     longest_delay_ms: float
     """The setting `delay.max_ms`."""
     longest_delay: int
+    """That setting, or the end of `delays` if a fixed delay lies beyond it."""
 
 
 def read_status(state: State) -> EngineStatus:
@@ -35,11 +38,12 @@ def read_status(state: State) -> EngineStatus:
     delays = range(round(_SHORTEST_DELAY_S * rate), longest)
     if not placement.searches:
         delays = range(fixed - round(_BEFORE_FIXED_S * rate), fixed + round(_AFTER_FIXED_S * rate))
-    seen = state.evidence.now[0]
+    seen, health = state.evidence.now[0], state.health.now[0]
+    has_peak = seen["peak_held_s"] >= STEADY_PEAK_S and int(seen["peak_delay"]) in delays
     return EngineStatus(
         state.health_state,
-        bool(seen["peak_held_s"] >= STEADY_PEAK_S) and int(seen["peak_delay"]) in delays,
-        float(state.health.now["far_silent_s"][0]),
+        bool((state.health_state == Health.CANCELLING or has_peak) and health["since_lost_s"] >= _STEADY_S),
+        float(health["far_silent_s"]),
         float(state.far.now["delay"][0] + placed["lead"]) if placed["placed"] else None,
         None if placement.searches else fixed,
         delays,

@@ -63,6 +63,7 @@ class ReferenceExcerpts:
         self._store, self._clears = store, store.clears
         self._excerpts: dict[int, Excerpt] = {}
         self._complete_s = 0
+        """The seconds before this one were whole at the last refresh."""
 
     def clear(self) -> None:
         self._excerpts.clear()

@@ -12,7 +12,7 @@ from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalar
 from echocanceller.engine.compiled.lanes import LANES, conj, imag, load, maximum, power, splat, total
 from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER, Framing
 from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.signals.far_end import LONGEST_DELAY_S, FarEnd, ReadPosition
+from echocanceller.engine.signals.far_end import FarEnd, ReadPosition, within_line
 
 _LARGEST_DRIFT = 1e-3
 _INITIAL_DRIFT_VARIANCE = 2e-4**2
@@ -66,12 +66,7 @@ def coast(drift: Drift, far: FarEnd, framing: Framing) -> ReadPosition:
     now.delay_variance += dt * (2 * now.covariance + dt * now.drift_variance + _DELAY_WANDER_S**2)
     now.covariance += dt * now.drift_variance
     now.drift_variance += dt * _DRIFT_WANDER**2
-    return ReadPosition(_within_line(reader.delay + reader.drift * framing.hop, framing), reader.drift)
-
-
-@kernel
-def _within_line(delay: float, framing: Framing) -> float:
-    return min(max(delay, 0.0), LONGEST_DELAY_S * framing.sample_rate)
+    return ReadPosition(within_line(reader.delay + reader.drift * framing.hop, framing), reader.drift)
 
 
 @kernel
@@ -93,5 +88,5 @@ def track(
 
     rate = min(max(reader.drift + drift_gain * lateness_s, -_LARGEST_DRIFT), _LARGEST_DRIFT)
     return ReadPosition(
-        _within_line(predicted.delay + delay_gain * lateness_s * framing.sample_rate, framing), rate
+        within_line(predicted.delay + delay_gain * lateness_s * framing.sample_rate, framing), rate
     )

@@ -11,7 +11,7 @@ from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, Framing
 # Unrelated speech seldom scores above 30 in the phase search, or above 5 in the envelope search.
 _CONVINCING_SCORE, _CONVINCING_ENVELOPE_SCORE = 45.0, 6.5
 # How long a correlation peak must stay in place to count as an echo, and how far it may stray meanwhile.
-STEADY_PEAK_S, _SAME_PEAK_S = 0.04, 0.001
+STEADY_PEAK_S, SAME_PEAK_S = 0.04, 0.001
 
 
 class Evidence(NamedTuple):
@@ -31,7 +31,7 @@ def create(framing: Framing, max_ms: float) -> Evidence:
             peak_delay=0.0,
             peak_held_s=0.0,
             envelopes_match=False,
-            # The delay that the aligner's slower search has found, and for how many more frames that is news.
+            # The delay that the aligner's slower search has found, and for how many more frames it counts.
             reported_delay=0.0,
             reported_frames=0,
         ),
@@ -59,7 +59,7 @@ def update(evidence: Evidence, frame: int, framing: Framing, mic: Spectrum, unde
 
     if search.score < _CONVINCING_SCORE:
         now.peak_held_s = 0
-    elif abs(search.delay - now.peak_delay) < _SAME_PEAK_S * framing.sample_rate:
+    elif abs(search.delay - now.peak_delay) < SAME_PEAK_S * framing.sample_rate:
         now.peak_held_s += framing.hop_s
     else:
         now.peak_held_s = framing.hop_s

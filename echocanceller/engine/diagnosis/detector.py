@@ -19,15 +19,12 @@ class ProblemDetector:
 
     def check(self, engine: EngineStatus, aligner: Aligner) -> Problem | None:
         """Call after each `CHECK_S` of microphone."""
-        mic, reference, count = (
-            self._mic_checks,
-            self._reference_checks,
-            round(CHECK_S * self._mic.sample_rate),
-        )
+        mic, reference = self._mic_checks, self._reference_checks
+        count = round(CHECK_S * self._mic.sample_rate)
         mic.update(self._mic.read(self._mic.end - count, count), is_playing=engine.far_silent_s < CHECK_S)
         reference.update(mic.has_sound, engine.health)
         self._second_microphone.update(engine)
-        # A cause comes before those that it can bring about. A leak with none of them is still reported.
+        # The first that holds is reported, so each stands before the symptoms that it can cause.
         in_order = (
             (problems.MIC_SCALE, mic.is_out_of_scale),
             (problems.REFERENCE_SCALE, reference.is_out_of_scale),

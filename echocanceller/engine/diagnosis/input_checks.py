@@ -7,14 +7,15 @@ import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.health.states import Health
+from echocanceller.engine.metering.meters import FULL_SCALE
 from echocanceller.engine.reference.store import CAPACITY_S, ReferenceStore
 
 CHECK_S = 0.25
 _SILENT_POWER = 1e-9  # -90 dBFS: below the noise of any working microphone.
-_SOUND_POWER = 1e-5
+_SOUND_POWER = 1e-5  # -50 dBFS: above the noise of a quiet room.
 # A noise gate gives digital silence too, so a microphone that has worked is given longer unless sound plays.
 _SILENT_S, _GATED_S = 3, 20
-_FULL_SCALE, _CLIPPED_SHARE = 0.999, 0.002
+_CLIPPED_SHARE = 0.002
 # Mixing and resampling overshoot full scale a little. Integers taken for floats are mostly far beyond it.
 _BEYOND_SCALE, _BEYOND_SCALE_SHARE = 4.0, 0.1
 _NOT_A_NUMBER_SHARE = 0.1
@@ -26,6 +27,7 @@ _WINDOW_S = 3
 # How much sound the microphone must hear with no reference: if none was ever queued, if it broke off in the
 # middle of a sound, and if it has only ever been digital silence, as it is when nothing plays.
 _NEVER_QUEUED_S, _BROKEN_OFF_S, _ONLY_SILENCE_S = 4, 8, 30
+# A queue grows if its shortest length rises from each window to the next, for this long.
 _GROWING_S, _GROWTH_WINDOW_S = 20, 2
 _NEARLY_FULL_S = 0.75 * CAPACITY_S
 
@@ -52,7 +54,7 @@ class MicChecks:
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""
         magnitudes = np.abs(mic)
-        self.clips = self._clipped.add(magnitudes >= _FULL_SCALE) > _CLIPPED_SHARE
+        self.clips = self._clipped.add(magnitudes >= FULL_SCALE) > _CLIPPED_SHARE
         self.is_out_of_scale = self._beyond_scale.add(magnitudes > _BEYOND_SCALE) > _BEYOND_SCALE_SHARE
         with np.errstate(all="ignore"):
             power = float(mic.var())  # A steady offset is no sound, and neither is NaN.
@@ -75,6 +77,7 @@ class ReferenceChecks:
         self._has_sounded = False
         self._unreferenced_s = 0.0
         self._position = self._end = 0
+        """The store's, at the last check."""
 
     def update(self, mic_has_sound: bool, health: Health) -> None:
         """Call after each `CHECK_S` of microphone."""
@@ -93,7 +96,8 @@ class ReferenceChecks:
 
     def _is_loud_noise(self, used: Floats) -> bool:
         store = self._store
-        # The step is over a sample of the source's rate, and resampling down has taken a share of the noise.
+        # The threshold is for the source's rate. So samples are compared one of its periods apart, and the
+        # threshold falls by the share of the noise that downsampling has removed.
         lag = math.ceil(store.sample_rate / store.source_rate) * store.channels
         least_power = _UNDECODED_STEP_POWER * min(store.sample_rate / store.source_rate, 1)
         with np.errstate(all="ignore"):
@@ -111,7 +115,7 @@ class ReferenceChecks:
         return self._unreferenced_s >= patience_s
 
     def _broke_off(self) -> bool:
-        """Whether the queue ran out in the middle of a sound. An answer ends in silence, or in a clear."""
+        """Whether the queue ran out in mid-sound, and not in silence or through `clear_reference`."""
         store, length = self._store, self._store.sample_rate // 100
         last = np.clip(store.read(store.end - length, length), -1, 1)
         return store.cleared_at != store.end and float(last @ last) > _SOUND_POWER * len(last)

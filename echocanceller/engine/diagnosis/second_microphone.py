@@ -19,7 +19,8 @@ from echocanceller.engine.reference.store import ReferenceStore
 
 # A metre of air.
 _LONGEST_DELAY_S = 0.003
-# Measured rooms raise the mean of the relative levels by 1 to 6 dB.
+# The fuller the gaps, the higher a sound's mean level in dB against its mean power. Measured rooms raise that
+# by 1 to 6 dB.
 _ECHO_FILL_DB = 0.3
 # Levels that spread less than this, as those of dense music do, have no gaps to fill.
 _LEAST_SPREAD_DB = 7.8
@@ -27,7 +28,8 @@ _LEAST_SPREAD_DB = 7.8
 # against the reference (20 dB) rules it out.
 _UNHEARD_RATIO = 100.0
 _SOUND_POWER = 1e-6
-# Each second votes. This lead for a microphone reports it, and this lead for an echo ends the test.
+# Each second votes +1 for a microphone or -1 for an echo. At this sum the problem is reported, and at its
+# negative the test ends.
 _DECIDING_VOTES = 2
 
 

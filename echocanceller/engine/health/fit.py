@@ -20,7 +20,7 @@ from echocanceller.engine.linear.output import FilterOutput
 _FIRST_BIN, _BINS = 6, 7 * LANES
 # A bin 20 dB under its mean power has little weight.
 _MEAN_SMOOTHING, _QUIET_SHARE = HOP_S / 1.0, 0.01
-# On real devices c is usually 0.3 to 1, and about 0.1 after a slip.
+# On real devices c is usually 0.3 to 1, and about 0.1 after a slip. So the threshold follows its usual value.
 _THRESHOLD_SHARE_OF_USUAL, _LOWEST_THRESHOLD = 0.45, 0.25
 _USUAL_SMOOTHING, _REMOVED_SMOOTHING = HOP_S / 2.0, HOP_S / 0.5
 # The usual c starts at 0 with this weight, so that a filter that is still converging raises no alarm.
@@ -34,6 +34,7 @@ class Fit(NamedTuple):
     now: Scalars
     """`cusum` is above 0 while a misfit is suspected. `fails` holds from the alarm until it is 0 again.
 
+    The usual c is `usual_cross / usual_estimate`.
     `removed_share` is the mean of w (|y|² − |e|²). A voice lowers it only in the bins that the voice fills.
     """
 

@@ -20,14 +20,14 @@ from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
 
 # Output this far below the microphone (15 dB) is no leak, however well it follows.
 _FAINT_SHARE = 0.03
-# The reference's changes have had most of what all bands share taken out. This puts some weight back on it,
-# since a reference that was decoded wrongly may keep nothing but its syllables.
+# The envelope search takes most of the bands' common rise and fall out of the reference's changes. The
+# output's is boosted to make up for it, since a wrongly decoded reference may keep nothing but its syllables.
 _COMMON_DISCOUNT = -0.5
 # Keeps the cosine small in frames where nothing changes.
 _LEAST_NORM = 10.0
-# The cosine at which the sum stands still, and the sums that end the alarm, raise it, and cap it.
+# The test sums the cosine less the first. The others are the sums that end the alarm, raise it, and cap it.
 _THRESHOLD, _RELEASE_SUM, _ALARM_SUM, _LARGEST_SUM = 0.08, 18.0, 24.0, 28.0
-# A shorter leak is a slip or a change of the path, which the canceller mends by itself.
+# A shorter leak is a slip or a change of the path, from which the canceller recovers by itself.
 _LASTING_S = 3.0
 
 

@@ -3,6 +3,9 @@
     no echo ◄─► learning ─► cancelling ◄─► lost
 
 Leaking overrides these four, when the output follows the reference or the echo stays lost.
+
+A *misfit* is the filter's estimate of the echo failing to match the microphone; `fit.py` tests for it. It is
+suspected from its first frame, and becomes the state `LOST` after about 0.15 s.
 """
 
 from typing import NamedTuple
@@ -32,19 +35,23 @@ _PROVING_SHARE = 0.3
 _LEARNED_ERROR_SHARE, _LEARNED_REMOVED_SHARE = 0.5, 0.12
 # After this much reference with no sign of its echo, a known echo is gone, and a first search has failed.
 _GONE_AFTER_S, _SEARCH_S = 6.0, 1.0
-# The fit is doubted from about the first frame that contradicts it, for 0.2 s. A path that has changed must
-# be learned after that.
-_DOUBT_SUM, _LONGEST_DOUBT_FRAMES = 0.001, 28
-# A frame this quiet counts for less of that time, since a player that has run dry has yet to come back.
+# A misfit is suspected once `Fit.cusum` passes the first. It may be a jump for 0.2 s, and is then taken for a
+# changed echo path, which the filter must be free to learn.
+_SUSPECT_SUM, _LONGEST_JUMP_FRAMES = 0.001, 28
+# A microphone under this share of its usual power holds no echo. Such a frame counts only this much towards
+# those 0.2 s, since the echo of a player that has run dry is yet to come back.
 _PAUSE_SHARE, _PAUSE_STEP = 0.03, 0.25
-# After a jump, the reverberation of what was played before it does not fit for a while.
+# After a jump, the reverberation of what was played before it misfits for about this long.
 _SETTLING_FRAMES = 12
-_REVERBERATION_S = 1.0
-_WORD_GAP_S = 0.25
-# A filter learns a new room in a second. If it has not after this long, something is wrong with the
-# reference.
+# How long a room can echo, and how long the reference can pause between words.
+_REVERBERATION_S, _WORD_GAP_S = 1.0, 0.25
+# A movement in the room causes a shorter misfit than this, which the suppressor covers.
+_LASTING_MISFIT_FRAMES = 0.6 / HOP_S
+# A filter learns a new room in a second. An echo that stays lost this long is leaking.
 _LOST_FOR_GOOD_S = 4.0
-# A faint sound's echo may have been under the noise, so one this much louder starts the search again.
+# A leak is no longer reported after this much silence. Its evidence is kept for when the reference returns.
+_LEAK_SHOWN_S = 10.0
+# A faint sound's echo may have been under the noise, so one this much louder (15 dB) starts the search again.
 _MUCH_LOUDER = 30.0
 
 
@@ -65,20 +72,23 @@ def create(max_delay_ms: float) -> Monitor:
         zeros(_RECENT_FRAMES, 2),
         scalars(
             state=NO_ECHO,
-            # What the state is made of: there is an echo, the filter has learned it, and has then lost it.
+            # There is an echo; the filter has learned it; and its estimate has since stopped fitting.
             found=False,
             learned=False,
             lost=False,
-            # The microphone's power when the filter last held the echo, and for how long it has echoed since.
-            held_power=0.0,
+            # The microphone's power when the filter was last at its best, which is that of the echo alone.
+            echo_power=0.0,
+            # For how long the echo has gone on while lost, and how long ago it was last lost.
             lost_s=0.0,
-            # How much reference has played with no sign of an echo, and at what level.
+            since_lost_s=np.inf,
+            # How much reference has played with no sign of an echo, and its highest level.
             played_without_echo_s=0.0,
             unheard_power=0.0,
             far_silent_s=np.inf,
-            # For how many frames the fit has been in doubt, and for how many more a jump will disturb it.
+            # For how many frames a misfit has been suspected, and for how many more a jump may cause one.
             suspected_frames=0.0,
             settling_frames=0,
+            # Powers over half a second of reference, and over the last `_RECENT_FRAMES`.
             mic_power=0.0,
             error_power=0.0,
             recent_mic_power=0.0,
@@ -102,21 +112,39 @@ def is_searching(health: Monitor) -> bool:
 
 
 @kernel
-def filter_holds(health: Monitor) -> bool:
-    """Whether the state is `CANCELLING`, or would be if the rest of the echo were suppressed."""
+def filter_fits(health: Monitor) -> bool:
+    """Whether the filter has learned the echo and not lost it. The output may leak all the same."""
     return health.now[0].learned and not health.now[0].lost
 
 
 @kernel
 def misfit_is_suspected(health: Monitor) -> bool:
     """Whether the estimate has just stopped fitting, which may be a jump. This comes well before `LOST`."""
-    return 0 < health.now[0].suspected_frames <= _LONGEST_DOUBT_FRAMES
+    return 0 < health.now[0].suspected_frames <= _LONGEST_JUMP_FRAMES
+
+
+@kernel
+def misfit_is_building(health: Monitor) -> bool:
+    """Whether there is any evidence of a misfit, however slight or old."""
+    return health.fit.now[0].cusum > 0
+
+
+@kernel
+def has_just_jumped(health: Monitor) -> bool:
+    return health.now[0].settling_frames > 0
 
 
 @kernel
 def jump_is_under_way(health: Monitor) -> bool:
     """Whether a jump may be under way. The main filter then does not learn, and no talk can begin."""
-    return misfit_is_suspected(health) or health.now[0].settling_frames > 0
+    return misfit_is_suspected(health) or has_just_jumped(health)
+
+
+@kernel
+def echo_gets_through(health: Monitor) -> bool:
+    """Whether the echo leaks or stays lost, so that what the suppressor takes for a voice may be echo."""
+    now = health.now[0]
+    return now.state == LEAKING or (now.state == LOST and now.suspected_frames > _LASTING_MISFIT_FRAMES)
 
 
 @kernel
@@ -143,9 +171,10 @@ def _measure_powers(health: Monitor, frame: int, linear: FilterOutput, activity:
 
 @kernel
 def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: float) -> None:
+    """Keep `found`: set by any sign of an echo, and cleared once enough has played without one."""
     now, reference = health.now[0], far.now[0]
-    fits = filter_holds(health) and health.fit.now[0].removed_share > _LEARNED_REMOVED_SHARE
-    if shows_echo(evidence) or fits or now.error_power < _PROVING_SHARE * now.mic_power:
+    removes = filter_fits(health) and health.fit.now[0].removed_share > _LEARNED_REMOVED_SHARE
+    if shows_echo(evidence) or removes or now.error_power < _PROVING_SHARE * now.mic_power:
         now.found, now.played_without_echo_s, now.unheard_power = True, 0.0, reference.peak
     elif not now.found and reference.level > _MUCH_LOUDER * now.unheard_power:
         now.played_without_echo_s, now.unheard_power = 0.0, reference.level
@@ -155,6 +184,18 @@ def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: fl
         if is_searching(health):
             now.unheard_power = max(now.unheard_power, reference.level)
         now.found = now.found and now.played_without_echo_s < _GONE_AFTER_S
+
+
+@kernel
+def _choose_state(health: Monitor) -> None:
+    now = health.now[0]
+    if (health.leak.now[0].alarm or now.lost_s > _LOST_FOR_GOOD_S) and now.far_silent_s < _LEAK_SHOWN_S:
+        now.state = LEAKING
+    elif now.learned or now.lost:
+        now.state = LOST if now.lost else CANCELLING
+    else:
+        now.state = LEARNING if now.found or (is_searching(health) and echo_may_sound(health)) else NO_ECHO
+    now.since_lost_s = 0.0 if now.state == LOST else now.since_lost_s + HOP_S
 
 
 @kernel
@@ -173,30 +214,25 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
     now.learned = now.found and (now.learned or (removes and not test.fails))
     now.lost = test.fails if now.learned else now.lost and now.found
     step = 1.0 if mic_power > _PAUSE_SHARE * now.mic_power else _PAUSE_STEP
-    now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _DOUBT_SUM else 0.0
+    now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _SUSPECT_SUM else 0.0
     now.settling_frames = max(now.settling_frames - 1, 0)
 
-    now.held_power = now.mic_power if filter_holds(health) else now.held_power
-    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.held_power
+    now.echo_power = now.mic_power if filter_is_at_its_best(health) else now.echo_power
+    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.echo_power
     now.lost_s = now.lost_s + HOP_S * still_echoes if now.lost else 0.0
-
-    if health.leak.now[0].alarm or now.lost_s > _LOST_FOR_GOOD_S:
-        now.state = LEAKING
-    elif now.learned or now.lost:
-        now.state = LOST if now.lost else CANCELLING
-    else:
-        now.state = LEARNING if now.found or (is_searching(health) and echo_may_sound(health)) else NO_ECHO
+    _choose_state(health)
 
 
 @kernel
 def idle(health: Monitor) -> None:
     """In place of `update`, for a frame with nothing playing and nothing heard."""
     health.now[0].far_silent_s += HOP_S
+    _choose_state(health)
 
 
 @kernel
 def observe_output(health: Monitor, evidence: Evidence, out: Spectrum) -> None:
-    """Call once `evidence` has seen the same frame."""
+    """Test the output for a leak. Call once `evidence` has seen the same frame."""
     if evidence.now[0].has_searched:
         leak.update(health.leak, evidence.envelopes, out, health.now[0].far_silent_s < _WORD_GAP_S)
 
@@ -208,7 +244,7 @@ def handle(health: Monitor, event: Event) -> None:
         now.learned = False
         fit.restart(health.fit)
     elif event.kind in (RESTORE, JUMP) and not event.shift_taps:
-        # The weights have just been shown to explain the microphone.
+        # The reference has moved, so the misfit at its old delay no longer counts.
         now.found, now.learned, now.lost, now.played_without_echo_s = True, True, False, 0.0
         now.suspected_frames, now.settling_frames = 0, _SETTLING_FRAMES
         fit.clear_alarm(health.fit)

@@ -11,7 +11,7 @@ class Health(StrEnum):
     CANCELLING = "cancelling"
     """The filter's estimate of the echo fits the microphone."""
     LEAKING = "leaking"
-    """For some seconds the output has followed the reference, or the echo was lost. See `Stats.problem`."""
+    """For seconds the output has followed the reference, or the echo has stayed lost. See `Stats.problem`."""
     LOST = "lost"
     """The filter's estimate has stopped fitting: the delay has jumped, or the echo path has changed."""
 

@@ -221,12 +221,8 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
 
     Returns whether a recursion had overflowed, and so was started again.
     """
-    history, activity, has_side, powers = (
-        far_end.history(far),
-        far.now[0].activity,
-        far_end.has_side(far),
-        splat(0),
-    )
+    history, activity, has_side = far_end.history(far), far.now[0].activity, far_end.has_side(far)
+    powers = splat(0)
     for block in range(len(subband.initial_covariance)):
         first = block * LANES
         # The side channel of a stereo reference is left out while it is silent, once it has its initial
@@ -268,15 +264,23 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
 
 
 @kernel
-def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
-    """Load the saved weights `shift_taps` earlier, and restart P from this share of its initial value."""
+def _load(subband: Subband, shift_taps: int) -> None:
+    """Put the saved weights into both filters, `shift_taps` earlier."""
     shift = shift_taps * subband.channels
     for block, saved in enumerate(subband.saved_weights):
         for member in (subband.main, subband.shadow):
-            riccati.forget_rows(member, block, 0)
             for row in range(max(-shift, 0), min(member.rows[block], len(saved) - shift)):
                 copy(saved[row + shift], member.weights[block, row])
+
+
+@kernel
+def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
+    """Load the saved weights, and restart P from this share of its initial value."""
+    for block in range(len(subband.saved_weights)):
+        riccati.forget_rows(subband.main, block, 0)
+        riccati.forget_rows(subband.shadow, block, 0)
         subband.initial_covariance[block] = initial_covariance
+    _load(subband, shift_taps)
     tail.release_priors(subband.tail, _RESTORED_PRIOR)
     _save(subband)
 
@@ -310,9 +314,7 @@ def handle(subband: Subband, event: Event) -> None:
     elif event.kind == RELEARN:
         _relearn(subband)
     elif event.kind == JUMP:
-        for block, saved in enumerate(subband.saved_weights):
-            for member in (subband.main, subband.shadow):
-                copy(saved[: member.rows[block]], member.weights[block])
+        _load(subband, event.shift_taps)
     if event.kind in (RESTORE, JUMP):
         # The errors at the old delay say nothing of which filter is better now.
         for row in range(len(subband.powers)):

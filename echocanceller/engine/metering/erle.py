@@ -15,8 +15,13 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.dsp.framing import HOP_S
-from echocanceller.engine.health.monitor import Monitor
-from echocanceller.engine.health.states import LEAKING, LEARNING, LOST
+from echocanceller.engine.health.monitor import (
+    Monitor,
+    echo_gets_through,
+    has_just_jumped,
+    misfit_is_building,
+)
+from echocanceller.engine.health.states import LEARNING, LOST
 
 # A set of sums holds three signals' powers and the number of frames.
 MIC, ERROR, OUT, FRAMES = range(4)
@@ -32,8 +37,6 @@ _PENDING_FRAMES = 12
 # A stretch holds no voice if the filter's error in it is this near its usual share, and under this share.
 _USUAL_ERROR_MARGIN, _LARGEST_ERROR_SHARE = 1.5, 0.1
 _LARGEST_DOUBT_DB = 6
-# A movement loses the echo for less than this, and the suppressor copes. A voice heard then is real.
-_LASTING_LOSS_FRAMES = 0.6 / HOP_S
 CURRENT_FRAMES = round(0.1 / HOP_S)
 
 
@@ -148,8 +151,7 @@ def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, 
     """`powers` are the microphone's, the filter's error's and the output's."""
     now, state = erle.now[0], health.now[0].state
     now.head = (now.head + 1) % _PENDING_FRAMES
-    oldest, has_lasted = erle.pending[now.head], health.now[0].suspected_frames > _LASTING_LOSS_FRAMES
-    lost = state == LEAKING or (state == LOST and has_lasted)
+    oldest, lost = erle.pending[now.head], echo_gets_through(health)
     no_voice = now.frames_since_voice > _HANGOVER_FRAMES + _PENDING_FRAMES
     # If an echo turns up after the search has failed, it was leaking until then.
     counts = oldest[FRAMES] > 0 and (no_voice or lost or now.search_failed)
@@ -159,9 +161,9 @@ def add(erle: Erle, health: Monitor, playing: bool, powers: tuple[float, float, 
     else:
         _leave_out(erle, oldest, health)
     # A loss that ends in a jump was a real one, however short.
-    if lost or health.now[0].settling_frames:
+    if lost or has_just_jumped(health):
         _move(erle.skipped_since_misfit, erle.overall)
-    elif not health.fit.now[0].cusum:
+    elif not misfit_is_building(health):
         clear(erle.skipped_since_misfit)
     if state not in (LEARNING, LOST):
         clear(erle.skipped_while_learning)

@@ -18,8 +18,7 @@ from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, spl
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
-from echocanceller.engine.health.monitor import Monitor, is_searching
-from echocanceller.engine.health.states import LEAKING, LOST
+from echocanceller.engine.health.monitor import Monitor, echo_gets_through, is_searching
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.double_talk import DoubleTalk
@@ -29,7 +28,7 @@ from echocanceller.engine.signals.far_end import FarEnd
 MIC, OUT, REFERENCE, RESIDUAL_ECHO = range(4)
 # A window, not an exponential average, which would take most of a second to follow a fall of 30 dB.
 _LEVEL_FRAMES = round(0.1 / HOP_S)
-_FULL_SCALE = 0.999
+FULL_SCALE = 0.999
 
 
 class Meters(NamedTuple):
@@ -57,7 +56,7 @@ def count_input(meters: Meters, framing: Framing, samples: int, mic: Floats, rep
     """Count a hop's clipped samples, and a run of hops with unusable ones as one recovery."""
     now, clipped = meters.now[0], 0
     for sample in mic:
-        clipped += _FULL_SCALE <= abs(sample) < np.inf
+        clipped += FULL_SCALE <= abs(sample) < np.inf
     now.clipped_samples += clipped
     if repaired:
         now.recoveries += samples > now.bad_until
@@ -129,7 +128,6 @@ def update(
     now, playing, found = meters.now[0], talk.now[0].far, health.now[0].found
     now.far_active_s += framing.hop_s * playing
     erle.observe(meters.erle, talk.now[0].near_probability, found, is_searching(health))
-    lost = health.now[0].state in (LOST, LEAKING)
     far_alone, out_power = playing and not erle.voice_is_heard(meters.erle), _mean_square(out_hop)
     mic_power = np.float64(total_power(linear.mic, len(mic)))
     error_power = _error_power(meters, linear.error, far_alone)
@@ -139,7 +137,7 @@ def update(
     powers = meters.powers[now.head]
     powers[MIC], powers[OUT] = total_power(mic, len(mic)), out_power
     powers[REFERENCE] = far.now[0].power / len(far.line.samples)
-    if (found and far_alone) or (playing and lost):
+    if (found and far_alone) or (playing and echo_gets_through(health)):
         powers[RESIDUAL_ECHO] = out_power
     elif found:
         left = _echo_left(linear, out, misadjustment, erle.filter_leak(meters.erle))

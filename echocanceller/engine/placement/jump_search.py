@@ -42,6 +42,7 @@ from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.signals import undelayed
 from echocanceller.engine.signals.undelayed import BINS, Undelayed
 
+# The longest stretch of microphone that is matched: 120 ms.
 MOST_FRAMES = 16
 # One search covers about 200 ms either way.
 SPAN_HOPS = 53
@@ -52,6 +53,8 @@ _POINTS = (SPAN_HOPS + MOST_FRAMES + HOPS_PER_WINDOW - 1) * _HOP
 _OVERSAMPLING = 2
 # Bins rise by 6 dB an octave up to this one (1.5 kHz). Otherwise a vowel would match a pitch period away.
 _TILT_BIN = 45
+# A prediction with less than this share of the microphone's energy cannot explain it, and is not correlated.
+_FAINTEST_PREDICTION = 0.25
 MIC, ERROR, ESTIMATE = range(3)
 
 
@@ -72,6 +75,7 @@ class JumpSearch(NamedTuple):
     transforms: Spectrum
     correlation: Floats
     energies: Floats
+    """Σ g p², at each whole hop of delay."""
     now: Scalars
 
 
@@ -79,7 +83,7 @@ class Match(NamedTuple):
     delay: float
     """The read delay, in samples."""
     error_share: float
-    """Of the signal that was matched."""
+    """The share of the matched signal's energy that the prediction leaves at that delay."""
 
 
 def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> JumpSearch:
@@ -108,7 +112,7 @@ def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> JumpSe
 
 @kernel
 def forget(search: JumpSearch) -> None:
-    """The saved weights now stand for another delay."""
+    """Drop the prediction, because the weights that made it have been shifted or cleared."""
     clear(search.predicted)
     clear(search.predicted_powers)
 
@@ -197,7 +201,7 @@ def best_match(
         for frame in range(frames):
             energies[hop] += search.predicted_powers[(oldest + hop + frame) % hops] * (hop <= longest_hops)
         loudest = max(loudest, energies[hop])
-    if loudest <= 0.25 * mic_energy:
+    if loudest <= _FAINTEST_PREDICTION * mic_energy:
         return Match(0.0, 1.0)
     _correlate(search, signal, frames, oldest)
 

@@ -13,40 +13,46 @@ from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import Framing
 from echocanceller.engine.health.monitor import (
     Monitor,
-    filter_holds,
+    filter_fits,
     filter_is_at_its_best,
     jump_is_under_way,
 )
 from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
 from echocanceller.engine.placement import jump_search, jumps
-from echocanceller.engine.placement.jumps import NONE, SMALLEST_JUMP_S, Jumps
+from echocanceller.engine.placement.jumps import NONE, Jumps
 from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.signals.undelayed import Undelayed
 
-# A correlation peak is acted on once it has held this long, and this far from its tap.
+# A correlation peak is acted on once it has held this long, and lies this far from where the echo should be.
 _SETTLED_PEAK_S, _OFF_TAP_HOPS = 0.25, 1.5
-# Against the strongest tap: the power of one that holds no echo, and of a first one that cuts the echo off.
+# As shares of the strongest tap's power: a tap under the first holds no echo, and a first tap over the second
+# means that the echo begins before the filter does.
 _EMPTY_TAP_SHARE, _CUT_OFF_SHARE = 0.02, 0.35
 # The filter moves this much earlier at a time, and then has about half a second to learn its new taps.
 _EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
-# The envelopes' delay must disagree for this long, and by this much, since it is only good to a few frames.
+# The envelope search's delay is followed once it has differed from the present one for this long, and by this
+# much, since it is only good to a few frames.
 _MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
-# A filter that works has the echo within its reach, so a peak further away than this is not the echo's.
+# The echo's strongest arrival lies within this many taps of where it is expected. A peak beyond is another's.
 _REACH_HOPS = 16
-# A quarter of a second: how often the weights are saved, and within what time corrections count as one jump.
-_SAVE_EVERY_FRAMES = _ONE_JUMP_FRAMES = 32
+# A quarter of a second.
+_SAVE_EVERY_FRAMES = 32
 # A steady tone correlates at every delay, so its peak is no reason to move.
 _LEAST_PROMINENCE = 1.5
 
 
 class Placement(NamedTuple):
     searches: bool
+    """False when the delay is fixed, at `fixed_delay` samples."""
     fixed_delay: float
     jumps: Jumps
     tap_powers: Floats
     now: Scalars
-    """`lead` is the echo's delay less the read delay, in samples. `last_save` and `last_jump` are frames."""
+    """`placed`: a first delay has been chosen. `lead`: the echo's delay less the read delay, in samples.
+
+    `last_save` is a frame. `misplaced_s` is for how long the envelope search has found the echo elsewhere.
+    """
 
 
 class _Observations(NamedTuple):
@@ -58,7 +64,7 @@ class _Observations(NamedTuple):
     peak_lead: float
     """The correlation peak's delay less the read delay."""
     envelope_delay: float
-    filter_holds: bool
+    filter_fits: bool
 
 
 def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Placement:
@@ -67,18 +73,7 @@ def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Place
         (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
         jumps.create(framing, bank, max(settings.max_ms, settings.fixed_ms or 0) / 1000),
         zeros(_REACH_HOPS),
-        scalars(
-            saves_since_shift=0,
-            placed=False,
-            has_saved=False,
-            lead=0.0,
-            last_save=0,
-            jumps=0,
-            last_jump=0,
-            jumps_before=0,
-            delay_before=0.0,
-            misplaced_s=0.0,
-        ),
+        scalars(saves_since_shift=0, placed=False, has_saved=False, lead=0.0, last_save=0, misplaced_s=0.0),
     )
 
 
@@ -93,7 +88,7 @@ def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event
     # With a short delay the lead shrinks, so that the read delay stays above zero and can follow drift.
     now.lead = min(LEAD_TAPS * framing.hop, 0.75 * echo_delay, echo_delay)
     now.placed, now.has_saved, now.misplaced_s, now.saves_since_shift = True, False, 0.0, 0
-    jump_search.forget(placement.jumps.search)
+    jumps.forget(placement.jumps)
     return Event(RELEARN, echo_delay - now.lead, 0)
 
 
@@ -101,7 +96,7 @@ def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event
 def _restore(placement: Placement, frames: int, read_delay: float, shift_taps: int) -> Event:
     placement.now[0].last_save = frames
     if shift_taps:
-        jump_search.forget(placement.jumps.search)
+        jumps.forget(placement.jumps)
     return Event(RESTORE, read_delay, shift_taps)
 
 
@@ -117,12 +112,12 @@ def _assess(
         seen.peak_delay - read_delay,
         # Reverberation makes an envelope about a frame late.
         max(evidence.envelopes.now[0].delay - framing.hop, 0.0),
-        filter_holds(health),
+        filter_fits(health),
     )
 
 
 @kernel
-def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: _Observations) -> Event:
+def _place_first(placement: Placement, evidence: Evidence, framing: Framing, at: _Observations) -> Event:
     seen = evidence.now[0]
     if not placement.searches:
         return _relearn(placement, framing, placement.fixed_delay)
@@ -137,19 +132,14 @@ def _first_lock(placement: Placement, evidence: Evidence, framing: Framing, at: 
 
 @kernel
 def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Observations) -> Event:
-    """If the saved weights fit at some delay, the room is the same. That also ends a speaker's mute."""
+    """Go to any delay at which the saved weights fit: a new one, or the same after a speaker was muted."""
     now = placement.now[0]
     peak_delay = max(at.read_delay + at.peak_lead - now.lead, 0.0) if at.has_peak else NONE
     delay = jumps.find(placement.jumps, health, framing, at.read_delay, peak_delay, placement.searches)
     if delay == NONE:
         return _no_event()
-    # Corrections soon after a jump belong to it, and one that undoes it leaves no jump to count.
-    if at.frames - now.last_jump > _ONE_JUMP_FRAMES:
-        now.delay_before, now.jumps_before = at.read_delay, now.jumps
-    now.last_jump = at.frames
-    now.jumps = now.jumps_before + (abs(delay - now.delay_before) > SMALLEST_JUMP_S * framing.sample_rate)
-    # The main filter is unharmed unless it has gone on learning with the echo elsewhere.
-    is_unharmed = jump_is_under_way(health) or (at.filter_holds and not health.now[0].suspected_frames)
+    # The main filter keeps its covariance, unless it has gone on learning while the echo was elsewhere.
+    is_unharmed = jump_is_under_way(health) or (at.filter_fits and not health.now[0].suspected_frames)
     return Event(JUMP, delay, 0) if is_unharmed else _restore(placement, at.frames, delay, 0)
 
 
@@ -157,20 +147,20 @@ def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _O
 def _follow_peak(
     placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Observations
 ) -> Event:
-    """The filter fails, and the peak lies off its tap: start again there."""
+    """If the filter does not fit and the correlation's peak has moved, learn the echo anew at the peak."""
     now, seen, had_learned = placement.now[0], evidence.now[0], health.now[0].learned
     taps_off = (at.peak_lead - now.lead) / framing.hop
     # While the filter first learns, a later peak within its reach is a reflection.
     is_late = taps_off > (_OFF_TAP_HOPS if had_learned else _REACH_HOPS)
     is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
     if (
-        at.filter_holds
+        at.filter_fits
         or jump_is_under_way(health)
         or not (at.has_peak and (is_late or is_early))
         or seen.peak_held_s < _SETTLED_PEAK_S
     ):
         return _no_event()
-    now.jumps += had_learned
+    placement.jumps.now[0].count += had_learned
     return _relearn(placement, framing, seen.peak_delay)
 
 
@@ -206,9 +196,9 @@ def _is_elsewhere(placement: Placement, framing: Framing, at: _Observations, coa
 def _follow_coarse_match(
     placement: Placement, evidence: Evidence, framing: Framing, activity: float, at: _Observations
 ) -> Event:
-    """There is no peak and the filter fails, but the envelopes or the aligner find the echo elsewhere."""
+    """With no peak and no fit, learn the echo anew where the envelope search or the aligner has found it."""
     now, seen = placement.now[0], evidence.now[0]
-    may_move = placement.searches and not (at.has_peak or at.filter_holds)
+    may_move = placement.searches and not (at.has_peak or at.filter_fits)
     misplaced = may_move and seen.envelopes_match and _is_elsewhere(placement, framing, at, at.envelope_delay)
     now.misplaced_s = now.misplaced_s + activity * framing.hop_s if misplaced else 0.0
     is_reported = (
@@ -216,7 +206,7 @@ def _follow_coarse_match(
     )
     if not is_reported and now.misplaced_s <= _MOVE_BY_ENVELOPE_S:
         return _no_event()
-    now.jumps += now.has_saved
+    placement.jumps.now[0].count += now.has_saved
     return _relearn(placement, framing, seen.reported_delay if is_reported else at.envelope_delay)
 
 
@@ -226,7 +216,7 @@ def _save_weights(
 ) -> Event:
     now = placement.now[0]
     if (
-        not (at.filter_holds and filter_is_at_its_best(health))
+        not (at.filter_fits and filter_is_at_its_best(health))
         or at.frames - now.last_save < _SAVE_EVERY_FRAMES
     ):
         return _no_event()
@@ -253,7 +243,7 @@ def decide(
     """Call once `evidence` and `health` have seen this frame."""
     now, at = placement.now[0], _assess(placement, evidence, health, frame + 1, far, framing)
     if not now.placed:
-        return _first_lock(placement, evidence, framing, at)
+        return _place_first(placement, evidence, framing, at)
     event = _no_event()
     if now.has_saved:
         jump_search.advance(placement.jumps.search, reference, subband, mic)

@@ -23,22 +23,22 @@ from echocanceller.engine.compiled.lanes import LANES, load, store
 from echocanceller.engine.delay import delay_search, drift
 from echocanceller.engine.delay.delay_search import FRAME_STEP, DelaySearch
 from echocanceller.engine.delay.drift import Drift
-from echocanceller.engine.delay.evidence import Evidence
+from echocanceller.engine.delay.evidence import SAME_PEAK_S, Evidence
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
-from echocanceller.engine.health.monitor import Monitor, filter_holds
+from echocanceller.engine.health.monitor import Monitor, filter_fits
 from echocanceller.engine.linear import subband, tail
 from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.far_end import LONGEST_DELAY_S, FarEnd
+from echocanceller.engine.signals.far_end import FarEnd
 
 _SEARCH_FRAME_STEP = 4 * FRAME_STEP
 _SEARCH_FORGETTING = 1 - _SEARCH_FRAME_STEP * HOP_S / 1.5
 # A second arrival is a convincing, sharp peak that stays in place, at least this far from the first.
 _CONVINCING_SCORE, _LEAST_SHARPNESS, _LEAST_PROMINENCE, _HELD_SEARCHES = 80.0, 20.0, 2.0, 6
-_SAME_PEAK_S, _LEAST_APART_S = 0.001, 0.1
+_LEAST_APART_S = 0.1
 # The filter is dropped after this much playing in which it took less than this share of its own estimate's
 # power off the error, or estimated less than this share of the microphone.
 _USELESS_S, _USEFUL_SHARE, _AUDIBLE_SHARE = 3.0, 0.3, 1e-4
@@ -60,6 +60,7 @@ class SecondArrival(NamedTuple):
     target: Spectrum
     """The microphone less the first filter's estimate."""
     now: Scalars
+    """`held` counts the searches that found `peak_delay`. `benefit` is the power taken off the error."""
 
 
 def create(framing: Framing, config: Config, first: FarEnd) -> SecondArrival:
@@ -124,19 +125,20 @@ def _adapt(second: SecondArrival, frame: int, framing: Framing, mic: Spectrum, f
 def _find(
     second: SecondArrival, framing: Framing, evidence: Evidence, first: FarEnd, first_filter: Subband
 ) -> bool:
+    """Search the first filter's error once more. Returns whether it has shown a second arrival."""
     now, peak, rate = second.now[0], second.search.now[0], framing.sample_rate
     delay_search.correlate(
         second.search, framing, first_filter.main.error, evidence.search, _SEARCH_FORGETTING
     )
-    tail = subband.longest_in_use(first_filter) * framing.hop
+    first_length = subband.longest_in_use(first_filter) * framing.hop
     after = peak.delay - first.now[0].delay
-    is_apart = after > max(tail, _LEAST_APART_S * rate) or after < -_LEAST_APART_S * rate
+    is_apart = after > max(first_length, _LEAST_APART_S * rate) or after < -_LEAST_APART_S * rate
     is_arrival = (
         peak.score > _CONVINCING_SCORE
         and peak.sharpness > _LEAST_SHARPNESS
         and peak.prominence > _LEAST_PROMINENCE
     )
-    stays = abs(peak.delay - now.peak_delay) < _SAME_PEAK_S * rate
+    stays = abs(peak.delay - now.peak_delay) < SAME_PEAK_S * rate
     now.held, now.peak_delay = now.held + 1 if is_apart and is_arrival and stays else 0, peak.delay
     return now.held >= _HELD_SEARCHES
 
@@ -166,13 +168,12 @@ def update(
         elif event.kind in (RESTORE, JUMP):
             # A jump in the reference moves both arrivals alike. A shift of the first filter's taps does not.
             jump = event.delay - first.now[0].delay - event.shift_taps * framing.hop
-            delay = min(max(delay + jump, 0.0), LONGEST_DELAY_S * framing.sample_rate)
-            own_event = Event(RESTORE, delay, 0)
+            own_event = Event(RESTORE, far_end.within_line(delay + jump, framing), 0)
     # After a jump the whole echo is in the error, at another delay. That is no second arrival.
-    elif is_due and _find(second, framing, evidence, first, first_filter) and filter_holds(health):
+    elif is_due and _find(second, framing, evidence, first, first_filter) and filter_fits(health):
         now.active, now.held, now.useless_s, now.benefit, now.least_benefit = True, 0, 0.0, 0.0, 0.0
         own_event = Event(RELEARN, max(now.peak_delay - LEAD_TAPS * framing.hop, 0.0), 0)
-        # The search rests from now on, and must not wake with this peak.
+        # The search stops while this filter runs, and must not find the old peak when it starts again.
         clear(second.search.correlation)
     subband.handle(second.subband, own_event)
     if own_event.kind in (RESTORE, RELEARN):

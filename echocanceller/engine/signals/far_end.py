@@ -188,6 +188,12 @@ def advance(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
 
 
 @kernel
+def within_line(delay: float, framing: Framing) -> float:
+    """The nearest delay at which the line can be read."""
+    return min(max(delay, 0.0), LONGEST_DELAY_S * framing.sample_rate)
+
+
+@kernel
 def steer(far: FarEnd, position: ReadPosition) -> None:
     """Read the next frame a fraction of a sample further on. The earlier spectra stay."""
     far.now[0].delay, far.now[0].drift = position
