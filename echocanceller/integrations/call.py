@@ -5,7 +5,8 @@ is put on a schedule by the microphone's clock, and the canceller's queue is fil
 silences included. Queuing it directly would start each answer at the microphone's next block. That is up to
 50 ms off, by another amount for each answer, and echo would leak at every start.
 
-All times here are seconds on the microphone's clock.
+All times here are seconds on the microphone's clock, unless named `loop_`. A *paced* write returns only when
+the player wants more, so the next one follows at once unless the event loop stalls.
 """
 
 import asyncio
@@ -36,15 +37,15 @@ _LONGEST_MIC_STALL_S = 10.0
 _QUEUE_AHEAD_S = 1.0
 # A player fetches audio every 10 ms, so a write that is late by less than that leaves no gap in the sound.
 _PLAYER_PERIOD_S = 0.01
-# A player's own times keep their place on the microphone's clock until the two are this far apart.
+# The offset from a player's own clock to the microphone's is updated only when it is this far out.
 _PLAYER_CLOCK_TOLERANCE_S = 0.04
 # A paced write that is late leaves no gap while the far end's playout buffer lasts. That buffer is part of
 # the echo's delay, and is taken to be up to this share of it.
 _PLAYOUT_SHARE = 0.5
 # The microphone has to wait for such a write, so one that is later than this counts as a gap.
 _LATEST_WRITE_S = 0.12
-# If there is more to play, a paced write follows the last one's return within this many ticks. They are
-# counted one by one, so that a stall of the loop uses up only one.
+# The next paced write is expected for this many timer ticks after the last one returns. Ticks are counted in
+# place of time, because a stall of the loop uses up only one.
 _NEXT_WRITE_WITHIN_TICKS, _TICK_S = 4, 0.004
 
 
@@ -92,9 +93,9 @@ class Call:
 
         self._schedule = PlaybackSchedule(24000, 1)
         self._waiting_for_resume: list[Audio] | None = None  # None unless the player is paused.
-        self._player_is_stopping = False
+        self._player_is_stopping = False  # From `stop_playback` until the next write.
         self._player_offset_s = math.inf  # The loop's time less the microphone's.
-        self._write_is_due = False
+        self._write_is_due = False  # Whether a paced write is under way, or the next one is expected.
         self._write_timer: asyncio.TimerHandle | None = None
 
         self._clock: MicClock | None = None
@@ -165,7 +166,7 @@ class Call:
 
     @contextmanager
     def paced_write(self) -> Iterator[None]:
-        """Put it around a write that returns only when the player wants more."""
+        """Put it around each paced write."""
         self._write_is_due = True
         if self._write_timer:
             self._write_timer.cancel()
@@ -199,7 +200,7 @@ class Call:
             self.play(audio)
 
     def _on_mic_clock(self, loop_time_s: float) -> float:
-        """The microphone's offset wanders with the network, and following each change would move the echo."""
+        """Converts with a steady offset. The true one wanders with the network, and would move the echo."""
         offset_s = loop_time_s - self._started_clock().position_at(loop_time_s)
         if abs(offset_s - self._player_offset_s) > _PLAYER_CLOCK_TOLERANCE_S:
             self._player_offset_s = offset_s
@@ -229,16 +230,17 @@ class Call:
     # The microphone.
 
     def hear(self, audio: Audio, stamped_loss_s: float | None = None) -> None:
-        """Note a frame of the microphone as it arrives, with what its timestamp shows to be lost before it.
+        """Take a frame of the microphone as it arrives. `clean` gives it back.
 
-        `clean` gives it back.
+        `stamped_loss_s` is how much audio was lost before it, where the packets' timestamps tell.
         """
         clock, now_s = self._started_clock(), asyncio.get_running_loop().time()
         is_playing = self._schedule.end > self._schedule.position(clock.position_s)
         lost_s = clock.arrive(now_s, audio.duration_s, stamped_loss_s)
         self._after_gap.append(audio)
         if clock.gap_is_undecided:
-            # A frame's exact position matters only if it can hold echo. Otherwise the caller need not wait.
+            # Frames are held for the clock's decision only if they can hold echo, since that delays the
+            # voice.
             if is_playing and self._echo_delay_s is not None:
                 return
             lost_s = clock.skip_gap(now_s)
@@ -274,7 +276,8 @@ class Call:
             self._canceller.warn_if_compiling()
             return frames
         if not (self._has_reference and 0 <= lost_s <= self._longest_echo_s):
-            # Start anew, with as much of the past as can still echo.
+            # The canceller is new, or the clock has gone back or far ahead. Refill its queue, from as far
+            # back as can still echo.
             lost_s = round(min(start_s, self._longest_echo_s) * mic.sample_rate) / mic.sample_rate
             self._has_reference, self._queued_to = True, None
         self._queue_reference(canceller, start_s - lost_s, end_s)

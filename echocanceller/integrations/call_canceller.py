@@ -86,10 +86,8 @@ class CallCanceller:
         at_s, duration_s = self._next_at_s + skipped_s, len(mic) / canceller.sample_rate
         self._next_at_s = at_s + duration_s
         loop = asyncio.get_running_loop()
-        sent_s, out = (
-            loop.time(),
-            await loop.run_in_executor(_PROCESSING_THREAD, self._run, canceller, near, at_s),
-        )
+        sent_s = loop.time()
+        out = await loop.run_in_executor(_PROCESSING_THREAD, self._run, canceller, near, at_s)
         if loop.time() - sent_s > _OVERLOAD_WAIT_S:
             self._log.warn_once(_OVERLOADED)
         self._log.time_s = self._next_at_s
@@ -131,11 +129,13 @@ class CallCanceller:
         try:
             canceller = create(record=folder)
         except InputError as error:
-            # The folder was good at the call's start. Any other cause is raised again here.
+            # The folder has become unusable since the call began, so go on without it. An error with any
+            # other cause is raised again by this second try.
             canceller = create()
             self._log.warn_once(f"The call is not recorded. {error}")
         if folder and recorded_file(folder):
             self._recordings.append(folder)
+        # Sets the origin of the capture times, so that a gap before the first chunk is seen as one.
         canceller.process(np.zeros(0, np.float32), at_s=0.0)
         return canceller
 
@@ -148,6 +148,6 @@ class CallCanceller:
     def _note_problems(self, canceller: EchoCanceller) -> None:
         while self._new_problems:
             self._log.note(self._new_problems.pop(0))
-        if self._log.problems:  # A snapshot is too dear to take for every frame of a healthy call.
+        if self._log.problems:  # `stats` costs too much to read for every frame of a healthy call.
             for problem in filter(None, (self._log.framework_problem, canceller.stats.problem)):
                 self._log.note(problem)

@@ -22,7 +22,7 @@ class HookCheck:
         self._playback_seen = True
 
     def agent_started_speaking(self) -> None:
-        """The framework says so, and its audio must now reach the adapter."""
+        """Call when the framework announces speech. It is a problem if no audio then reaches the adapter."""
         if not self._playback_seen:
             asyncio.get_running_loop().call_later(_FIRST_WRITE_WITHIN_S, self._check_playback)
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 _OFFSET_WINDOW_S = 2.0
 # With timestamps no loss goes unseen, so the window need only follow the drift.
 _STAMPED_OFFSET_WINDOW_S = 20.0
-# Timestamps that make a block this early or late are doubted: the sender's clock may have jumped or stopped.
+# Timestamps that make a block this early or late are ignored: the sender's clock may have jumped or stopped.
 _STAMPED_LATENESS_S = (-0.5, 1.0)
 # Lateness beyond the jitter that counts as a gap. The canceller's own delay search covers shorter losses.
 _GAP_S = 0.1
@@ -33,7 +33,7 @@ _MAX_JITTER_S = 0.5
 _JITTER_TIME_CONSTANT_S = 20.0
 # How long a skip can be undone. A network that is slow for longer has simply changed its delay.
 _UNDO_WITHIN_S = 5.0
-# A first block that is later than ordinary jitter means that playback began before the microphone did.
+# A first block that is later than this means that playback began before the microphone did.
 _FIRST_BLOCK_TOLERANCE_S = 0.01
 
 
@@ -56,6 +56,7 @@ class _Gap:
 
     first_arrival_s: float
     steady_since_s: float
+    """Since when the blocks' lateness has neither fallen nor risen much."""
     min_lateness_s: float
 
 
@@ -73,7 +74,7 @@ class MicClock:
 
     @property
     def gap_is_undecided(self) -> bool:
-        """Whether it is still open if audio was lost before the newest blocks."""
+        """Whether the newest blocks are late, and it is too soon to tell a loss from a delay."""
         return self._gap is not None
 
     @property
@@ -103,7 +104,8 @@ class MicClock:
             gap = self._track_gap(now_s, duration_s, lateness_s)
             is_steady = now_s - gap.steady_since_s >= _STEADY_FOR_S
             return self.skip_gap(now_s) if is_steady or now_s - gap.first_arrival_s >= _DECIDE_WITHIN_S else 0
-        # Skipping the time before the microphone gives the greeting the echo delay of later answers.
+        # If playback started the clock, the time until the microphone opened counts as lost. Otherwise the
+        # echo of that first sound would have another delay than the echo of all that follows.
         return self._advance(now_s, lateness_s if is_first and lateness_s > _FIRST_BLOCK_TOLERANCE_S else 0)
 
     def skip_gap(self, now_s: float) -> float:
@@ -143,7 +145,7 @@ class MicClock:
         return gap
 
     def _track_jitter(self, now_s: float, lateness_s: float) -> None:
-        """Jitter is lateness that the stream has since made up."""
+        """Jitter is how far the lateness has fallen from its recent peak. That of a loss never falls."""
         decay = math.exp((self._last_arrival_s - now_s) / _JITTER_TIME_CONSTANT_S)
         self._last_arrival_s = now_s
         self._peak_lateness_s = max(decay * self._peak_lateness_s, lateness_s)

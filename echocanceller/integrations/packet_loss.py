@@ -42,7 +42,7 @@ class RtpLoss:
         if timestamp is None:
             return None
         last, self._last = self._last, (timestamp, duration_s)
-        # A loss only lengthens a step, so one that is too short for Opus shows the other rate.
+        # Opus is assumed until the timestamps advance too little for it, which no loss could cause.
         if last and self._rate == _OPUS_RTP_RATE and 0 < timestamp - last[0] < last[1] * _OPUS_RTP_RATE / 4:
             self._timestamps, self._rate = _Timestamps(), _NARROW_RTP_RATE
         return self._timestamps.loss_before(timestamp / self._rate, duration_s)
@@ -58,7 +58,7 @@ class TwilioLoss:
     def __init__(self) -> None:
         self._timestamps, self._has_timestamps = _Timestamps(), False
         self._received_s = self._delivered_s = self._last_arrival_s = 0.0
-        self._losses: deque[tuple[float, float | None]] = deque()  # Each after its position.
+        self._losses: deque[tuple[float, float | None]] = deque()  # Each as its position and its length.
 
     def receive(self, message: str | bytes, now_s: float) -> None:
         try:
@@ -66,6 +66,7 @@ class TwilioLoss:
             duration_s = len(base64.b64decode(media["payload"])) / _TWILIO_RATE
         except (ValueError, KeyError, TypeError):
             return  # Not audio. If it is malformed, the serializer says so.
+        # What the resampler holds is lost when it clears itself, and counts like lost packets.
         held_s = self._received_s - self._delivered_s
         if now_s - self._last_arrival_s > _RESAMPLER_CLEARS_AFTER_S and held_s > _PACKET_STEP_S:
             self._losses = deque((self._delivered_s, lost_s) for _, lost_s in self._losses)

@@ -100,7 +100,8 @@ def _tap_twilio(serializer: Any) -> TwilioLoss | None:
 class _TrackClock:
     """When the WebRTC transport's track will send the next write.
 
-    It holds a single write, so a busy event loop makes it put silence amid an answer.
+    The track buffers only one write, and sends silence whenever a busy event loop is late with the next. So
+    the time of a write does not say when it is played, and the track's own count of samples is read.
     """
 
     def __init__(self, hooks: HookCheck) -> None:
@@ -109,7 +110,7 @@ class _TrackClock:
         self._start_s = 0.0
 
     def next_write_s(self, sink: Any) -> float | None:
-        """On the loop's clock. None without a track, or if its count stops in silence."""
+        """On the loop's clock. None without a track, or with one that does not send and count silence."""
         try:
             track = sink._client._audio_output_track
             if track is None or not track._auto_silence:

@@ -282,9 +282,7 @@ def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
         return
     shortest_s = echo.shortest_s
     if echo.drift is None and (drift_s := WORST_DRIFT * (aligned.duration_s or 0)) >= HARMLESS_DRIFT_S:
-        shortest_s -= min(
-            drift_s, max_delay_s / 2
-        )  # The drift could not be measured, so allow for the worst.
+        shortest_s -= min(drift_s, max_delay_s / 2)
     if shortest_s >= -LAG_PRECISION_S and echo.longest_s <= 0.9 * max_delay_s and not copy_in_reach:
         return
     aligned.offset_s = round(shortest_s - min(SHIFTED_DELAY_S, max_delay_s / 2), 3)
