@@ -239,8 +239,7 @@ class Call:
         lost_s = clock.arrive(now_s, audio.duration_s, stamped_loss_s)
         self._after_gap.append(audio)
         if clock.gap_is_undecided:
-            # Frames are held for the clock's decision only if they can hold echo, since that delays the
-            # voice.
+            # Waiting for the clock's decision delays the voice, so only frames that may have echo do.
             if is_playing and self._echo_delay_s is not None:
                 return
             lost_s = clock.skip_gap(now_s)
