@@ -35,8 +35,6 @@ _OTHER_RATE_STRENGTH = 1.5
 _EXPECTED_SHARE = 0.6
 # It does not if the best one comes up to this much sooner: it is then only a reflection of that one.
 _REFLECTION_S = 0.15
-# Two weak matches of one kind may share this much microphone. A chance likeness shows in all that hold it.
-_SHARED_S = 1
 # A weak match waits this long for a second one.
 _WEAK_KEPT_S = 8
 # How much reference is matched between two yields.
@@ -118,9 +116,9 @@ class EchoSearch:
         position = positions.start + round(index * spacing)
         if query.rate_hz != store.source_rate:
             strength /= _OTHER_RATE_STRENGTH
-        elif strength < 1 and position not in expected and query.length_s >= WAVEFORM_S:
+        elif strength < 1 and position not in expected:
             weak = _WeakMatch(strength, position - clock, clock + length, query.by_levels)
-            strength += self._earlier_strength(weak, clock)
+            strength += self._earlier_strength(weak, length)
         if strength < 1:
             return None
         # A sharp peak marks the echo exactly. A diffuse match lies somewhere in its reverberation.
@@ -132,19 +130,24 @@ class EchoSearch:
         position = positions.start + round((index + place) * spacing)
         return DelayCandidate(query, clock, length, position - clock, position in expected)
 
-    def _earlier_strength(self, match: _WeakMatch, mic_start: int) -> float:
-        """Keep a weak match, and return the strength of the best independent one at the same offset."""
+    def _earlier_strength(self, match: _WeakMatch, length: int) -> float:
+        """Keep a weak match, and return the most that an earlier one at the same offset adds to it.
+
+        A chance likeness shows in every stretch that holds it. So one by the same method counts only by the
+        share of this match's `length` that is new.
+        """
         rate, kept = self._store.sample_rate, self._weak_matches
         while kept and kept[0].mic_end < match.mic_end - _WEAK_KEPT_S * rate:
             kept.popleft()
-        agreeing = [
-            earlier.strength
-            for earlier in kept
-            if abs(earlier.offset - match.offset) < SAME_DELAY_S * rate
-            and (earlier.by_levels != match.by_levels or earlier.mic_end <= mic_start + _SHARED_S * rate)
-        ]
+        added = 0.0
+        for earlier in kept:
+            if abs(earlier.offset - match.offset) < SAME_DELAY_S * rate:
+                new_share = min((match.mic_end - earlier.mic_end) / length, 1)
+                added = max(
+                    added, earlier.strength * (new_share if earlier.by_levels == match.by_levels else 1)
+                )
         kept.append(match)
-        return max(agreeing, default=0.0)
+        return added
 
     def _scan(
         self, seconds: range, heard: Excerpt, match: Callable[[Excerpt, list[Excerpt], int], Result]
