@@ -1,5 +1,6 @@
 """Keeps a route up to date while devices come and go."""
 
+import contextlib
 import time
 from dataclasses import replace
 
@@ -83,7 +84,15 @@ class Follower:
 
     def _ranked(self, role: Role, devices: list[Device]) -> list[Device]:
         ranked = self._preferences[role].ranked(devices)
-        return [system_reference(output, devices) for output in ranked] if role == "reference" else ranked
+        if role != "reference":
+            return ranked
+        recordings = []
+        for output in ranked:
+            with contextlib.suppress(
+                InputError
+            ):  # It was unplugged between the listings of outputs and inputs.
+                recordings.append(system_reference(output, devices))
+        return recordings
 
 
 def _played_on(reference: Device) -> Device:

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from echocanceller.devices.pulse.virtual import runtime_file
@@ -14,6 +14,17 @@ _ANSWER_TIMEOUT_S = 5.0
 _LONGEST_BYTES = 65536
 
 Handlers = Mapping[str, Callable[..., object]]
+
+
+@contextlib.contextmanager
+def _address() -> Iterator[str]:
+    """A socket's path may have only 107 bytes, so its folder is named by a file descriptor."""
+    path = runtime_file(".socket")
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
 
 
 class Listener:
@@ -26,7 +37,8 @@ class Listener:
         try:
             self._path.unlink(missing_ok=True)
             os.fchmod(self._socket.fileno(), 0o600)  # Linux gives the file this mode.
-            self._socket.bind(str(self._path))
+            with _address() as address:
+                self._socket.bind(address)
         except OSError as error:
             self._socket.close()
             raise RunError(f"{self._path}: cannot listen for commands there: {error}") from error
@@ -57,7 +69,8 @@ def ask(command: str, **arguments: object) -> Any:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
             sender.settimeout(_ANSWER_TIMEOUT_S)
             sender.bind("")  # Linux chooses an address, for the reply.
-            sender.connect(str(runtime_file(".socket")))
+            with _address() as address:
+                sender.connect(address)
             sender.send(json.dumps([command, arguments]).encode())
             reply = json.loads(sender.recv(_LONGEST_BYTES))
     except TimeoutError:

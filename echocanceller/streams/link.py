@@ -1,6 +1,7 @@
 """Keeps the streams open that a route calls for, while devices come and go."""
 
 import contextlib
+import sys
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -10,6 +11,7 @@ from echocanceller.devices import portaudio
 from echocanceller.devices.device import Device
 from echocanceller.devices.following import Follower
 from echocanceller.devices.listing import list_devices
+from echocanceller.devices.permission import permission_advice
 from echocanceller.devices.pulse.virtual import VirtualDevices
 from echocanceller.devices.routing import Role, Route
 from echocanceller.errors import RunError
@@ -69,7 +71,9 @@ class Link:
         self._thread.start()
         try:
             if not self._first_attempt_done.wait(_OPEN_TIMEOUT_S):
-                raise RunError("The audio devices do not open: their driver or the sound server is stuck.")
+                cause = "The audio devices do not open: their driver or the sound server is stuck."
+                allow = permission_advice(sys.platform)
+                raise RunError(f"{cause} Or the permission to record is missing. {allow}" if allow else cause)
             if self.error:
                 raise self.error
         except BaseException:

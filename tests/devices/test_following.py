@@ -63,6 +63,13 @@ def test_a_monitor_is_the_microphone_only_if_the_user_chose_it(name, is_used):
     assert (follower.route.mic, follower.missing) == (monitor if is_used else MIC, {})
 
 
+def test_speakers_whose_monitor_has_already_gone_are_passed_over():
+    monitors = [device(f"{name}.monitor", "input") for name in ("dock", "laptop")]
+    follower = Follower(Route(MIC, reference=monitors[0], followed=("reference",)))
+    follower.update([MIC, DOCK, LAPTOP, monitors[1]])
+    assert follower.route.reference == monitors[1]
+
+
 @pytest.mark.parametrize(
     ("named", "now"),
     [
