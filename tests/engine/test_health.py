@@ -38,9 +38,12 @@ def test_headphones_have_no_echo():
     assert names(states(NEAR, 0 * FAR)) == [Health.NO_ECHO]
 
 
-def test_headphones_plugged_in_under_a_voice_are_no_leak():
-    far, near = speech("far", 20), speech("near", 20)
-    history = states(only(echo(far), 0, 4) + only(near, 4, 20) + noise(len(far)), far)
+@pytest.mark.parametrize(
+    ("at_s", "voice_gain", "voice_from_s"), [(4, 1, 0), (8, 0.3, 0), (6, 0.5, 9), (10, 0.3, 20)]
+)
+def test_headphones_plugged_in_under_a_voice_are_no_leak(at_s, voice_gain, voice_from_s):
+    far, near = speech("far", at_s + 16), voice_gain * speech("near", at_s + 16, from_s=voice_from_s)
+    history = states(only(echo(far), 0, at_s) + only(near, at_s, None) + noise(len(far)), far)
     assert names(history)[-3:] == [Health.CANCELLING, Health.LOST, Health.NO_ECHO]
 
 

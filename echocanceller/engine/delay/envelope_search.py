@@ -19,7 +19,8 @@ from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
 # 270 Hz to 5 kHz.
 FIRST_BAND = 8
 COMPARED = 3 * LANES
-_FORGETTING = 1 - FRAME_STEP * HOP_S / 3.0
+MEMORY_S = 3.0
+_FORGETTING = 1 - FRAME_STEP * HOP_S / MEMORY_S
 _USUAL_SMOOTHING = FRAME_STEP * HOP_S / 1.0
 _TREND_SMOOTHING = 0.25
 _QUIET_SHARE = 0.01
@@ -49,7 +50,8 @@ class EnvelopeSearch(NamedTuple):
     echoing_power: Floats
     """The reference in each band, averaged over the delays by how likely each is."""
     now: Scalars
-    """`delay` in samples, and its `score` in standard deviations of chance. `best_row` is its frame."""
+    """`delay` in samples, and its `score` in standard deviations of chance. `best_row` is its frame, and
+    `best_correlation` its entry in `correlation`."""
 
 
 def create(lags: int) -> EnvelopeSearch:
@@ -65,7 +67,7 @@ def create(lags: int) -> EnvelopeSearch:
         zeros(padded(lags)),
         zeros(padded(lags)),
         zeros(BANDS),
-        scalars(head=0, best_row=0, delay=0.0, score=0.0),
+        scalars(head=0, best_row=0, delay=0.0, score=0.0, best_correlation=0.0),
     )
 
 
@@ -134,5 +136,5 @@ def update(search: EnvelopeSearch, framing: Framing, mic: Spectrum, reference: S
         best = lag if search.scores[lag] > search.scores[best] else best
         row = row + 1 if row + 1 < lags else 0
     now.delay, now.score = best * FRAME_STEP * framing.hop, search.scores[best]
-    now.best_row = (now.head + best) % lags
+    now.best_row, now.best_correlation = (now.head + best) % lags, search.correlation[best]
     _weigh_delays(search)

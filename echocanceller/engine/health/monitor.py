@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
+from echocanceller.engine.delay.envelope_search import MEMORY_S
 from echocanceller.engine.delay.evidence import Evidence, shows_echo
 from echocanceller.engine.dsp.filter_bank import total_power
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
@@ -49,6 +50,9 @@ _REVERBERATION_S, _WORD_GAP_S = 1.0, 0.25
 _LASTING_MISFIT_FRAMES = 0.6 / HOP_S
 # A filter learns a new room in a second. An echo that stays lost this long is leaking.
 _LOST_FOR_GOOD_S = 4.0
+# The envelope search goes on showing an echo for seconds after headphones are plugged in. It has seen one
+# since the loss only if its correlation is this many times what it would still remember.
+_RENEWED_RATIO = 1.5
 # A leak is no longer reported after this much silence. Its evidence is kept for when the reference returns.
 _LEAK_SHOWN_S = 10.0
 # A faint sound's echo may have been under the noise, so one this much louder (15 dB) starts the search again.
@@ -81,6 +85,8 @@ def create(max_delay_ms: float) -> Monitor:
             # For how long the echo has gone on while lost, and how long ago it was last lost.
             lost_s=0.0,
             since_lost_s=np.inf,
+            # What is left of the envelopes' correlation from before the loss.
+            remembered_correlation=0.0,
             # How much reference has played with no sign of an echo, and its highest level.
             played_without_echo_s=0.0,
             unheard_power=0.0,
@@ -187,6 +193,19 @@ def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: fl
 
 
 @kernel
+def _time_the_loss(health: Monitor, evidence: Evidence, plays: bool) -> None:
+    now, correlation = health.now[0], evidence.envelopes.now[0].best_correlation
+    if not now.lost:
+        now.lost_s, now.remembered_correlation = 0.0, correlation
+        return
+    now.remembered_correlation *= 1 - HOP_S / MEMORY_S
+    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.echo_power
+    is_renewed = correlation > _RENEWED_RATIO * now.remembered_correlation
+    if still_echoes and (is_renewed or now.lost_s + HOP_S < _LOST_FOR_GOOD_S):
+        now.lost_s += HOP_S
+
+
+@kernel
 def _choose_state(health: Monitor) -> None:
     now = health.now[0]
     if (health.leak.now[0].alarm or now.lost_s > _LOST_FOR_GOOD_S) and now.far_silent_s < _LEAK_SHOWN_S:
@@ -218,8 +237,7 @@ def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear:
     now.settling_frames = max(now.settling_frames - 1, 0)
 
     now.echo_power = now.mic_power if filter_is_at_its_best(health) else now.echo_power
-    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.echo_power
-    now.lost_s = now.lost_s + HOP_S * still_echoes if now.lost else 0.0
+    _time_the_loss(health, evidence, plays)
     _choose_state(health)
 
 
