@@ -25,6 +25,8 @@ NO_HARDWARE = {
 class PipeWire(SoundServer):
     """The same devices, ranked as hardware is, and no default chosen."""
 
+    period_s = 256 / 48000  # It rounds the 480 frames that we ask for down to a power of two.
+
     def start(self):
         folder = str(self.folder)
         self.env = {name: value for name, value in self.env.items() if not name.startswith("PIPEWIRE_")}

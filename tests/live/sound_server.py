@@ -30,6 +30,9 @@ def wait_for(condition, what, timeout_s=20):
 class SoundServer:
     """Sinks `speaker` and `air`, and a source `mic` that hears `air`."""
 
+    period_s = 0.01
+    """Under our streams. The server itself drops sound if it is held up for longer."""
+
     def __init__(self, folder):
         self.folder = Path(folder)
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("PULSE_")}

@@ -98,7 +98,7 @@ def test_playback_has_no_gap_while_the_microphone_is_opened_replaced_and_closed(
         wait_to_hear(speakers)
         return speakers()[start:].min() > 0.05
 
-    assert_unless_stalled(has_no_gap, buffer_s=0.01)
+    assert_unless_stalled(has_no_gap, buffer_s=server.period_s)
 
 
 @on_both
