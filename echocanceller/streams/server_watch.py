@@ -13,6 +13,9 @@ from echocanceller.devices.pulse.snapshot import Snapshot, take_snapshot
 from echocanceller.devices.routing import Role, final_outputs
 from echocanceller.streams.stream import Stream
 
+# A default or a move that the server has refused for about 3 s is tried again only at its next event.
+_MOST_TRIES = 30
+
 
 class ServerWatch:
     """Listens to the server's events, so that it queries the server only after a change."""
@@ -27,6 +30,7 @@ class ServerWatch:
         self._follower, self._own_devices = follower, own_devices
         self._keepers = [programs.StreamKeeper(kind) for kind in virtual.DEVICE_NAMES]
         self._changed = threading.Event()
+        self._tries = 0
         self._listener: subprocess.Popen[bytes] | None = None
 
     def check(self, streams: Mapping[Role, Stream], must_look: bool) -> set[Role]:
@@ -95,12 +99,17 @@ class ServerWatch:
     def _attend_to_programs(
         self, own_devices: virtual.VirtualDevices, server: Snapshot, devices: list[Device]
     ) -> None:
-        has_moved = [own_devices.stay_default(kind, name) for kind, name in server.defaults.items()]
-        has_moved += [keeper.update(server) for keeper in self._keepers]
-        if any(has_moved):
+        retaken = [own_devices.stay_default(kind, name) for kind, name in server.defaults.items()]
+        moved = [keeper.update(server) for keeper in self._keepers]
+        self._tries = self._tries + 1 if any(retaken + moved) else 0
+        if 0 < self._tries <= _MOST_TRIES:
             # Look again, even with no event: PipeWire drops about one in twenty of `pactl`'s moves.
             self._changed.set()
             return
+        if any(retaken):
+            self.cautions.append(
+                'The server does not keep "Echo Canceller" as its default. Choose it in each program.'
+            )
         self.is_listened_to = programs.is_listened_to(server)
         speaker = self._follower.route.speaker
         if speaker and speaker.muted and "speaker" not in self._follower.missing:

@@ -1,5 +1,6 @@
 """`live --system`, used by other programs."""
 
+import shutil
 import signal
 import subprocess
 import time
@@ -97,6 +98,23 @@ def test_a_restart_clears_what_a_killed_run_left_and_restores_the_defaults(serve
     assert restarted.summary()["devices"]["speaker"] == "Favourite"
     assert server.names() == names
     assert server.defaults() == ("favourite", "mic")
+
+
+def test_a_server_that_refuses_our_default_is_named_and_a_call_still_starts(server, live, ear, tmp_path):
+    refusing, wrapper = tmp_path / "refusing", tmp_path / "pactl"
+    wrapper.write_text(
+        f'#!/bin/sh\ncase "$*" in *set-default-*echocanceller*) test -e {refusing} && exit 1;; esac\n'
+        f'exec {shutil.which("pactl")} "$@"\n'
+    )
+    wrapper.chmod(0o755)
+    server.env["PATH"] = f"{tmp_path}:{server.env['PATH']}"
+    session = live("--system", "--make-default")
+    session.wait_to_show("MIC OFF")
+    refusing.touch()
+    server.pactl("set-default-sink", "speaker")
+    session.wait_to_show("does not keep")
+    ear(MICROPHONE)
+    session.wait_until(lambda: "MIC OFF" not in session.screen, "the microphone to open")
 
 
 @pytest.mark.parametrize("name", ["SIGQUIT", "SIGHUP"])
