@@ -1,6 +1,8 @@
 # For calls and meetings: removes the room's noise all the time, and lifts a quiet talker.
 
 suppressor:
+  # small costs less, and keeps less of the voice.
+  network: large
   # Off, noise is removed only while the far end plays, and the background comes and goes.
   remove_noise: true
   # More removes more echo and noise; less keeps more of the voice.

@@ -1,6 +1,8 @@
 # For a voice agent: keeps the most words for its speech recogniser, and does not let it interrupt itself.
 
 suppressor:
+  # small costs less, and keeps fewer words.
+  network: large
   # More keeps more of the agent's own words from its speech recogniser; less keeps more of the user's.
   strength: 0.6
   # A recogniser minds holes in a voice more than faint echo under it. More leaves fewer holes.

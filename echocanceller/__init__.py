@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from echocanceller.live.warm_up import warm_up
     from echocanceller.offline.arrays import cancel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Config",

@@ -17,6 +17,7 @@ from scipy import fft, ndimage, signal
 from echocanceller import EchoCanceller, load_config
 from echocanceller.engine.dsp.bands import BANDS, WIDTHS
 from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP
+from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import State
 from echocanceller.engine.suppression.features import BAND_FEATURES, FOUND, FRAME_FEATURES, LIMIT
 from training import scenes
@@ -30,7 +31,9 @@ FRAME = np.dtype(
         ("per_band", np.int8, (BANDS, BAND_FEATURES)),
         ("per_frame", np.int8, FRAME_FEATURES),
         ("geometry", np.float16, (6, BANDS)),
-        ("speaking", np.float16),
+        ("sounding", np.bool_),
+        ("is_voice", np.bool_),
+        ("is_speech", np.bool_),
     ]
 )
 Examples = NDArray[Any]
@@ -70,14 +73,19 @@ def _in_steps(features: NDArray[np.inexact]) -> NDArray[np.float32]:
 
 
 def record(scene: scenes.Scene) -> Examples:
-    canceller = EchoCanceller(scene.sample_rate, load_config(None, scene.settings))
+    # The features do not depend on the network, so it may as well cost little.
+    canceller = EchoCanceller(
+        scene.sample_rate, load_config(None, scene.settings | {"suppressor.half_rate": True})
+    )
     state, example = canceller._state, np.zeros(FRAMES, FRAME)
     features = state.suppressor.features
     watched = features.per_band, features.per_frame, state.selected.error, state.subband.main.error
     kept = [np.zeros((FRAMES, *x.shape), x.dtype) for x in watched]
     hops = (x.astype(np.float32).reshape(FRAMES, -1) for x in (scene.mic, scene.reference))
+    out = np.empty(len(scene.mic) // FRAMES, np.float32)
     for frame, (mic, reference) in enumerate(zip(*hops, strict=True)):
-        canceller.process(mic, reference)
+        # The engine alone: the search for slips would add half to the time, and seldom change a frame.
+        process_chunk(canceller._handle.address, mic, reference, out)
         for history, now in zip(kept, watched, strict=True):
             history[frame] = now
     per_band, per_frame, errors, main_errors = kept
@@ -85,10 +93,11 @@ def record(scene: scenes.Scene) -> Examples:
 
     change = (main_errors - errors) * per_frame[:, FOUND, None]
     vectors = geometry(errors[:, :CORE_BINS], change[:, :CORE_BINS], voice_spectra(state, scene.voice))
-    # Speaking is within 25 dB of the voice's loud frames, with the gaps inside a word closed.
+    # The user sounds within 25 dB of their loud frames, with the gaps inside a word closed.
     loudness = np.square(vectors[:, 3:, 4:]).sum(axis=1) @ WIDTHS[4:]
     loud = max(np.quantile(loudness, 0.98), 0.1 * loudness.max())
-    example["speaking"] = ndimage.binary_closing(loudness > max(3e-3 * loud, 1e-9), np.ones(5))
+    example["sounding"] = ndimage.binary_closing(loudness > max(3e-3 * loud, 1e-9), np.ones(5))
+    example["is_voice"], example["is_speech"] = scene.sound in ("singing", "speech"), scene.sound == "speech"
     # Amplitudes are kept against the voice's loud frames, so that every call counts alike.
     level = loud if scene.voice.any() else 0.3 * np.quantile(scene.mic**2, 0.95)
     example["geometry"] = np.clip(

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections import deque
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
 from typing import NamedTuple
@@ -11,21 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor, multiprocessing
 
-from training import examples, loss, model
-from training.examples import FRAMES, STEPS_PER_UNIT, Examples
-from training.model import Network, empty_memory
+from training import examples, loss, pieces, weights_file
+from training.model import SIZES, Network
 from training.soap import Soap
 
-_CALLS, _PIECE_FRAMES = 27, 60
-_VALIDATED_CALLS = 32
-_WEIGHT_DECAY = 0.05
+# Groups of calls take turns. With one, the network would fit the same calls for 16 steps in a row.
+_GROUPS = 24
+_WEIGHT_DECAY = 0.1
 _WARM_UP_STEPS, _DECAYING_SHARE = 50, 0.6
-_STEPS_PER_CHECKPOINT, _STEPS_PER_REPORT = 100, 500
+_STEPS_PER_CHECKPOINT, _STEPS_PER_REPORT = 100, 2000
 
 
 class Run(NamedTuple):
     work: Path
     """Holds the folders `training` and `validation`, and the checkpoint."""
+    size: str
     output: Path
     start_from: Path | None
     steps: int
@@ -35,56 +35,20 @@ class Run(NamedTuple):
 
     @property
     def checkpoint(self) -> Path:
-        return self.work / f"seed-{self.seed}.pt"
-
-
-class Piece(NamedTuple):
-    per_band: Tensor
-    per_frame: Tensor
-    geometry: Tensor
-    speaking: Tensor
-
-
-def as_piece(calls: list[Examples]) -> Piece:
-    per_band, per_frame, geometry, speaking = (
-        torch.from_numpy(np.stack([call[field] for call in calls], 1)) for field in Piece._fields
-    )
-    return Piece(
-        per_band.transpose(2, 3).contiguous().float().div_(STEPS_PER_UNIT),
-        per_frame.float().div_(STEPS_PER_UNIT),
-        geometry.movedim(2, 0).contiguous().float(),
-        speaking.float(),
-    )
-
-
-def _pieces(random: np.random.Generator, folder: Path) -> Iterator[tuple[Piece, Tensor]]:
-    """Pieces of calls that continue each other, and which of the calls keep their memory."""
-
-    def endless() -> Iterator[Examples]:
-        while True:
-            yield from map(examples.read, random.permutation(np.array(examples.files(folder))))
-
-    calls = endless()
-    playing = [next(calls)[i * _PIECE_FRAMES % FRAMES :] for i in range(_CALLS)]
-    while True:
-        # Some memories run on into the next call, as they must through a long one.
-        keeps = [len(call) > 0 or random.random() < 0.3 for call in playing]
-        playing = [call if len(call) else next(calls) for call in playing]
-        yield as_piece([call[:_PIECE_FRAMES] for call in playing]), torch.tensor(keeps)
-        playing = [call[_PIECE_FRAMES:] for call in playing]
+        return self.work / f"{self.size}-{self.seed}.pt"
 
 
 @torch.no_grad()
 def validate(network: Network, folder: Path) -> Tensor:
     """The mean `loss.Losses` over the folder's examples, stacked."""
     files, losses = examples.files(folder), []
-    for first in range(0, len(files), _VALIDATED_CALLS):
-        calls = [examples.read(file) for file in files[first : first + _VALIDATED_CALLS]]
-        memory = empty_memory(len(calls))
-        for start in range(0, FRAMES, _PIECE_FRAMES):
-            piece = as_piece([call[start : start + _PIECE_FRAMES] for call in calls])
+    network.eval()
+    for calls in (files[first : first + pieces.CALLS] for first in range(0, len(files), pieces.CALLS)):
+        memory = network.empty_memory(len(calls))
+        for piece in pieces.in_order(calls):
             answer, memory = network(piece.per_band, piece.per_frame, memory)
-            losses.append(loss.measure(answer, piece.geometry, piece.speaking))
+            losses.append(loss.measure(answer, piece))
+    network.train()
     return torch.stack(losses).mean(0)
 
 
@@ -106,11 +70,11 @@ def _average_gradients(network: Network, worker: int, gradients: Tensor, barrier
 def _start(run: Run) -> tuple[Network, Soap, int]:
     """The network, its optimiser, and how many steps they have taken."""
     torch.manual_seed(run.seed)
-    network = Network()
+    network = Network(SIZES[run.size])
     optimiser = Soap(network.parameters(), _WEIGHT_DECAY)
     if not run.checkpoint.exists():
         if run.start_from:
-            model.start_from(network, run.start_from)
+            weights_file.read_into(network, run.start_from)
         return network, optimiser, 0
     saved = torch.load(run.checkpoint)
     network.load_state_dict(saved["network"])
@@ -132,15 +96,18 @@ def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
     network, optimiser, done = _start(run)
     if done and worker == 0:
         print(f"going on from step {done} in {run.checkpoint}", flush=True)
-    elif run.start_from and worker == 0:
-        print(f"step 0: validation {describe(validate(network, run.work / 'validation'))}", flush=True)
-    pieces = _pieces(np.random.default_rng((run.seed, done, worker)), run.work / "training")
-    memory, recent, start_s = empty_memory(_CALLS), [], time.monotonic()
+    random = np.random.default_rng((run.seed, done, worker))
+    calls = pieces.shuffled(random, run.work / "training")
+    groups = deque(
+        (pieces.endless(random, calls), network.empty_memory(pieces.CALLS)) for _ in range(_GROUPS)
+    )
+    recent, start_s = [], time.monotonic()
     for step in range(done + 1, run.steps + 1):
-        piece, keeps = next(pieces)
-        memory = memory.where(keeps)
-        answer, memory = network(piece.per_band, piece.per_frame, memory)
-        losses = loss.measure(answer, piece.geometry, piece.speaking)
+        group, memory = groups.popleft()
+        piece, keeps = next(group)
+        answer, memory = network(piece.per_band, piece.per_frame, memory.where(keeps))
+        groups.append((group, memory))
+        losses = loss.measure(answer, piece)
         recent.append(losses.detach())
 
         optimiser.zero_grad()
@@ -162,13 +129,15 @@ def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
                 flush=True,
             )
     if worker == 0:
-        model.export(network, run.output)
+        weights_file.write(network, run.output)
 
 
 def fit(run: Run) -> None:
     """Train, print a line of progress now and then, and write the weights. Each core adds to the batch."""
     # The layers are too small for threads: more cores serve better as more workers.
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    gradients = torch.zeros(run.cores, sum(weights.numel() for weights in Network().parameters()))
+    # Otherwise glibc hands each large tensor back to the system, and a step waits for fresh pages.
+    os.environ |= {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
+    gradients = torch.zeros(run.cores, sum(x.numel() for x in Network(SIZES[run.size]).parameters()))
     barrier = multiprocessing.get_context("spawn").Barrier(run.cores)
     multiprocessing.spawn(_work, (run, gradients.share_memory_(), barrier), run.cores)

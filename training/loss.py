@@ -10,10 +10,13 @@ from torch.nn import functional
 from echocanceller.engine.dsp.bands import WIDTHS
 from echocanceller.engine.dsp.framing import CORE_BINS
 from training.model import Answer
+from training.pieces import Piece
 
 # Amplitudes are compared to this power, roughly as loudness is.
 _COMPRESSION = 0.4
-_LOST_VOICE_WEIGHT = 1.4
+_LOST_VOICE_WEIGHT = 2.0
+# Echo between turns is heard far more than echo between words, and can trigger a voice detector.
+_PAUSE_WEIGHT = 4.0
 _BAND_WEIGHTS = torch.tensor(WIDTHS**0.6 / np.sum(WIDTHS**0.6), dtype=torch.float32)
 _CENTRES_HZ = (np.cumsum(WIDTHS) - WIDTHS / 2 - 0.5) * 8000 / CORE_BINS
 _AUDIBLE_WIDTHS = torch.tensor(WIDTHS * (_CENTRES_HZ > 90), dtype=torch.float32)
@@ -29,7 +32,7 @@ class Losses(NamedTuple):
     loudness: Tensor
     """The error of the bands' compressed amplitudes: each call's RMS, so that hopeless calls do not rule."""
     leak: Tensor
-    """The compressed amplitude that is left while no one speaks."""
+    """The compressed amplitude that is left while the user is silent, and most of all between turns."""
     envelopes: Tensor
     """One less the correlation of third-octave envelopes: about 1 − STOI."""
     distortion_db: Tensor
@@ -37,7 +40,7 @@ class Losses(NamedTuple):
     talk: Tensor
 
 
-_WEIGHTS = torch.tensor([9.0, 2.0, 1.0, 0.012, 0.25])
+_WEIGHTS = torch.tensor([9.0, 2.0, 1.0, 0.012, 0.12])
 
 
 def total(losses: Tensor) -> Tensor:
@@ -59,9 +62,13 @@ def _envelope_loss(out_power: Tensor, voice_power: Tensor, speaking: Tensor) -> 
     return ((1 - correlation) * counts).sum() / (counts.sum() + 1)
 
 
-def measure(answer: Answer, geometry: Tensor, speaking: Tensor) -> Tensor:
-    """`Losses`, stacked. `geometry` is (6, time, calls, bands), as `examples.geometry` defines it."""
-    e, c1, c2, v1, v2, v3 = geometry
+def _cross_entropy(logits: Tensor, truth: Tensor) -> Tensor:
+    return functional.binary_cross_entropy_with_logits(logits, truth.float())
+
+
+def measure(answer: Answer, piece: Piece) -> Tensor:
+    """`Losses`, stacked."""
+    e, c1, c2, v1, v2, v3 = piece.geometry
     gain, share = answer.gain.clamp(min=-30).sigmoid(), answer.share.sigmoid()
     along, across = e + share * c1, share * c2
     error_power, voice_power = along.square() + across.square(), v1.square() + v2.square() + v3.square()
@@ -70,6 +77,7 @@ def measure(answer: Answer, geometry: Tensor, speaking: Tensor) -> Tensor:
     missing = out - ((voice_power + 1e-20).log() * (_COMPRESSION / 2)).exp()
     loudness = (missing.square() * torch.where(missing < 0, _LOST_VOICE_WEIGHT, 1.0) * _BAND_WEIGHTS).sum(-1)
     leak = (out * _BAND_WEIGHTS).sum(-1) * (voice_power.sum(-1) < 1e-5)
+    out_power = gain.square() * error_power
 
     distortion = (gain * along - v1).square() + (gain * across - v2).square() + v3.square()
     distorted, spoken = ((power * _AUDIBLE_WIDTHS).sum(-1).mean(0) for power in (distortion, voice_power))
@@ -77,9 +85,11 @@ def measure(answer: Answer, geometry: Tensor, speaking: Tensor) -> Tensor:
     distortion_db = 10 * (distorted / (spoken + 1e-9) + _BEST_DISTORTION).log10()
     losses = Losses(
         (loudness.mean(0) + _BEST_LOUDNESS_ERROR).sqrt().mean(),
-        leak.mean(),
-        _envelope_loss(gain.square() * error_power, voice_power, speaking),
+        (leak * torch.where(piece.pause, _PAUSE_WEIGHT, 1.0)).mean(),
+        _envelope_loss(out_power, voice_power, piece.sounding.float()),
         (distortion_db * counts).sum() / (counts.sum() + 1e-3),
-        functional.binary_cross_entropy_with_logits(answer.speaking, speaking),
+        _cross_entropy(answer.turn, ~piece.pause)
+        + _cross_entropy(answer.voice, piece.sounding & piece.is_voice)
+        + _cross_entropy(answer.sounding, piece.sounding),
     )
     return torch.stack(losses)

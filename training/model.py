@@ -1,46 +1,40 @@
-"""The network of `echocanceller.engine.suppression.network` for PyTorch, and its file of weights."""
+"""The network of `echocanceller.engine.suppression.network` for PyTorch, in its two sizes."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from echocanceller.engine.compiled.kernel import table
 from echocanceller.engine.dsp.bands import BANDS
-from echocanceller.engine.suppression.band_layers import (
-    BLOCK_INPUTS,
-    BLOCKS,
-    CONTEXT,
-    DECODER_INPUTS,
-    ENCODED,
-    FIRST_HIDDEN,
-    HIDDEN,
-    SQUEEZED,
-    TRACES,
-    BandLayers,
-    Shared,
-)
 from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES
-from echocanceller.engine.suppression.network import CELL_LIMIT, UNITS
-from training import band_gradients
+from echocanceller.engine.suppression.network import CELL_LIMIT
+from training.traces import Traces
 
-# Copies, outputs and inputs, in the order of `BandLayers`.
-_BAND_SHAPES = {
-    "encode": (1, ENCODED, BAND_FEATURES),
-    "squeeze": (1, SQUEEZED, ENCODED),
-    "decode": (1, HIDDEN, DECODER_INPUTS),
-    "trace": (BLOCKS, 2 * TRACES, HIDDEN),
-    "refine": (BLOCKS, HIDDEN, BLOCK_INPUTS),
-    "gain": (1, 2, HIDDEN),
+PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+
+
+class Widths(NamedTuple):
+    """`units` is the LSTM's, and a multiple of `BANDS`. The others count channels in each band."""
+
+    encoded: int
+    squeezed: int
+    units: int
+    context: int
+    hidden: int
+    blocks: int
+    traces: int
+    passed: int
+    spreads: int
+
+
+SIZES = {
+    "small": Widths(16, 4, 64, 4, 24, blocks=2, traces=8, passed=4, spreads=2),
+    "large": Widths(32, 6, 192, 8, 48, blocks=3, traces=12, passed=8, spreads=3),
 }
 
 
 class Memory(NamedTuple):
-    hidden: Tensor
+    outputs: Tensor
     cells: Tensor
     traces: Tensor
 
@@ -50,132 +44,92 @@ class Memory(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Logits: (time, calls, bands) of the gain and of the share, and (time, calls) of a voice."""
+    """Logits: (time, calls, bands) of the gain and of the share, and (time, calls) of the others."""
 
     gain: Tensor
     share: Tensor
-    speaking: Tensor
+    turn: Tensor
+    voice: Tensor
+    sounding: Tensor
 
 
-def empty_memory(calls: int) -> Memory:
-    return Memory(
-        torch.zeros(calls, UNITS), torch.zeros(calls, UNITS), torch.zeros(calls, BLOCKS, TRACES, BANDS)
-    )
+class _Shared(nn.Module):
+    """A layer within a band, on (channels, time, calls, bands). Only its bias differs between bands."""
 
-
-def _band_layers(values: Sequence[Tensor]) -> BandLayers:
-    arrays = [table(value.detach().numpy()) for value in values]
-    return BandLayers(*map(Shared, arrays[::2], arrays[1::2]))
-
-
-def _tensors(layers: BandLayers) -> list[Tensor]:
-    return [torch.from_numpy(array) for layer in layers for array in layer]
-
-
-class _Squeeze(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, features: Tensor, *values: Tensor) -> Tensor:
-        context.given = _band_layers(values), features.numpy()
-        return torch.from_numpy(band_gradients.squeeze(*context.given))
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        layers, features = context.given
-        return None, *_tensors(
-            band_gradients.squeeze_gradients(layers, features, gradients[0].contiguous().numpy())
-        )
-
-
-class _Answer(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, *given: Tensor) -> tuple[Tensor, Tensor]:
-        """From the features, the bands' context, the traces, and the layers' values."""
-        layers, (features, band_context, traces) = (
-            _band_layers(given[3:]),
-            (x.detach().numpy() for x in given[:3]),
-        )
-        logits, traces = band_gradients.answer(layers, features, band_context, traces)
-        context.given = layers, features, band_context, traces
-        last_traces = torch.tensor(traces[-1])
-        context.mark_non_differentiable(last_traces)
-        return torch.from_numpy(logits), last_traces
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        layers, features, band_context, traces = context.given
-        of_layers, of_context = band_gradients.answer_gradients(
-            layers, features, band_context, traces, gradients[0].contiguous().numpy()
-        )
-        return None, torch.from_numpy(of_context), None, *_tensors(of_layers)
-
-
-class _SharedValues(nn.Module):
-    """Each copy is a matrix of its own, as the optimiser needs."""
-
-    def __init__(self, copies: int, outputs: int, inputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.weights = nn.ParameterList(torch.randn(copies, outputs, inputs).div(inputs**0.5).unbind())
-        self.bias = nn.ParameterList(torch.zeros(copies, outputs, BANDS).unbind())
+        self.weights = nn.Parameter(torch.randn(outputs, inputs) / inputs**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs, BANDS))
+
+    def forward(self, x: Tensor) -> Tensor:
+        sums = (self.weights.to(x.dtype) @ x.flatten(1)).unflatten(1, x.shape[1:])
+        return sums + self.bias.to(x.dtype)[:, None, None]
+
+
+class _Block(nn.Module):
+    def __init__(self, widths: Widths, number: int) -> None:
+        super().__init__()
+        self.passed = widths.passed
+        self.trace = _Shared(widths.hidden, 2 * widths.traces)
+        # Each spread starts as the band so many above or below, further away in a later block.
+        offsets = ((1 + 2 * number + i // 2) * (-1) ** i for i in range(widths.spreads))
+        self.spreads = nn.ParameterList(torch.ones(BANDS - abs(x)).diag(x) for x in offsets)
+        self.refine = _Shared(widths.traces + widths.spreads * widths.passed + widths.hidden, widths.hidden)
+        with torch.no_grad():
+            self.trace.bias[: widths.traces] = torch.linspace(-1, 4, widths.traces)[:, None]
+            # A block starts close to passing its input on, like a residual layer.
+            self.refine.weights.mul_(0.5)[:, -widths.hidden :] += 0.8 * torch.eye(widths.hidden)
+
+    def forward(self, hidden: Tensor, first_traces: Tensor) -> tuple[Tensor, Tensor]:
+        gates = self.trace(hidden).flatten(2).float()
+        traced = Traces.apply(gates, first_traces.transpose(0, 1).flatten(1)).unflatten(2, (-1, BANDS))
+        passed = hidden[-self.passed :]
+        spread = [passed @ x.to(hidden.dtype) for x in self.spreads]
+        inputs = torch.cat([traced.to(hidden.dtype), *spread, hidden])
+        return self.refine(inputs).relu(), traced.detach()[:, -1].transpose(0, 1)
 
 
 class Network(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, widths: Widths) -> None:
         super().__init__()
-        layers = {name: _SharedValues(*shape) for name, shape in _BAND_SHAPES.items()}
-        self.bands = nn.ModuleDict(layers)
-        self.mix = nn.Linear(SQUEEZED * BANDS + FRAME_FEATURES, UNITS)
-        self.lstm = nn.LSTM(UNITS, UNITS)
-        self.context = nn.Linear(2 * UNITS, CONTEXT * BANDS)
+        self.widths, units = widths, widths.units
+        self.encode = _Shared(BAND_FEATURES, widths.encoded)
+        self.squeeze = _Shared(widths.encoded, widths.squeezed)
+        self.mix = nn.Linear(widths.squeezed * BANDS + FRAME_FEATURES, units)
+        self.lstm = nn.LSTM(units, units)
+        self.context = nn.Linear(2 * units, widths.context * BANDS)
+        # The layers over all bands get one sample a frame, not 64, so they are the first to learn by heart.
+        self.dropout = nn.Dropout(0.1)
+        self.decode = _Shared(widths.encoded + widths.context + BAND_FEATURES, widths.hidden)
+        self.blocks = nn.ModuleList(_Block(widths, number) for number in range(widths.blocks))
+        self.answer = _Shared(widths.hidden, len(Answer._fields))
         with torch.no_grad():
             # Gates that start with memories from 2 to 200 frames learn long context far sooner.
-            frames = torch.logspace(0.3, 2.3, UNITS)
-            self.lstm.get_parameter("bias_hh_l0")[: 2 * UNITS] = torch.cat([-frames.log(), frames.log()])
-            for bias, weights in zip(layers["trace"].bias, layers["refine"].weights, strict=True):
-                bias[:TRACES] = torch.linspace(-1, 4, TRACES)[:, None]
-                # A block starts close to passing its input on, like a residual layer.
-                weights.mul_(0.5)[:, FIRST_HIDDEN:] += 0.8 * torch.eye(HIDDEN)
+            frames = torch.logspace(0.3, 2.3, units)
+            self.lstm.get_parameter("bias_hh_l0")[: 2 * units] = torch.cat([-frames.log(), frames.log()])
 
-    def band_values(self) -> list[Tensor]:
-        """Each band layer's weights and bias."""
-        return [torch.stack(list(x.parameters())) for layer in self.bands.values() for x in layer.children()]
+    def empty_memory(self, calls: int) -> Memory:
+        widths = self.widths
+        outputs, cells = torch.zeros(2, calls, widths.units)
+        return Memory(outputs, cells, torch.zeros(calls, widths.blocks, widths.traces, BANDS))
 
     def forward(self, per_band: Tensor, per_frame: Tensor, memory: Memory) -> tuple[Answer, Memory]:
-        """From features of (time, calls, features, bands) and (time, calls, features)."""
-        values = self.band_values()
-        mixed = self.mix(torch.cat([_Squeeze.apply(per_band, *values).flatten(2), per_frame], -1)).relu()
-        remembered, (hidden, cells) = self.lstm(mixed, (memory.hidden[None], memory.cells[None]))
-        context = self.context(torch.cat([mixed, remembered], -1)).unflatten(2, (CONTEXT, BANDS))
-        logits, traces = _Answer.apply(per_band, context, memory.traces, *values)
-        memory = Memory(hidden[0].detach(), cells[0].detach().clamp(-CELL_LIMIT, CELL_LIMIT), traces)
-        gain, share = logits.unbind(2)
-        return Answer(gain, share, context[:, :, -1, 0]), memory
+        """From features of (features, time, calls, bands) and (time, calls, features), in their precision."""
+        encoded = self.encode(per_band).relu()
+        summary = torch.cat([self.squeeze(encoded).permute(1, 2, 0, 3).flatten(2), per_frame], -1)
+        with torch.autocast("cpu", enabled=per_band.dtype == torch.bfloat16):
+            mixed = self.mix(self.dropout(summary)).relu()
+            remembered, (outputs, cells) = self.lstm(mixed, (memory.outputs[None], memory.cells[None]))
+            context = self.context(self.dropout(torch.cat([mixed, remembered], -1)))
+        context = context.unflatten(2, (-1, BANDS)).permute(2, 0, 1, 3)
 
+        hidden, last_traces = self.decode(torch.cat([encoded, context, per_band])).relu(), []
+        for block, first in zip(self.blocks, memory.traces.unbind(1), strict=True):
+            hidden, last = block(hidden, first)
+            last_traces.append(last)
+        gain, share, *votes = self.answer(hidden).float()
+        odds = (x.mean(-1) + context[-1, :, :, i] for i, x in enumerate(votes))
 
-def export(network: Network, file: Path) -> None:
-    values = {name: value.detach().numpy() for name, value in network.named_parameters()}
-    values["lstm.weight"] = np.hstack([values["lstm.weight_ih_l0"], values["lstm.weight_hh_l0"]])
-    values["lstm.bias"] = values["lstm.bias_ih_l0"] + values["lstm.bias_hh_l0"]
-    arrays: dict[str, Any] = {}
-    for name, layer in _band_layers(network.band_values())._asdict().items():
-        arrays[f"{name}.weights"], arrays[f"{name}.bias"] = layer
-    for name in ("mix", "lstm", "context"):
-        weights = values[f"{name}.weight"]
-        scale = np.abs(weights).max() / 32767
-        rows = weights.reshape(-1, BANDS, weights.shape[1]).transpose(0, 2, 1)
-        arrays[f"{name}.weights"] = np.rint(rows / scale).astype(np.int16, order="C")
-        arrays[f"{name}.scale"], arrays[f"{name}.bias"] = scale, values[f"{name}.bias"].reshape(-1, BANDS)
-    np.savez(file, allow_pickle=False, **arrays)
-
-
-def start_from(network: Network, file: Path) -> None:
-    """Take the weights of an exported network."""
-    values: dict[str, NDArray[np.floating]] = {}
-    with np.load(file) as arrays:
-        for key in (f"{name}.{part}" for name in _BAND_SHAPES for part in Shared._fields):
-            values |= {f"bands.{key}.{copy}": value for copy, value in enumerate(arrays[key])}
-        for name in ("mix", "lstm", "context"):
-            values[f"{name}.weight"] = np.hstack(arrays[f"{name}.weights"]).T * arrays[f"{name}.scale"]
-            values[f"{name}.bias"] = arrays[f"{name}.bias"].ravel()
-    values["lstm.weight_ih_l0"], values["lstm.weight_hh_l0"] = np.hsplit(values.pop("lstm.weight"), 2)
-    values["lstm.bias_ih_l0"] = values["lstm.bias_hh_l0"] = values.pop("lstm.bias") / 2
-    network.load_state_dict({name: torch.tensor(value) for name, value in values.items()})
+        outputs, cells = (x[0].detach().float() for x in (outputs, cells))
+        memory = Memory(outputs, cells.clamp(-CELL_LIMIT, CELL_LIMIT), torch.stack(last_traces, 1))
+        return Answer(gain, share, *odds), memory

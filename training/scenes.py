@@ -9,14 +9,17 @@ from training import devices, lines, paths, sources
 from training.corpus import Corpus
 from training.signals import RATE, Signal, amplitude, at_level, chance, log_uniform, quantised, switch
 
-Kind = Literal["conversation", "listening", "song", "telephone", "noise"]
+Kind = Literal["conversation", "interruption", "listening", "song", "telephone", "noise"]
+# What the user does. All of it is kept, and only speech and singing are a voice.
+Sound = Literal["silence", "instrument", "singing", "speech"]
 # Without calls in which the user mostly listens, the network takes a room's reverberation for a voice.
 SHARES: dict[Kind, float] = {
-    "conversation": 0.45,
-    "listening": 0.22,
+    "conversation": 0.28,
+    "interruption": 0.24,
+    "listening": 0.18,
     "song": 0.07,
-    "telephone": 0.08,
-    "noise": 0.18,
+    "telephone": 0.06,
+    "noise": 0.17,
 }
 
 
@@ -27,8 +30,8 @@ class Scene(NamedTuple):
     """The part of `mic` to keep."""
     sample_rate: int
     settings: dict[str, Any]
-    has_words: bool
-    """Whether `voice` is speech, and not music or silence."""
+    sound: Sound
+    """What `voice` is."""
 
 
 def _settings(random: Generator) -> dict[str, Any]:
@@ -40,11 +43,26 @@ def _settings(random: Generator) -> dict[str, Any]:
     return settings
 
 
-def _near_voice(random: Generator, corpus: Corpus, length: int, performs: bool, listens: bool) -> Signal:
-    on_s, off_s = (2, 4) if listens else ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.45, 0.43, 0.12))]
+def _any_sound(random: Generator, kind: Kind) -> Sound:
+    if kind == "interruption":
+        return "speech"
+    if chance(random, 0.5 if kind == "listening" else 0.13):
+        return "silence"
+    if chance(random, 0.07 if kind == "noise" else 0.18):
+        return "singing" if chance(random, 0.2) else "instrument"
+    return "speech"
+
+
+def _near_voice(random: Generator, corpus: Corpus, length: int, kind: Kind, sound: Sound) -> Signal:
+    on_s, off_s = ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.45, 0.43, 0.12))]
     first_s = random.uniform(0, 1) if chance(random, 0.35) else random.uniform(0, 0.5 * length / RATE)
-    sound = (sources.performance if performs else sources.talker)(random, corpus, length)
-    return paths.from_mouth(random, corpus, sound * switch(random, length, on_s, off_s, first_s))
+    if kind == "listening":
+        on_s, off_s = 2, 4
+    elif kind == "interruption":
+        on_s, off_s, first_s = 10, 2, random.uniform(1, 6)
+    source = {"speech": sources.talker, "singing": sources.singer, "instrument": sources.instrument}[sound]
+    turns = switch(random, length, on_s, off_s, first_s)
+    return paths.from_mouth(random, corpus, source(random, corpus, length) * turns)
 
 
 def _echo(random: Generator, corpus: Corpus, played: Signal, rings: bool) -> Signal:
@@ -100,7 +118,7 @@ def any_kind(random: Generator) -> Kind:
 
 
 def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
-    listens, plays = kind == "listening", kind != "noise"
+    plays = kind != "noise"
     reference = echo = voice = np.zeros(length, np.float32)
     voice_dbfs = random.triangular(-52, -29, -14)
     if plays:
@@ -108,6 +126,9 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
         if kind == "song":
             echo_dbfs = random.uniform(-32, -12)
             voice_dbfs = echo_dbfs - random.uniform(5, 25)
+        elif kind == "interruption":
+            echo_dbfs = random.uniform(-36, -12)
+            voice_dbfs = echo_dbfs - random.uniform(0, 22)
         else:
             echo_dbfs = float(np.clip(voice_dbfs + random.normal(5, 10), -62, -9))
         # Otherwise it plays on headphones.
@@ -115,12 +136,14 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
     elif chance(random, 0.25):
         reference = sources.steady_noise(random, length) * amplitude(random.uniform(-110, -50))
 
-    performs, speaks = chance(random, 0.15 if plays else 0.05), chance(random, 0.5 if listens else 0.87)
-    if speaks:
-        voice = _near_voice(random, corpus, length, performs, listens) * amplitude(voice_dbfs)
+    sound = _any_sound(random, kind)
+    if sound != "silence":
+        voice = _near_voice(random, corpus, length, kind, sound) * amplitude(voice_dbfs)
     loud_chance, recorded_chance = (0.42, 0.3) if plays else (0.85, 0.85)
-    noise = _noise(random, corpus, length, 0.15 if performs or listens else loud_chance, recorded_chance)
-    if corpus.noise and chance(random, 0.1 if speaks else 0.35 if plays else 0.8):
+    if kind == "listening" or sound in ("singing", "instrument"):
+        loud_chance = 0.15
+    noise = _noise(random, corpus, length, loud_chance, recorded_chance)
+    if corpus.noise and chance(random, 0.1 if sound != "silence" else 0.35 if plays else 0.8):
         # As loud as a voice, so that loudness alone never makes one.
         noise += sources.outbursts(random, corpus, length) * amplitude(random.uniform(-15, 5))
     voice, mic = devices.microphone(random, voice, echo, noise * amplitude(voice_dbfs))
@@ -134,4 +157,4 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
     if chance(random, 0.6 if kind == "telephone" else 0.02):
         sounds, rate = [lines.narrowband(x) for x in sounds], lines.TELEPHONE_RATE
     mic, reference, voice = sounds
-    return Scene(mic, reference, voice, rate, _settings(random), speaks and not performs)
+    return Scene(mic, reference, voice, rate, _settings(random), sound)

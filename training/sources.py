@@ -54,18 +54,20 @@ def music(random: Generator, corpus: Corpus, length: int) -> Signal:
     return at_level(convolve(sound, colouring(random, 4)), 0)
 
 
-def performance(random: Generator, corpus: Corpus, length: int) -> Signal:
-    """What a user sings, plays or keys in, at unit level. It is kept, as speech is."""
-    kind = random.choice(
-        ("keys", "singing", "held notes", "whistle", "music"), p=(0.22, 0.2, 0.22, 0.16, 0.2)
-    )
+def singer(random: Generator, corpus: Corpus, length: int) -> Signal:
+    return instruments.melody(random, length, sung=True)
+
+
+def instrument(random: Generator, corpus: Corpus, length: int) -> Signal:
+    """What a user plays, whistles or keys in, at unit level."""
+    kind = random.choice(("keys", "held notes", "whistle", "music"))
     if kind == "whistle":
         return instruments.whistle(random, length)
     if kind == "keys":
         return instruments.beeps(random, length)
     if kind == "music":
         return music(random, corpus, length)
-    return instruments.melody(random, length, kind == "singing")
+    return instruments.melody(random, length, sung=False)
 
 
 def recorded_noise(random: Generator, corpus: Corpus, length: int) -> Signal:
@@ -122,8 +124,7 @@ def song(random: Generator, corpus: Corpus, length: int) -> Signal:
     """Music, mostly with a singer or a talker over it, at unit level."""
     sound = music(random, corpus, length)
     if chance(random, 0.6):
-        sings = chance(random, 0.5)
-        voice = instruments.melody(random, length, True) if sings else talker(random, corpus, length)
+        voice = (singer if chance(random, 0.5) else talker)(random, corpus, length)
         sound = sound * amplitude(random.uniform(-12, 3)) + voice
     return at_level(sound, 0)
 
@@ -133,7 +134,7 @@ def far_end(random: Generator, corpus: Corpus, length: int) -> Signal:
     if chance(random, 0.13):
         sound = song(random, corpus, length)
     elif chance(random, 0.04):
-        sound = performance(random, corpus, length)
+        sound = (singer if chance(random, 0.2) else instrument)(random, corpus, length)
     else:
         sound = talker(random, corpus, length)
     first_s = random.uniform(0, 1.5) if chance(random, 0.8) else random.uniform(0, 6)

@@ -156,8 +156,12 @@ class SuppressorSettings(Section):
     enabled: bool = Field(default=True, description="Removes the echo that the filter leaves.")
     method: Literal["learned", "classical", "combined"] = Field(
         default="learned",
-        description="A small recurrent network, a Wiener gain, or the lower gain of the two. The network "
+        description="A recurrent network, a Wiener gain, or the lower gain of the two. The network "
         "also removes noise while the far end plays; the Wiener gain costs less.",
+    )
+    network: Literal["small", "large"] = Field(
+        default="small",
+        description="The large network keeps more of a voice under echo and noise, for about twice the CPU.",
     )
     strength: float = Field(
         default=1, ge=0, le=4, description="More removes more echo; less keeps more of the voice."

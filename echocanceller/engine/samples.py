@@ -17,7 +17,7 @@ _MOST_MIC_CHANNELS = 8
 
 def is_pcm(audio: object) -> bool:
     """A memoryview that has a sample type of its own is an array like any other."""
-    return isinstance(audio, bytes | bytearray) or (isinstance(audio, memoryview) and audio.itemsize == 1)
+    return isinstance(audio, Pcm) and (not isinstance(audio, memoryview) or audio.itemsize == 1)
 
 
 def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:

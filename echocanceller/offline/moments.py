@@ -15,6 +15,7 @@ from echocanceller.offline.steps import STEP_S, Step
 _MOST = {"leak": 3, "doubt": 2}
 # Under speech at a usual level, anything fainter is not noticed.
 _AUDIBLE_DBFS = -55
+_MOSTLY_ECHO_DB = 6
 # A moment is judged by one second, and played with this much before and after it.
 _JUDGED_STEPS, _MARGIN_STEPS = round(1 / STEP_S), round(1.5 / STEP_S)
 
@@ -78,8 +79,12 @@ def _powers(step: Step) -> dict[str, float]:
     if not has_echo or stats.talk_state not in (TalkState.FAR, TalkState.BOTH):
         return {}
     heard, kept = (float(np.mean(np.square(signal, dtype=np.float64))) for signal in (step.mic, step.out))
+    # What the user plays is no voice, but the meters tell it from echo.
+    is_echo = (
+        stats.talk_state is TalkState.FAR and stats.residual_echo_dbfs > stats.out_dbfs - _MOSTLY_ECHO_DB
+    )
     # While the filter does not fit, what passes for a voice is as likely to be echo.
-    if stats.talk_state is TalkState.FAR or stats.health in (Health.LEAKING, Health.LOST):
+    if is_echo or stats.health in (Health.LEAKING, Health.LOST):
         return {"leak": kept}
     return {"doubt": min(kept, max(0.0, heard - kept))}
 

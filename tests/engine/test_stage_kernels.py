@@ -10,7 +10,7 @@ from echocanceller.engine.compiled.kernel import spectra, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, store
 from echocanceller.engine.dsp import bands, filter_bank, framing
 from echocanceller.engine.signals import delay_line
-from echocanceller.engine.suppression import band_layers, features, network, residual, wiener
+from echocanceller.engine.suppression import features, network, residual, wiener
 
 
 @numba.njit
@@ -85,45 +85,48 @@ def test_wiener_gain():
         assert state.gains == pytest.approx(gain, abs=1e-4)
 
 
-def test_network():
-    random, state, seen = np.random.default_rng(0), network.create(), features.create()
-    run, file = (
-        numba.njit(lambda state, seen, parity: network.run(state, seen, parity)),
-        dict(np.load(network.WEIGHTS_FILE)),
-    )
+@numba.njit
+def run_network(state, seen, parity):
+    network.run(state, seen, parity)
+
+
+@pytest.mark.parametrize(("size", "passed"), [("small", 4), ("large", 8)])
+def test_network(size, passed):
+    random, state, seen = np.random.default_rng(0), network.create(size), features.create()
+    file = {name: array.astype(float) for name, array in np.load(network.weights_file(size)).items()}
 
     def shared(name, x, copy=0):
         return file[f"{name}.weights"][copy] @ x + file[f"{name}.bias"][copy]
 
     def dense(name, *parts):
-        return (
-            np.concatenate(parts) @ file[f"{name}.weights"] * file[f"{name}.scale"] + file[f"{name}.bias"]
-        ).ravel()
+        return (np.concatenate(parts) @ file[f"{name}.weights"] + file[f"{name}.bias"]).ravel()
 
-    memories = 2 * [(np.zeros(network.UNITS), np.zeros(network.UNITS), (0, 0))]
+    memories = 2 * [(*np.zeros((2, file["mix.bias"].size)), np.zeros(len(file["spreads"])))]
     for frame in range(30):
         h, c, traces = memories[frame % 2]
         seen.per_band[:] = random.normal(0, 0.5, seen.per_band.shape)
         seen.per_frame[:] = random.normal(0, 0.5, seen.per_frame.shape)
-        probability = run(state, seen, frame % 2)
+        run_network(state, seen, frame % 2)
 
-        encoded = np.maximum(shared("encode", seen.per_band.astype(float)), 0)
+        encoded = np.maximum(shared("encode", seen.per_band), 0)
         mixed = np.maximum(dense("mix", shared("squeeze", encoded).ravel(), seen.per_frame), 0)
         i, f, g, o = np.split(dense("lstm", mixed, h), 4)
         c = np.clip(special.expit(f) * c + special.expit(i) * np.tanh(g), -8, 8)
         h = special.expit(o) * np.tanh(c)
         context = dense("context", mixed, h).reshape(-1, bands.BANDS)
         hidden, new_traces = np.maximum(shared("decode", np.vstack([encoded, context, seen.per_band])), 0), []
-        for block, distance in enumerate((1, 3)):
+        for block, spreads in enumerate(file["spreads"]):
             keep, value = np.split(shared("trace", hidden, block), 2)
             new_traces.append(special.expit(keep) * traces[block] + special.expit(-keep) * value)
-            passed = np.pad(hidden[-band_layers.PASSED :], ((0, 0), (distance, distance)))
-            inputs = np.vstack([new_traces[-1], passed[:, : bands.BANDS], passed[:, -bands.BANDS :], hidden])
+            inputs = np.vstack([new_traces[-1], *(hidden[-passed:] @ spreads), hidden])
             hidden = np.maximum(shared("refine", inputs, block), 0)
         memories[frame % 2] = h, c, new_traces
-        assert state.logits == pytest.approx(shared("gain", hidden), abs=0.1, rel=0.02)
-        assert probability == pytest.approx(special.expit(context[-1, 0]), abs=0.02)
+        logits = shared("answer", hidden)
+        assert state.logits == pytest.approx(logits, abs=0.1, rel=0.02)
+        assert state.probabilities == pytest.approx(
+            special.expit(logits[2:].mean(1) + context[-1, :3]), abs=0.02
+        )
 
 
-def test_weights_are_under_a_megabyte():
-    assert network.WEIGHTS_FILE.stat().st_size < 1_000_000
+def test_all_weights_are_under_five_megabytes():
+    assert sum(network.weights_file(size).stat().st_size for size in ("small", "large")) < 5_000_000

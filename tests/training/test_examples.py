@@ -36,13 +36,14 @@ def test_the_targets_line_up_with_the_engines_frames(low_latency):
     voice = only(noise(examples.FRAMES * 240, -25), 0, 7)
     mic = voice + only(noise(len(voice), -25, 1), 8, 15)
     example = examples.record(
-        scenes.Scene(mic, 0 * mic, voice, RATE, {"filter_bank.low_latency": low_latency}, True)
+        scenes.Scene(mic, 0 * mic, voice, RATE, {"filter_bank.low_latency": low_latency}, "instrument")
     )
     error, _, _, voice_along_error, *_ = example["geometry"].astype(float).swapaxes(0, 1)
     assert voice_along_error[5:450, 1:] == pytest.approx(error[5:450, 1:], rel=0.02)
     assert not voice_along_error[550:].any()
-    assert example["speaking"][5:450].all()
-    assert not example["speaking"][550:].any()
+    assert example["sounding"][5:450].all()
+    assert not example["sounding"][550:].any()
+    assert not example["is_voice"].any()
 
 
 def test_the_geometry_gives_the_distance_from_the_voice():
@@ -73,8 +74,8 @@ def test_a_loud_noise_is_not_labelled_as_a_voice(recordings):
         scenes.draw(np.random.default_rng(seed), recordings, examples.LENGTH, "noise") for seed in range(99)
     )
     scene = next(x for x in drawn if not x.voice.any() and x.mic.std() > 0.01)
-    assert not scene.has_words
-    assert not examples.record(scene)["speaking"].any()
+    assert scene.sound == "silence"
+    assert not examples.record(scene)["sounding"].any()
 
 
 def test_a_voice_lies_far_under_a_song(recordings):

@@ -114,16 +114,16 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m training.validation", description=__doc__)
     add = parser.add_argument
     add("work", type=Path, help="folder for the calls and their scores: 3 MB a call")
-    add("weights", type=options.existing_file, nargs="*", help="default: the package's own")
+    add("weights", type=options.existing_file, nargs="*", help="default: those that --config chooses")
     options.add_recordings(parser)
     add("--config", default="voice-agent", help="a preset or a file; default: %(default)s")
     add("--calls", type=options.positive, default=96)
     args = parser.parse_args()
-    files = args.weights or [network.WEIGHTS_FILE]
     try:
-        echocanceller.load_config(args.config)
+        config = echocanceller.load_config(args.config)
     except echocanceller.ConfigError as error:
         parser.error(str(error))
+    files = args.weights or [network.weights_file(config.suppressor.network)]
     for file in files:
         try:
             network.load_weights(file)

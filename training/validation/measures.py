@@ -35,7 +35,7 @@ def _turns(scene: Scene) -> NDArray[np.bool_]:
 
 def has_speech(scene: Scene) -> bool:
     """Whether there is enough to score."""
-    return scene.has_words and bool(_speaking(scene).sum() * BLOCK_S >= _LEAST_SPEECH_S)
+    return scene.sound == "speech" and bool(_speaking(scene).sum() * BLOCK_S >= _LEAST_SPEECH_S)
 
 
 def during_turns(scene: Scene, sound: Signal) -> Signal:
@@ -53,11 +53,12 @@ def measure(scene: Scene, result: Result) -> Scores:
     if has_speech(scene):
         scores["STOI"] = float(stoi(true_voice(scene), during_turns(scene, result.out), RATE)), 1.0
         scores["missed talk %"] = 100.0 * np.sum(speaking & ~result.talking), float(speaking.sum())
-    elif speaking.any() and not scene.has_words:
+    elif speaking.any() and scene.sound != "speech":
         voice = true_voice(scene)
         error = during_turns(scene, result.out) - voice
         scores["music kept dB"] = float(10 * np.log10(voice.var() / (error.var() + 1e-3 * voice.var()))), 1.0
-    scores["false talk %"] = 100.0 * np.sum(pause & result.talking), float(pause.sum())
+    voiceless = pause | (scene.sound == "instrument")
+    scores["false talk %"] = 100.0 * np.sum(voiceless & result.talking), float(voiceless.sum())
 
     far_alone = pause & (_block_powers(scene.reference, scene.sample_rate) > 10 ** (_PLAYING_DBFS / 10))
     heard = _block_powers(scene.mic, scene.sample_rate)[far_alone].sum()

@@ -30,8 +30,8 @@ def at_full_rate(x: Signal, rate: int) -> Signal:
 def run(scene: Scene, config: str | None, weights: Path | None) -> Result:
     """Without weights, the suppressor is off."""
     settings = scene.settings | {"suppressor.enabled": weights is not None, "gain_control.enabled": False}
-    loaded = network.load_weights(weights or network.WEIGHTS_FILE)
-    with mock.patch.object(network, "_bundled_weights", lambda: loaded):
+    loaded = network.load_weights(weights or network.weights_file("small"))
+    with mock.patch.object(network, "_bundled_weights", lambda size: loaded):
         canceller = EchoCanceller(scene.sample_rate, load_config(config, settings))
     blocks = (x.reshape(-1, round(BLOCK_S * scene.sample_rate)) for x in (scene.mic, scene.reference))
     out, talking = [], []

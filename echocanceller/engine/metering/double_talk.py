@@ -13,8 +13,9 @@ from echocanceller.engine.compiled.lanes import LANES, load, maximum, splat, tot
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health.monitor import Monitor, echo_may_sound, is_searching
 from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.engine.suppression.network import SOUND, VOICE
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
-from echocanceller.engine.suppression.suppressor import Suppressor
+from echocanceller.engine.suppression.suppressor import Suppressor, probability
 
 # About 200 Hz to 4 kHz.
 _FIRST_BIN = 6
@@ -44,6 +45,8 @@ def create(settings: DoubleTalkSettings) -> DoubleTalk:
         settings.hangover_ms / 1000,
         scalars(
             near_probability=0.0,
+            # Of anything that the user says or plays. The meters must not count an instrument as echo.
+            sound_probability=0.0,
             near=False,
             far=False,
             heard_s=0.0,
@@ -75,11 +78,14 @@ def update(
 ) -> None:
     now, reference = talk.now[0], far.now[0]
     if suppressor.learned:
-        near_probability = suppressor.now[0].near_probability
+        near_probability, now.sound_probability = (
+            probability(suppressor, VOICE),
+            probability(suppressor, SOUND),
+        )
     elif echo_may_sound(health) and is_searching(health):
-        near_probability = 0.0
+        near_probability = now.sound_probability = 0.0
     else:
-        near_probability = _unexplained_probability(talk, residual)
+        near_probability = now.sound_probability = _unexplained_probability(talk, residual)
     likely = near_probability > talk.threshold
     now.heard_s = min(now.heard_s + HOP_S, talk.onset_s + HOP_S) if likely else max(now.heard_s - HOP_S, 0.0)
     near_heard = likely and (now.near or now.heard_s > talk.onset_s)

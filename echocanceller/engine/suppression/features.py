@@ -44,12 +44,12 @@ from echocanceller.engine.suppression.residual import Residual
 
 BAND_FEATURES = 20
 FRAME_FEATURES = 16
-_UNIT_DB = 16.0
+UNIT_DB = 16.0
 LIMIT = 3.96
 # The first feature is the error's level in each band against this power.
 _MIDDLE_POWER = 1e-7
 _FAINTEST_POWER = 1e-14
-_UNITS_PER_OCTAVE = 10 * np.log10(2) / _UNIT_DB
+_UNITS_PER_OCTAVE = 10 * np.log10(2) / UNIT_DB
 
 # The rows of `powers`. Those up to `_COHERENCE` are features too, before `_ALIGNED` as ratios to the error.
 _ERROR, _MIC, _ESTIMATE, _SHADOW_RESIDUAL, _MAIN_RESIDUAL, _DISAGREEMENT = range(6)
@@ -57,8 +57,9 @@ _RINGING, _FLOOR, _MEAN_ERROR, _ALIGNED, _COHERENCE, _MAIN_ERROR, _LAGGED, _POWE
 # The features that follow them.
 _ECHOING, _LONG_RINGING, _PEAKINESS, _OVER_REFERENCE, _OVER_ESTIMATE = range(11, 16)
 _MAIN_OVER_BLEND, _TONALITY, _LAST_ERROR, _OVER_USUAL = range(16, BAND_FEATURES)
-# Which of the frame's features says that an echo has been found.
-FOUND = 9
+# For training: the bands' features that are levels and not ratios, and three of the frame's features.
+MIC_LEVEL, REFERENCE_LEVELS = _ERROR, (_ALIGNED, _ECHOING)
+REFERENCE_PEAK, MIC_PEAK, FOUND = 0, 3, 9
 
 _LAG_SMOOTHING = 0.15
 _FAR_RING_DECAY, _LONG_RING_DECAY = 0.85, 0.93

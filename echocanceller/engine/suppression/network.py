@@ -1,4 +1,4 @@
-"""The learned suppressor: a small recurrent network that judges each band, and gives the odds of a voice.
+"""The learned suppressor: a recurrent network that judges each band, and says what the user does.
 
     the bands, squeezed ─┬─► mix ─► LSTM ─► context for each band
     the frame's features ┘
@@ -7,7 +7,7 @@ These layers span all bands, and `band_layers.py` has those within a band.
 
 Frames overlap so much that every second one holds nearly all there is to learn, and the network is trained on
 those. So even and odd frames each have a memory of their own, and the odd ones can be left out.
-`training/` writes the weights.
+`training/` writes the weights, in two sizes.
 """
 
 from functools import cache
@@ -18,27 +18,16 @@ import numpy as np
 
 from echocanceller.engine.compiled.functions import clip, exp2, log2, sigmoid, tanh
 from echocanceller.engine.compiled.kernel import Floats, copy, kernel, table, zeros
-from echocanceller.engine.compiled.lanes import LANES, Lanes, load, low_half, splat, store
+from echocanceller.engine.compiled.lanes import LANES, Lanes, load, low_half, splat, store, total
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.suppression import band_layers
-from echocanceller.engine.suppression.band_layers import (
-    BLOCK_INPUTS,
-    BLOCKS,
-    DECODER_INPUTS,
-    ENCODED,
-    FIRST_FEATURE,
-    LINEAR,
-    RECTIFIED,
-    SQUEEZED,
-    TRACES,
-    BandLayers,
-    Shared,
-    finish_row,
-)
-from echocanceller.engine.suppression.features import FRAME_FEATURES, Features
+from echocanceller.engine.suppression.band_layers import LINEAR, RECTIFIED, BandLayers, Shared, finish_row
+from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES, Features
 
-WEIGHTS_FILE = Path(__file__).with_name("network_weights.npz")
-UNITS = 128
+# The rows of `logits`. From the third on they hold each band's vote on one of `probabilities`.
+_GAIN, _SHARE, _FIRST_VOTE = range(3)
+# That the user has made a sound within 0.75 s, that they speak or sing now, and that they make any sound now.
+TURN, VOICE, SOUND = range(3)
 CELL_LIMIT = 8.0
 _LOG2_E = 1.442695
 
@@ -61,7 +50,7 @@ class Weights(NamedTuple):
 class Network(NamedTuple):
     weights: Weights
     inputs: Floats
-    """The band decoder's. The last row of context starts with a voice's log odds."""
+    """The band decoder's. The last row of context starts with its own votes."""
     summary: Floats
     """The squeezed bands, then the frame's features."""
     hidden: Floats
@@ -71,7 +60,7 @@ class Network(NamedTuple):
     channels: Floats
     trace_gates: Floats
     logits: Floats
-    """Of each band's gain, and of its share."""
+    probabilities: Floats
 
 
 def _paired(weights: Floats) -> Floats:
@@ -88,34 +77,42 @@ def _paired(weights: Floats) -> Floats:
     return (high << 16 | low).astype(np.uint32).view(np.float32)
 
 
+def weights_file(size: str) -> Path:
+    return Path(__file__).with_name(f"{size}_network.npz")
+
+
 def load_weights(file: Path) -> Weights:
     with np.load(file) as arrays:
         shared = (
-            Shared(table(arrays[f"{x}.weights"]), table(arrays[f"{x}.bias"])) for x in BandLayers._fields
+            Shared(table(arrays[f"{x}.weights"]), table(arrays[f"{x}.bias"])) for x in BandLayers._fields[:-1]
         )
         dense = (
-            Dense(table(_paired(arrays[f"{x}.weights"] * arrays[f"{x}.scale"])), table(arrays[f"{x}.bias"]))
+            Dense(table(_paired(arrays[f"{x}.weights"])), table(arrays[f"{x}.bias"]))
             for x in Weights._fields[1:]
         )
-        return Weights(BandLayers(*shared), *dense)
+        return Weights(BandLayers._make([*shared, table(arrays["spreads"])]), *dense)
 
 
 @cache
-def _bundled_weights() -> Weights:
-    return load_weights(WEIGHTS_FILE)
+def _bundled_weights(size: str) -> Weights:
+    return load_weights(weights_file(size))
 
 
-def create() -> Network:
+def create(size: str) -> Network:
+    weights = _bundled_weights(size)
+    layers, unit_rows = weights.bands, len(weights.mix.bias)
+    blocks, _, block_inputs = layers.refine.weights.shape
     return Network(
-        _bundled_weights(),
-        zeros(DECODER_INPUTS, BANDS),
-        zeros(SQUEEZED + 1, BANDS),
-        zeros(2, 2 * UNITS // BANDS, BANDS),
-        zeros(4 * UNITS // BANDS, BANDS),
-        zeros(2, UNITS // BANDS, BANDS),
-        zeros(2, BLOCKS + 1, BLOCK_INPUTS, BANDS),
-        zeros(BLOCKS, 2 * TRACES, BANDS),
-        zeros(2, BANDS),
+        weights,
+        inputs=zeros(layers.decode.weights.shape[2], BANDS),
+        summary=zeros(layers.squeeze.weights.shape[1] + 1, BANDS),
+        hidden=zeros(2, 2 * unit_rows, BANDS),
+        gates=zeros(4 * unit_rows, BANDS),
+        cells=zeros(2, unit_rows, BANDS),
+        channels=zeros(2, blocks + 1, block_inputs, BANDS),
+        trace_gates=zeros(*layers.trace.bias.shape[1:]),
+        logits=zeros(*layers.answer.bias.shape[1:]),
+        probabilities=zeros(SOUND + 1),
     )
 
 
@@ -148,29 +145,40 @@ def _step_lstm(gates: Floats, cells: Floats, hidden: Floats) -> None:
 
 
 @kernel
-def run(network: Network, features: Features, parity: int) -> float:
-    """Fill `logits` for an even (0) or odd (1) frame. Returns the probability of near speech."""
-    weights, inputs, hidden = network.weights, network.inputs, network.hidden[parity]
-    copy(features.per_band, inputs[FIRST_FEATURE:])
-    band_layers.encode(weights.bands, inputs, network.summary)
+def _count_votes(votes: Floats, from_context: Floats, probabilities: Floats) -> None:
+    for row in range(len(votes)):
+        added = splat(0)
+        for first in range(0, BANDS, LANES):
+            added += load(votes, (row, first))
+        probabilities[row] = 1 / (1 + np.exp(-total(added) / BANDS - from_context[row]))
+
+
+@kernel
+def run(network: Network, features: Features, parity: int) -> None:
+    """Fill `logits` and `probabilities` for an even (0) or odd (1) frame."""
+    weights, inputs, hidden, logits = network.weights, network.inputs, network.hidden[parity], network.logits
+    first_feature = len(inputs) - BAND_FEATURES
+    context = inputs[first_feature - len(weights.context.bias) : first_feature]
+    copy(features.per_band, inputs[first_feature:])
+    band_layers.encode(weights.bands, features.per_band, inputs, network.summary)
     for first in range(0, FRAME_FEATURES, LANES):
-        store(network.summary, (SQUEEZED, first), load(features.per_frame, first))
+        store(network.summary, (len(network.summary) - 1, first), load(features.per_frame, first))
     _dense(weights.mix, network.summary, RECTIFIED, hidden)
     _dense(weights.lstm, hidden, LINEAR, network.gates)
     _step_lstm(network.gates, network.cells[parity], hidden)
-    _dense(weights.context, hidden, LINEAR, inputs[ENCODED:])
-    band_layers.decode(weights.bands, inputs, network.channels[parity], network.trace_gates, network.logits)
-    return float(1 / (1 + np.exp(-inputs[FIRST_FEATURE - 1, 0])))
+    _dense(weights.context, hidden, LINEAR, context)
+    band_layers.decode(weights.bands, inputs, network.channels[parity], network.trace_gates, logits)
+    _count_votes(logits[_FIRST_VOTE:], context[-1], network.probabilities)
 
 
 @kernel
 def gain(network: Network, first: int, exponent: float) -> Lanes:
     # σ(z)ˢ = (1 + e⁻ᶻ)⁻ˢ
-    odds_against = exp2(load(network.logits, (0, first)) * -_LOG2_E)
+    odds_against = exp2(load(network.logits, (_GAIN, first)) * -_LOG2_E)
     return exp2(log2(1 + odds_against) * -exponent)
 
 
 @kernel
 def share(network: Network, first: int) -> Lanes:
     """How far to go from the subband filters' blended error to the main one's, which spares a voice."""
-    return sigmoid(load(network.logits, (1, first)))
+    return sigmoid(load(network.logits, (_SHARE, first)))

@@ -33,20 +33,15 @@ from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression import comfort_noise, features, network, wiener
 from echocanceller.engine.suppression.comfort_noise import ComfortNoise
 from echocanceller.engine.suppression.features import Features
-from echocanceller.engine.suppression.network import Network
+from echocanceller.engine.suppression.network import TURN, Network
 from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
 
 _RELEASE_PER_FRAME = HOP_S / 0.7
 # Where the network is unsure, its gains lie midway. That suits a voice, and leaves too much echo between
 # turns. So they are raised to a power, from the first of these to the second as a voice becomes present.
-_PAUSE_EXPONENT, _VOICE_EXPONENT = 3.0, 1.4
-# A voice is present as its mean probability goes from the first of these to the second, and fades out after.
-# The mean is longer than the bursts of echo that pass for a voice.
-_ABSENT_PROBABILITY, _PRESENT_PROBABILITY = 0.65, 0.95
-_PROBABILITY_SMOOTHING, _PRESENCE_FADE_PER_FRAME = HOP_S / 0.094, HOP_S / 2.0
-# Presence stays over the first for half a second after a word. The mean passes the second 50 ms into one.
-_TALKING_PRESENCE, _BEGINNING_PROBABILITY = 0.75, 0.4
+_PAUSE_EXPONENT, _VOICE_EXPONENT = 2.0, 1.2
+_TURN_SMOOTHING = HOP_S / 0.05
 
 
 class Suppressor(NamedTuple):
@@ -58,6 +53,8 @@ class Suppressor(NamedTuple):
     reblends: bool
     """Whether the error is the subband filters' blend, which the network can then correct."""
     strength: float
+    pause_exponent: float
+    voice_exponent: float
     voice_floor: float
     features: Features
     network: Network
@@ -81,9 +78,11 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         half_rate=settings.half_rate,
         reblends=reblends,
         strength=settings.strength,
+        pause_exponent=_PAUSE_EXPONENT,
+        voice_exponent=_VOICE_EXPONENT,
         voice_floor=10 ** (settings.voice_floor_db / 20),
         features=features.create(),
-        network=network.create(),
+        network=network.create(settings.network),
         wiener=wiener.create(framing),
         comfort_noise=comfort_noise.create(framing, bank, settings),
         band_gains=zeros(BANDS),
@@ -96,9 +95,7 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
             jump_was_under_way=False,
             frame=0,
             engagement=0.0,
-            near_probability=0.0,
-            presence=0.0,
-            mean_probability=0.0,
+            turn=0.0,
         ),
     )
 
@@ -109,15 +106,17 @@ def _listen(suppressor: Suppressor, is_jumping: bool) -> None:
     now = suppressor.now[0]
     now.frame += 1
     if now.frame % 2 == 0 or not suppressor.half_rate:
-        now.near_probability = network.run(suppressor.network, suppressor.features, now.frame % 2)
-    # Just after a jump the network takes the echo for a voice. So mute, unless someone was talking.
-    is_talking = now.presence > _TALKING_PRESENCE or now.mean_probability > _BEGINNING_PROBABILITY
-    now.is_muted = is_jumping and (now.is_muted if now.jump_was_under_way else not is_talking)
+        network.run(suppressor.network, suppressor.features, now.frame % 2)
+    # Just after a jump the network takes the echo for a voice. So mute, unless it was the user's turn.
+    now.is_muted = is_jumping and (now.is_muted if now.jump_was_under_way else now.turn < 0.5)
     now.jump_was_under_way = is_jumping
-    now.near_probability *= not now.is_muted
-    now.mean_probability = smooth(now.mean_probability, now.near_probability, _PROBABILITY_SMOOTHING)
-    present = (now.mean_probability - _ABSENT_PROBABILITY) / (_PRESENT_PROBABILITY - _ABSENT_PROBABILITY)
-    now.presence = min(max(present, now.presence - _PRESENCE_FADE_PER_FRAME, 0.0), 1.0)
+    now.turn = smooth(now.turn, probability(suppressor, TURN), _TURN_SMOOTHING)
+
+
+@kernel
+def probability(suppressor: Suppressor, which: int) -> float:
+    """One of the network's, or 0 while the output is muted."""
+    return float(suppressor.network.probabilities[which] * (not suppressor.now[0].is_muted))
 
 
 @kernel
@@ -134,9 +133,11 @@ def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
 
 @kernel
 def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual, may_echo: bool) -> None:
-    gains, band_gains, presence = suppressor.gains, suppressor.band_gains, suppressor.now[0].presence
-    exponent = suppressor.strength * smooth(_VOICE_EXPONENT, _PAUSE_EXPONENT, may_echo * (1 - presence))
-    floor = suppressor.voice_floor * presence
+    gains, band_gains, turn = suppressor.gains, suppressor.band_gains, probability(suppressor, TURN)
+    exponent = suppressor.strength * smooth(
+        suppressor.voice_exponent, suppressor.pause_exponent, may_echo * (1 - turn)
+    )
+    floor = suppressor.voice_floor * turn
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
         store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_muted))
@@ -206,7 +207,7 @@ def suppress(
 def is_steady(suppressor: Suppressor) -> bool:
     """Whether it is neither fading out nor hearing a voice."""
     now = suppressor.now[0]
-    return now.engagement == (suppressor.enabled and suppressor.removes_noise) and now.near_probability < 0.5
+    return now.engagement == (suppressor.enabled and suppressor.removes_noise) and now.turn < 0.5
 
 
 @kernel

@@ -30,25 +30,43 @@ SOUNDS = {
 }
 
 
+@pytest.fixture(params=["small", "large"])
+def network(request):
+    return {"suppressor.network": request.param}
+
+
 @pytest.mark.parametrize("sound", SOUNDS.values(), ids=SOUNDS)
-def test_what_is_not_speech_is_kept_as_well_as_by_the_filter_alone(sound):
+def test_what_is_not_speech_is_kept_as_well_as_by_the_filter_alone(sound, network):
     far, near = speech("far", 12), only((0.04 * sound / sound.std()).astype(np.float32), 5, 12)
     mic = echo(far) + near
-    suppressed, filtered = clean(mic, far), clean(mic, far, FILTER_ALONE)
-    assert voice_db(near, suppressed, 5.1) > min(voice_db(near, filtered, 5.1), 25) - 1
-    # The network needs a few frames to tell a sudden sound from a burst of echo.
+    suppressed, filtered = clean(mic, far, network), clean(mic, far, FILTER_ALONE)
+    assert voice_db(near, suppressed, 5) > min(voice_db(near, filtered, 5), 25) - 1
     assert ratio_db(filtered, suppressed, 5, 5.1) < 3
 
 
 @pytest.mark.parametrize("played", ["key tones", "plucked notes", "singing"])
-def test_a_voice_under_loud_music_or_beeps_is_as_clear_as_after_the_filter_alone(played):
+def test_a_voice_under_loud_music_or_beeps_is_as_clear_as_after_the_filter_alone(played, network):
     far, near = (
         (0.1 * SOUNDS[played] / SOUNDS[played].std()).astype(np.float32),
         0.2 * only(speech("near", 12), 6, 12),
     )
     mic = echo(far, rt60_s=0.6) + near
     suppressed, filtered = (
-        stoi(span(near, 6), span(clean(mic, far, s), 6), RATE) for s in ({}, FILTER_ALONE)
+        stoi(span(near, 6), span(clean(mic, far, s), 6), RATE) for s in (network, FILTER_ALONE)
+    )
+    assert suppressed > filtered - 0.01
+
+
+@pytest.mark.parametrize(("rt60_s", "direct_db"), [(0.8, 0), (1.4, -6)])
+def test_a_voice_20_db_under_a_song_in_a_ringing_room_is_as_clear_as_after_the_filter_alone(
+    rt60_s, direct_db, network
+):
+    far = sum(0.05 * x / x.std() for x in (SOUNDS["plucked notes"], SOUNDS["singing"], speech("far", 12)))
+    far, near = far.astype(np.float32), only(speech("near", 12), 6, 12)
+    song = echo(far, rt60_s=rt60_s, direct_to_reverberant_db=direct_db)
+    near *= 0.1 * song.std() / span(near, 6).std()
+    suppressed, filtered = (
+        stoi(span(near, 6), span(clean(song + near, far, s), 6), RATE) for s in (network, FILTER_ALONE)
     )
     assert suppressed > filtered - 0.01
 
