@@ -38,9 +38,10 @@ from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
 
 _RELEASE_PER_FRAME = HOP_S / 0.7
-# Where the network is unsure, its gains lie midway. That suits a voice, and leaves too much echo between
-# turns. So they are raised to a power, from the first of these to the second as a voice becomes present.
-_PAUSE_EXPONENT, _VOICE_EXPONENT = 2.0, 1.2
+# Where the network is unsure, its gains lie midway, which leaves more echo than a listener likes. So they are
+# raised to this power, times `strength`.
+_EXPONENT = 1.4
+# The mean probability of the user's turn is longer than the burst of echo that starts a jump.
 _TURN_SMOOTHING = HOP_S / 0.05
 
 
@@ -53,8 +54,6 @@ class Suppressor(NamedTuple):
     reblends: bool
     """Whether the error is the subband filters' blend, which the network can then correct."""
     strength: float
-    pause_exponent: float
-    voice_exponent: float
     voice_floor: float
     features: Features
     network: Network
@@ -78,8 +77,6 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         half_rate=settings.half_rate,
         reblends=reblends,
         strength=settings.strength,
-        pause_exponent=_PAUSE_EXPONENT,
-        voice_exponent=_VOICE_EXPONENT,
         voice_floor=10 ** (settings.voice_floor_db / 20),
         features=features.create(),
         network=network.create(settings.network),
@@ -132,12 +129,9 @@ def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
 
 
 @kernel
-def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual, may_echo: bool) -> None:
-    gains, band_gains, turn = suppressor.gains, suppressor.band_gains, probability(suppressor, TURN)
-    exponent = suppressor.strength * smooth(
-        suppressor.voice_exponent, suppressor.pause_exponent, may_echo * (1 - turn)
-    )
-    floor = suppressor.voice_floor * turn
+def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual) -> None:
+    gains, band_gains = suppressor.gains, suppressor.band_gains
+    exponent, floor = _EXPONENT * suppressor.strength, suppressor.voice_floor * probability(suppressor, TURN)
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
         store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_muted))
@@ -186,7 +180,7 @@ def suppress(
     )
     copy(error, suppressor.error)
     if suppressor.learned:
-        _learned_gains(suppressor, linear, residual, may_echo)
+        _learned_gains(suppressor, linear, residual)
         # While the echo is lost, the main filter only adds a wrong estimate to the voice.
         if suppressor.reblends and found and not (misfit_is_suspected(health) or health.now[0].lost):
             _reblend(suppressor, linear)
