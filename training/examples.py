@@ -33,7 +33,6 @@ FRAME = np.dtype(
         ("geometry", np.float16, (6, BANDS)),
         ("sounding", np.bool_),
         ("is_voice", np.bool_),
-        ("is_speech", np.bool_),
     ]
 )
 Examples = NDArray[Any]
@@ -97,7 +96,7 @@ def record(scene: scenes.Scene) -> Examples:
     loudness = np.square(vectors[:, 3:, 4:]).sum(axis=1) @ WIDTHS[4:]
     loud = max(np.quantile(loudness, 0.98), 0.1 * loudness.max())
     example["sounding"] = ndimage.binary_closing(loudness > max(3e-3 * loud, 1e-9), np.ones(5))
-    example["is_voice"], example["is_speech"] = scene.sound in ("singing", "speech"), scene.sound == "speech"
+    example["is_voice"] = scene.sound in ("singing", "speech")
     # Amplitudes are kept against the voice's loud frames, so that every call counts alike.
     level = loud if scene.voice.any() else 0.3 * np.quantile(scene.mic**2, 0.95)
     example["geometry"] = np.clip(

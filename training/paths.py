@@ -57,6 +57,12 @@ def through_room(random: Generator, corpus: Corpus, played: Signal, rings: bool)
         for _ in range(2):
             reflection = convolve(played, room(random, rt60_s, 0, random.uniform(1, 6)))
             echo += reflection * wander(random, length, period_s) * moving
+    if chance(random, 0.08):
+        # A far wall or a second loudspeaker, often from mid-call, which the filter is slow to learn.
+        late = convolve(played, room(random, rt60_s, random.uniform(0, 18), log_uniform(random, 50, 250)))
+        late *= echo.std() / (late.std() + 1e-9) * amplitude(random.uniform(-10, 0))
+        start = int(random.uniform(0.1, 0.6) * length) * chance(random, 0.75)
+        echo[start:] += late[start:]
     if chance(random, 0.18):
         # The laptop is moved, or its volume turned.
         other = convolve(played, room(random, rt60_s, direct_db, random.uniform(1, 4)))

@@ -53,7 +53,10 @@ def _as_piece(calls: list[_Call]) -> Piece:
     return Piece(
         per_band.movedim(3, 0).contiguous().to(PRECISION).div_(STEPS_PER_UNIT),
         per_frame.to(PRECISION).div_(STEPS_PER_UNIT),
-        geometry.movedim(2, 0).contiguous().float().mul_(torch.tensor(np.stack([call.colouring for call in calls]))),
+        geometry.movedim(2, 0)
+        .contiguous()
+        .float()
+        .mul_(torch.tensor(np.stack([call.colouring for call in calls]))),
         sounding,
         is_voice,
         torch.from_numpy(np.stack([call.pause for call in calls], 1)),

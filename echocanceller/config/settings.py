@@ -175,7 +175,7 @@ class SuppressorSettings(Section):
         default=-35,
         ge=-80,
         le=0,
-        description="The network's lowest gain while the near end talks. More leaves fewer holes in the "
+        description="The network's lowest gain during the near end's turn. More leaves fewer holes in the "
         "voice, which a speech recogniser minds; less leaves less echo and noise under it.",
     )
     half_rate: bool = Field(
