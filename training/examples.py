@@ -83,7 +83,7 @@ def record(scene: scenes.Scene) -> Examples:
     hops = (x.astype(np.float32).reshape(FRAMES, -1) for x in (scene.mic, scene.reference))
     out = np.empty(len(scene.mic) // FRAMES, np.float32)
     for frame, (mic, reference) in enumerate(zip(*hops, strict=True)):
-        # The engine alone: the search for slips would add half to the time, and seldom change a frame.
+        # The engine alone: the search for slips would add half to the time.
         process_chunk(canceller._handle.address, mic, reference, out)
         for history, now in zip(kept, watched, strict=True):
             history[frame] = now

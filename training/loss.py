@@ -77,7 +77,6 @@ def measure(answer: Answer, piece: Piece) -> Tensor:
     missing = out - ((voice_power + 1e-20).log() * (_COMPRESSION / 2)).exp()
     loudness = (missing.square() * torch.where(missing < 0, _LOST_VOICE_WEIGHT, 1.0) * _BAND_WEIGHTS).sum(-1)
     leak = (out * _BAND_WEIGHTS).sum(-1) * (voice_power.sum(-1) < 1e-5)
-    out_power = gain.square() * error_power
 
     distortion = (gain * along - v1).square() + (gain * across - v2).square() + v3.square()
     distorted, spoken = ((power * _AUDIBLE_WIDTHS).sum(-1).mean(0) for power in (distortion, voice_power))
@@ -86,7 +85,7 @@ def measure(answer: Answer, piece: Piece) -> Tensor:
     losses = Losses(
         (loudness.mean(0) + _BEST_LOUDNESS_ERROR).sqrt().mean(),
         (leak * torch.where(piece.pause, _PAUSE_WEIGHT, 1.0)).mean(),
-        _envelope_loss(out_power, voice_power, piece.sounding.float()),
+        _envelope_loss(gain.square() * error_power, voice_power, piece.sounding.float()),
         (distortion_db * counts).sum() / (counts.sum() + 1e-3),
         _cross_entropy(answer.turn, ~piece.pause)
         + _cross_entropy(answer.voice, piece.sounding & piece.is_voice)

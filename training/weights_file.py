@@ -10,6 +10,7 @@ from echocanceller.engine.dsp.bands import BANDS
 from training.model import Network
 
 _IN_EACH_BLOCK = ("trace.weights", "trace.bias", "refine.weights", "refine.bias")
+_OUTSIDE_BLOCKS = ("encode", "squeeze", "decode", "answer")
 _DENSE = ("mix", "lstm", "context")
 
 
@@ -23,7 +24,7 @@ def write(network: Network, file: Path) -> None:
     }
     for key in _IN_EACH_BLOCK:
         arrays[key] = [values[f"blocks.{block}.{key}"] for block in blocks]
-    for name in ("encode", "squeeze", "decode", "answer"):
+    for name in _OUTSIDE_BLOCKS:
         arrays |= {key: [values[key]] for key in (f"{name}.weights", f"{name}.bias")}
     for name in _DENSE:
         weights = values[f"{name}.weight"]
@@ -41,7 +42,7 @@ def read_into(network: Network, file: Path) -> None:
         values |= {f"blocks.{block}.spreads.{i}": spread for i, spread in enumerate(spreads)}
     for key in _IN_EACH_BLOCK:
         values |= {f"blocks.{block}.{key}": value for block, value in enumerate(values.pop(key))}
-    for name in ("encode", "squeeze", "decode", "answer"):
+    for name in _OUTSIDE_BLOCKS:
         values |= {key: values[key][0] for key in (f"{name}.weights", f"{name}.bias")}
     for name in _DENSE:
         values[f"{name}.weight"] = np.hstack(list(values.pop(f"{name}.weights"))).T

@@ -8,6 +8,7 @@ import pesq
 import torch
 import transformers
 
+from training.model import PRECISION
 from training.signals import RATE, Signal, at_level
 
 _RECOGNISER = "openai/whisper-base"
@@ -20,8 +21,7 @@ _WORST_PESQ = 1.0
 def _whisper() -> tuple[Any, Any]:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
-    model = transformers.WhisperForConditionalGeneration.from_pretrained(_RECOGNISER, dtype=precision)
+    model = transformers.WhisperForConditionalGeneration.from_pretrained(_RECOGNISER, dtype=PRECISION)
     # Whisper pads every sound to 30 s. Calls fit in half of that, which takes half the time.
     positions = model.config.max_source_positions = _WINDOW_S * _POSITIONS_PER_S
     encoder = model.model.encoder
