@@ -3,8 +3,10 @@
 Usage: room.py RESPONSES.npy BUFFER_MS SPEAKER. The file holds a response for each of its two loudspeakers.
 """
 
+import fcntl
 import subprocess
 import sys
+import termios
 
 import numpy as np
 
@@ -12,6 +14,13 @@ RATE = 48000
 BLOCK = 1920
 NOISE_DBFS = -75
 FORMAT = ["--raw", "--format=float32le", f"--rate={RATE}"]
+# Sound that piles up in a stall would delay the echo for good, so more than this is dropped.
+LONGEST_BACKLOG_S = 0.2
+
+
+def backlog_s(pipe):
+    waiting_bytes = int.from_bytes(fcntl.ioctl(pipe, termios.FIONREAD, bytes(4)), sys.byteorder)
+    return waiting_bytes / 4 / RATE
 
 
 def main():
@@ -32,7 +41,8 @@ def main():
             block = np.frombuffer(data, np.float32).reshape(BLOCK, 2)
             ringing += np.fft.irfft((np.fft.rfft(block, size, axis=0) * spectra).sum(axis=1), size)
             noise = random.standard_normal(BLOCK) * 10 ** (NOISE_DBFS / 20)
-            heard.stdin.write((ringing[:BLOCK] + noise).astype(np.float32).tobytes())
+            if backlog_s(heard.stdin) < LONGEST_BACKLOG_S:
+                heard.stdin.write((ringing[:BLOCK] + noise).astype(np.float32).tobytes())
             ringing = np.concatenate([ringing[BLOCK:], np.zeros(BLOCK)])
 
 
