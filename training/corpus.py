@@ -5,7 +5,7 @@ Speech stays on disk until a scene asks for it, so its amount costs no memory an
 """
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +27,8 @@ _MOST_NOISY_DRAWS = 200
 _KEPT_PAUSE_FRAMES = 15
 # A talker with more speech is drawn more often, up to this much.
 _AMPLE_SPEECH_S = 1800
+# Frames of 40 ms, and pitches from 80 to 800 Hz.
+_PITCH_FRAME, _PITCH_LAGS, _LEAST_PITCHED_SHARE = 640, slice(RATE // 800, RATE // 80), 0.5
 
 
 class CorpusError(Exception):
@@ -43,6 +45,8 @@ class Corpus(NamedTuple):
     music: list[Signal]
     noise: list[Signal]
     rooms: list[Signal]
+    pitched_noise: Sequence[Signal] = ()
+    """The part of `noise` that has a pitch, as a voice does."""
 
 
 def _entries(folders: Iterable[Path], held_out: bool) -> Iterator[list[Path]]:
@@ -93,6 +97,14 @@ def _from_first_arrival(response: Signal) -> Signal:
     return np.asarray(response[max(start - 16, 0) :] / np.linalg.norm(response), np.float32)
 
 
+def _has_pitch(sound: Signal) -> bool:
+    """Whether much of its power lies in frames that repeat at a voice's period, or a baby's."""
+    frames = np.diff(sound)[: (len(sound) - 1) // _PITCH_FRAME * _PITCH_FRAME].reshape(-1, _PITCH_FRAME)
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(frames, 2 * _PITCH_FRAME)) ** 2)
+    power, repeated = correlation[:, 0], correlation[:, _PITCH_LAGS].max(axis=1)
+    return bool(repeated.sum() > _LEAST_PITCHED_SHARE * power.sum())
+
+
 def read(
     speech: list[Path], music: list[Path], noise: list[Path], rooms: list[Path], held_out: bool
 ) -> Corpus:
@@ -101,11 +113,13 @@ def read(
     if not talkers:
         part = "validation" if held_out else "training"
         raise CorpusError(f"--speech has no talker for {part}; about one in 12 goes to validation")
+    noises = [at_level(x, 0) for x in _sounds(noise, held_out, _SHORTEST_S)]
     return Corpus(
         talkers,
         [at_level(x, 0) for x in _sounds(music, held_out, _SHORTEST_S)],
-        [at_level(x, 0) for x in _sounds(noise, held_out, _SHORTEST_S)],
+        noises,
         [_from_first_arrival(x) for x in _sounds(rooms, held_out, 0.01)],
+        [x for x in noises if _has_pitch(x)],
     )
 
 

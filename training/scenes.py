@@ -7,19 +7,30 @@ from numpy.random import Generator
 
 from training import devices, lines, paths, sources
 from training.corpus import Corpus
-from training.signals import RATE, Signal, amplitude, at_level, chance, log_uniform, quantised, switch
+from training.signals import (
+    RATE,
+    Signal,
+    amplitude,
+    at_level,
+    chance,
+    log_uniform,
+    per_sample,
+    quantised,
+    switch,
+)
 
-Kind = Literal["conversation", "interruption", "listening", "song", "telephone", "noise"]
+Kind = Literal["conversation", "turns", "interruption", "listening", "song", "telephone", "noise"]
 # What the user does. All of it is kept, and only speech and singing are a voice.
 Sound = Literal["silence", "instrument", "singing", "speech"]
 # Without calls in which the user mostly listens, the network takes a room's reverberation for a voice.
 SHARES: dict[Kind, float] = {
-    "conversation": 0.28,
-    "interruption": 0.24,
-    "listening": 0.18,
-    "song": 0.07,
-    "telephone": 0.06,
-    "noise": 0.17,
+    "conversation": 0.18,
+    "turns": 0.15,
+    "interruption": 0.23,
+    "listening": 0.14,
+    "song": 0.06,
+    "telephone": 0.05,
+    "noise": 0.19,
 }
 
 
@@ -44,7 +55,7 @@ def _settings(random: Generator) -> dict[str, Any]:
 
 
 def _any_sound(random: Generator, kind: Kind) -> Sound:
-    if kind == "interruption":
+    if kind in ("interruption", "turns"):
         return "speech"
     if chance(random, 0.5 if kind == "listening" else 0.13):
         return "silence"
@@ -53,16 +64,36 @@ def _any_sound(random: Generator, kind: Kind) -> Sound:
     return "speech"
 
 
-def _near_voice(random: Generator, corpus: Corpus, length: int, kind: Kind, sound: Sound) -> Signal:
-    on_s, off_s = ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.45, 0.43, 0.12))]
+def _taking_turns(random: Generator, length: int) -> tuple[Signal, Signal]:
+    """When the user talks, and when the far end does. Mostly the user begins, so the first echo meets an
+    untrained filter just as a voice ends."""
+    steps = np.zeros((2, length // 160 + 1))
+    talker, start_s = int(chance(random, 0.2)), random.uniform(0, 1)
+    while start_s < length / RATE:
+        end_s = start_s + log_uniform(random, 1.2, 6)
+        steps[talker, int(100 * start_s) : int(100 * end_s)] = 1
+        talker, start_s = 1 - talker, end_s + random.uniform(-1.2, 0.8)
+    return per_sample(steps[0], length), per_sample(steps[1], length)
+
+
+def _near_turns(random: Generator, length: int, kind: Kind) -> Signal:
+    if kind == "interruption":
+        return switch(random, length, 10, 2, random.uniform(1, 6))
     first_s = random.uniform(0, 1) if chance(random, 0.35) else random.uniform(0, 0.5 * length / RATE)
     if kind == "listening":
-        on_s, off_s = 2, 4
-    elif kind == "interruption":
-        on_s, off_s, first_s = 10, 2, random.uniform(1, 6)
+        return switch(random, length, 2, 4, first_s)
+    on_s, off_s = ((30, 1), (4, 3), (1, 3))[random.choice(3, p=(0.45, 0.43, 0.12))]
+    return switch(random, length, on_s, off_s, first_s)
+
+
+def _far_turns(random: Generator, length: int) -> Signal:
+    first_s = random.uniform(0, 1.5) if chance(random, 0.8) else random.uniform(0, 6)
+    return switch(random, length, 30 if chance(random, 0.55) else 3.5, 1.5, first_s * chance(random, 0.8))
+
+
+def _near_voice(random: Generator, corpus: Corpus, turns: Signal, sound: Sound) -> Signal:
     source = {"speech": sources.talker, "singing": sources.singer, "instrument": sources.instrument}[sound]
-    turns = switch(random, length, on_s, off_s, first_s)
-    return paths.from_mouth(random, corpus, source(random, corpus, length) * turns)
+    return paths.from_mouth(random, corpus, source(random, corpus, len(turns)) * turns)
 
 
 def _echo(random: Generator, corpus: Corpus, played: Signal, rings: bool) -> Signal:
@@ -99,9 +130,11 @@ def _after_hiss(random: Generator, sound: Signal) -> tuple[Signal, Signal]:
     return late if chance(random, 0.5) else played, played
 
 
-def _playback(random: Generator, corpus: Corpus, length: int, kind: Kind) -> tuple[Signal, Signal]:
+def _playback(random: Generator, corpus: Corpus, turns: Signal, kind: Kind) -> tuple[Signal, Signal]:
     """The reference, and its echo at unit level."""
-    heard = played = (sources.song if kind == "song" else sources.far_end)(random, corpus, length)
+    heard = played = (
+        sources.song(random, corpus, len(turns)) if kind == "song" else sources.far_end(random, corpus, turns)
+    )
     if kind == "listening" and chance(random, 0.3):
         heard, played = _after_hiss(random, played)
     level = amplitude(random.triangular(-52, -24, -12))
@@ -109,7 +142,7 @@ def _playback(random: Generator, corpus: Corpus, length: int, kind: Kind) -> tup
         heard = lines.coded(heard * amplitude(-22), random.choice(lines.CODECS))
     if chance(random, 0.35 if kind == "telephone" else 0.06):
         heard = lines.with_jumps(random, heard)
-    rings = chance(random, {"listening": 0.6, "song": 0.5}.get(kind, 0.12))
+    rings = chance(random, {"listening": 0.6, "song": 0.5, "turns": 0.4}.get(kind, 0.12))
     return np.clip(played * level, -1, 1), _echo(random, corpus, heard, rings)
 
 
@@ -121,8 +154,13 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
     plays = kind != "noise"
     reference = echo = voice = np.zeros(length, np.float32)
     voice_dbfs = random.triangular(-52, -29, -14)
+    near_turns, far_turns = (
+        _taking_turns(random, length)
+        if kind == "turns"
+        else (_near_turns(random, length, kind), _far_turns(random, length))
+    )
     if plays:
-        reference, echo = _playback(random, corpus, length, kind)
+        reference, echo = _playback(random, corpus, far_turns, kind)
         if kind == "song":
             echo_dbfs = random.uniform(-32, -12)
             voice_dbfs = echo_dbfs - random.uniform(5, 25)
@@ -130,7 +168,8 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
             echo_dbfs = random.uniform(-36, -12)
             voice_dbfs = echo_dbfs - random.uniform(0, 22)
         else:
-            echo_dbfs = float(np.clip(voice_dbfs + random.normal(5, 10), -62, -9))
+            over_voice_db = random.normal(0 if kind == "turns" else 5, 10)
+            echo_dbfs = float(np.clip(voice_dbfs + over_voice_db, -62, -9))
         # Otherwise it plays on headphones.
         echo = echo * amplitude(echo_dbfs) * chance(random, 0.95)
     elif chance(random, 0.25):
@@ -138,12 +177,16 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
 
     sound = _any_sound(random, kind)
     if sound != "silence":
-        voice = _near_voice(random, corpus, length, kind, sound) * amplitude(voice_dbfs)
+        voice = _near_voice(random, corpus, near_turns, sound) * amplitude(voice_dbfs)
     loud_chance, recorded_chance = (0.42, 0.3) if plays else (0.85, 0.85)
-    if kind == "listening" or sound in ("singing", "instrument"):
+    if kind in ("listening", "turns") or sound in ("singing", "instrument"):
         loud_chance = 0.15
     noise = _noise(random, corpus, length, loud_chance, recorded_chance)
-    if corpus.noise and chance(random, 0.1 if sound != "silence" else 0.35 if plays else 0.8):
+    if sound == "silence":
+        outburst_chance = 0.5 if plays else 0.8
+    else:
+        outburst_chance = 0.12 if plays else 0.25
+    if corpus.noise and chance(random, outburst_chance):
         # As loud as a voice, so that loudness alone never makes one.
         noise += sources.outbursts(random, corpus, length) * amplitude(random.uniform(-15, 5))
     voice, mic = devices.microphone(random, voice, echo, noise * amplitude(voice_dbfs))

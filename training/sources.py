@@ -81,14 +81,27 @@ def recorded_noise(random: Generator, corpus: Corpus, length: int) -> Signal:
 def outbursts(random: Generator, corpus: Corpus, length: int) -> Signal:
     """A recorded noise that starts and stops, as a dog or a shower of rain does, at unit level."""
     bursts = switch(random, length, log_uniform(random, 0.7, 10), 2, random.uniform(0, 0.4 * length / RATE))
+    # Cries, barks and crowing are few among the recordings, and the likeliest to pass for a voice.
+    if corpus.pitched_noise and chance(random, 0.5):
+        corpus = corpus._replace(noise=list(corpus.pitched_noise))
     return recorded_noise(random, corpus, length) * bursts
 
 
+def _patter(random: Generator, length: int) -> Signal:
+    """Many small impacts, as of rain, frying or a crackling line."""
+    hits = np.zeros(length, np.float32)
+    count = int(log_uniform(random, 20, 2000) * length / RATE) + 1
+    hits[random.integers(length, size=count)] = random.laplace(size=count)
+    return at_level(convolve(hits, colouring(random, 9, random.uniform(-3, 4))), 0)
+
+
 def steady_noise(random: Generator, length: int) -> Signal:
-    """Hiss, fans, traffic, rumble and hum, at unit level."""
+    """Hiss, rain, fans, traffic, rumble and hum, at unit level."""
     noise = white(random, length)
     if chance(random, 0.9):
         noise = at_level(convolve(noise, colouring(random, random.uniform(0, 10), random.uniform(-7, 1))), 0)
+    if chance(random, 0.15):
+        noise += _patter(random, length) * amplitude(random.uniform(-10, 10))
     if chance(random, 0.3):
         noise *= 10 ** (wander(random, length, log_uniform(random, 0.1, 3)) * random.uniform(0, 0.2))
     if chance(random, 0.25):
@@ -129,16 +142,16 @@ def song(random: Generator, corpus: Corpus, length: int) -> Signal:
     return at_level(sound, 0)
 
 
-def far_end(random: Generator, corpus: Corpus, length: int) -> Signal:
-    """What is sent to the loudspeaker, at unit level."""
+def far_end(random: Generator, corpus: Corpus, turns: Signal) -> Signal:
+    """What is sent to the loudspeaker, at unit level. Between its `turns` only the line's noise is left."""
+    length = len(turns)
     if chance(random, 0.13):
         sound = song(random, corpus, length)
     elif chance(random, 0.04):
         sound = (singer if chance(random, 0.2) else instrument)(random, corpus, length)
     else:
         sound = talker(random, corpus, length)
-    first_s = random.uniform(0, 1.5) if chance(random, 0.8) else random.uniform(0, 6)
-    sound *= switch(random, length, 30 if chance(random, 0.55) else 3.5, 1.5, first_s * chance(random, 0.8))
+    sound *= turns
     if chance(random, 0.6):
         noise = steady_noise(random, length) + knocks(random, length) * chance(random, 0.3) * 3
         sound += noise * (active_rms(sound) * amplitude(random.uniform(-70, -15)))
