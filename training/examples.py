@@ -3,6 +3,7 @@
 The network remembers every second frame, so an example holds only those.
 """
 
+import hashlib
 import logging
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -19,9 +20,10 @@ from echocanceller.engine.dsp.bands import BANDS, WIDTHS
 from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import State
+from echocanceller.engine.suppression import features
 from echocanceller.engine.suppression.features import BAND_FEATURES, FOUND, FRAME_FEATURES, LIMIT
 from training import scenes
-from training.corpus import Corpus
+from training.corpus import Corpus, CorpusError
 
 FRAMES = 960
 LENGTH = 2 * FRAMES * CORE_HOP
@@ -67,8 +69,8 @@ def geometry(error: np.ndarray, change: np.ndarray, voice: np.ndarray) -> NDArra
     return np.stack([e, c1, c2, v1, v2, v3], axis=1)
 
 
-def _in_steps(features: NDArray[np.inexact]) -> NDArray[np.float32]:
-    return np.rint(np.clip(features, -LIMIT, LIMIT) * STEPS_PER_UNIT)
+def _in_steps(values: NDArray[np.inexact]) -> NDArray[np.float32]:
+    return np.rint(np.clip(values, -LIMIT, LIMIT) * STEPS_PER_UNIT)
 
 
 def record(scene: scenes.Scene) -> Examples:
@@ -77,8 +79,8 @@ def record(scene: scenes.Scene) -> Examples:
         scene.sample_rate, load_config(None, scene.settings | {"suppressor.half_rate": True})
     )
     state, example = canceller._state, np.zeros(FRAMES, FRAME)
-    features = state.suppressor.features
-    watched = features.per_band, features.per_frame, state.selected.error, state.subband.main.error
+    seen = state.suppressor.features
+    watched = seen.per_band, seen.per_frame, state.selected.error, state.subband.main.error
     kept = [np.zeros((FRAMES, *x.shape), x.dtype) for x in watched]
     hops = (x.astype(np.float32).reshape(FRAMES, -1) for x in (scene.mic, scene.reference))
     out = np.empty(len(scene.mic) // FRAMES, np.float32)
@@ -119,9 +121,19 @@ def _write_share(folder: Path, corpus: Corpus, seed: tuple[int, ...], numbers: l
         unfinished.replace(folder / f"{number}.example")
 
 
+def _claim(folder: Path) -> None:
+    """Mark the folder with the examples' format. Those in another would be misread without a sign."""
+    layout = str(FRAME.descr).encode() + Path(features.__file__).read_bytes()
+    mark, wanted = folder / "format", hashlib.sha256(layout).hexdigest()
+    if files(folder) and not (mark.exists() and mark.read_text() == wanted):
+        raise CorpusError(f"{folder} holds examples with other features or labels. Delete it, or use another")
+    folder.mkdir(parents=True, exist_ok=True)
+    mark.write_text(wanted)
+
+
 def write(folder: Path, corpus: Corpus, count: int, seed: tuple[int, ...], cores: int) -> None:
     """A file for each example that is not there yet, the same on any number of cores."""
-    folder.mkdir(parents=True, exist_ok=True)
+    _claim(folder)
     missing = [number for number in range(count) if not (folder / f"{number}.example").exists()]
     if cores == 1 or not missing:
         _write_share(folder, corpus, seed, missing)

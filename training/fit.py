@@ -1,6 +1,7 @@
 """Fits the network to the examples, in a process for each core, with a checkpoint to go on from."""
 
 import os
+import shutil
 import time
 from collections import deque
 from multiprocessing.synchronize import Barrier
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, multiprocessing
 
-from training import examples, loss, pieces, weights_file
+from training import agreement, examples, loss, pieces, weights_file
 from training.model import SIZES, Network
 from training.soap import Soap
 
@@ -129,7 +130,10 @@ def _work(worker: int, run: Run, gradients: Tensor, barrier: Barrier) -> None:
                 flush=True,
             )
     if worker == 0:
-        weights_file.write(network, run.output)
+        unchecked = run.checkpoint.with_suffix(".npz")
+        weights_file.write(network, unchecked)
+        agreement.check(network, unchecked, examples.files(run.work / "validation")[0])
+        shutil.move(unchecked, run.output)
 
 
 def fit(run: Run) -> None:

@@ -40,7 +40,7 @@ class Losses(NamedTuple):
     talk: Tensor
 
 
-_WEIGHTS = torch.tensor([9.0, 2.0, 1.0, 0.012, 0.12])
+_WEIGHTS = torch.tensor([9.0, 2.0, 1.0, 0.012, 0.2])
 
 
 def total(losses: Tensor) -> Tensor:

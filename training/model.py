@@ -1,6 +1,6 @@
 """The network of `echocanceller.engine.suppression.network` for PyTorch, in its two sizes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES
 from echocanceller.engine.suppression.network import CELL_LIMIT
-from training.traces import Traces
+from training import traces
 
 PRECISION = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 
@@ -66,6 +66,26 @@ class _Shared(nn.Module):
         return sums + self.bias.to(x.dtype)[:, None, None]
 
 
+class _Traces(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, gates: Tensor, first: Tensor) -> Tensor:
+        """`gates` is (2 × traces, time, places): logits of what to keep, then values."""
+        logits, value = gates.detach().chunk(2)
+        out = torch.empty_like(value)
+        keep = logits.sigmoid().numpy()
+        context.arrays = keep, value.numpy(), out.numpy()
+        traces.forward(keep, value.numpy(), first.contiguous().numpy(), out.numpy())
+        return out.detach()
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        of_out = gradients[0].contiguous()
+        of_gates = torch.empty(2 * len(of_out), *of_out.shape[1:])
+        keep, value, out = context.arrays
+        traces.backward(keep, value, out, of_out.numpy(), of_gates.numpy())
+        return of_gates, None
+
+
 class _Block(nn.Module):
     def __init__(self, widths: Widths, number: int) -> None:
         super().__init__()
@@ -82,7 +102,7 @@ class _Block(nn.Module):
 
     def forward(self, hidden: Tensor, first_traces: Tensor) -> tuple[Tensor, Tensor]:
         gates = self.trace(hidden).flatten(2).float()
-        traced = Traces.apply(gates, first_traces.transpose(0, 1).flatten(1)).unflatten(2, (-1, BANDS))
+        traced = _Traces.apply(gates, first_traces.transpose(0, 1).flatten(1)).unflatten(2, (-1, BANDS))
         passed = hidden[-self.passed :]
         spread = [passed @ x.to(hidden.dtype) for x in self.spreads]
         inputs = torch.cat([traced.to(hidden.dtype), *spread, hidden])

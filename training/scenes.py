@@ -182,11 +182,8 @@ def draw(random: Generator, corpus: Corpus, length: int, kind: Kind) -> Scene:
     if kind in ("listening", "turns") or sound in ("singing", "instrument"):
         loud_chance = 0.15
     noise = _noise(random, corpus, length, loud_chance, recorded_chance)
-    if sound == "silence":
-        outburst_chance = 0.5 if plays else 0.8
-    else:
-        outburst_chance = 0.12 if plays else 0.25
-    if corpus.noise and chance(random, outburst_chance):
+    in_silence_chance, under_user_chance = (0.5, 0.12) if plays else (0.8, 0.25)
+    if corpus.noise and chance(random, in_silence_chance if sound == "silence" else under_user_chance):
         # As loud as a voice, so that loudness alone never makes one.
         noise += sources.outbursts(random, corpus, length) * amplitude(random.uniform(-15, 5))
     voice, mic = devices.microphone(random, voice, echo, noise * amplitude(voice_dbfs))

@@ -1,16 +1,13 @@
 """The bands' running averages over time, and their gradients. PyTorch is slow at such a loop."""
 
-from typing import Any
-
 import numba
-import torch
-from torch import Tensor
 
 from echocanceller.engine.compiled.kernel import Floats
 
 
 @numba.njit(fastmath=True)
-def _forward(keep: Floats, value: Floats, first: Floats, out: Floats) -> None:
+def forward(keep: Floats, value: Floats, first: Floats, out: Floats) -> None:
+    """`first` is (traces, places), and the others are (traces, time, places)."""
     # t = k t + (1 − k) v
     for row in range(len(out)):
         for frame in range(out.shape[1]):
@@ -21,7 +18,7 @@ def _forward(keep: Floats, value: Floats, first: Floats, out: Floats) -> None:
 
 
 @numba.njit(fastmath=True)
-def _backward(keep: Floats, value: Floats, out: Floats, of_out: Floats, of_gates: Floats) -> None:
+def backward(keep: Floats, value: Floats, out: Floats, of_out: Floats, of_gates: Floats) -> None:
     """Fill `of_gates` with the gradients of the logits of `keep`, and then of `value`."""
     for row in range(len(out)):
         later = 0 * out[row, 0]
@@ -33,23 +30,3 @@ def _backward(keep: Floats, value: Floats, out: Floats, of_out: Floats, of_gates
                 later[i] = gradient * k[i]
                 of_value[i] = gradient - later[i]
                 of_logit[i] = of_value[i] * (after[i] - v[i])
-
-
-class Traces(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, gates: Tensor, first: Tensor) -> Tensor:
-        """`gates` is (2 × traces, time, places): logits of what to keep, then values."""
-        logits, value = gates.detach().chunk(2)
-        out = torch.empty_like(value)
-        keep = logits.sigmoid().numpy()
-        context.arrays = keep, value.numpy(), out.numpy()
-        _forward(keep, value.numpy(), first.contiguous().numpy(), out.numpy())
-        return out.detach()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        of_out = gradients[0].contiguous()
-        of_gates = torch.empty(2 * len(of_out), *of_out.shape[1:])
-        keep, value, out = context.arrays
-        _backward(keep, value, out, of_out.numpy(), of_gates.numpy())
-        return of_gates, None

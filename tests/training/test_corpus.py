@@ -29,6 +29,17 @@ def test_all_of_a_talker_or_a_room_is_on_one_side_of_the_split(tmp_path):
     assert len(validation.rooms) == sum(len(x.files) for x in validation.talkers)
 
 
+def test_noise_with_a_pitch_is_told_from_other_noise(tmp_path):
+    time_s = np.arange(2 * RATE) / RATE
+    cry = sum(np.sin(2 * np.pi * n * (420 * time_s + 3 * np.sin(5 * time_s))) / n for n in range(1, 6))
+    soundfile.write(tmp_path / "cry.wav", 0.1 * cry + noise(len(cry), -40), RATE)
+    soundfile.write(tmp_path / "hiss.wav", noise(3 * RATE, -20), RATE)
+    soundfile.write(tmp_path / "roar.wav", np.convolve(noise(3 * RATE, -40), np.hanning(12)), RATE)
+    recordings = corpus.read([tmp_path], [], [tmp_path], [], held_out=False)
+    assert len(recordings.noise) == 3
+    assert [len(x) for x in recordings.pitched_noise] == [len(cry)]
+
+
 def test_speech_without_a_talker_is_refused(tmp_path):
     with pytest.raises(corpus.CorpusError, match="no talker for training"):
         corpus.read([tmp_path], [], [], [], held_out=False)

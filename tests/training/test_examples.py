@@ -20,6 +20,7 @@ def recordings(tmp_path_factory):
 
 
 def test_examples_follow_their_seed_and_only_missing_ones_are_made(recordings, tmp_path):
+    examples.write(tmp_path, recordings, 0, seed=(7,), cores=1)
     (tmp_path / "0.example").write_bytes(b"kept")
     (tmp_path / "2.part").write_bytes(b"cut short")
     examples.write(tmp_path, recordings, 3, seed=(7,), cores=2)
@@ -28,6 +29,16 @@ def test_examples_follow_their_seed_and_only_missing_ones_are_made(recordings, t
     assert examples.read(third).tobytes() == examples.make((7, 2), recordings).tobytes()
     assert second.read_bytes() != third.read_bytes()
     assert np.isfinite(examples.read(second)["geometry"]).all()
+
+
+@pytest.mark.parametrize("mark", [None, "another"])
+def test_examples_in_another_format_are_refused_and_kept(recordings, tmp_path, mark):
+    (tmp_path / "0.example").write_bytes(b"old")
+    if mark:
+        (tmp_path / "format").write_text(mark)
+    with pytest.raises(corpus.CorpusError, match="other features or labels"):
+        examples.write(tmp_path, recordings, 1, seed=(7,), cores=1)
+    assert (tmp_path / "0.example").read_bytes() == b"old"
 
 
 @pytest.mark.parametrize("low_latency", [False, True])
@@ -83,3 +94,13 @@ def test_a_voice_lies_far_under_a_song(recordings):
     under_db = [20 * np.log10(active_rms(x.mic) / active_rms(x.voice)) for x in drawn if x.voice.any()]
     assert np.median(under_db) > 10
     assert max(under_db) > 20
+
+
+def test_the_far_end_often_first_answers_as_the_users_turn_ends(recordings):
+    def sounds(x):
+        levels = x.reshape(-1, RATE // 10).std(axis=1)
+        return np.flatnonzero(levels > 0.2 * levels.max())
+
+    drawn = [scenes.draw(np.random.default_rng(seed), recordings, 8 * RATE, "turns") for seed in range(12)]
+    spoken = [(sounds(x.voice), sounds(x.reference)[0]) for x in drawn]
+    assert sum(near[0] < answer - 5 and answer - 10 in range(near[-1]) for near, answer in spoken) >= 6

@@ -15,6 +15,7 @@ import echocanceller
 from echocanceller.engine.suppression import network
 from training import examples, options, scenes
 from training.corpus import Corpus
+from training.signals import RATE
 from training.validation import listeners, measures, product
 from training.validation.measures import Scores
 
@@ -23,6 +24,8 @@ _DECIMALS = {
     "words wrong %": 1,
     "PESQ": 3,
     "STOI": 3,
+    "echo rating": 2,
+    "voice rating": 2,
     "music kept dB": 1,
     "echo left dB": 1,
     "false talk %": 1,
@@ -67,6 +70,9 @@ def _score(calls: list[Call], config: str, weights: Path | None) -> list[Scores]
         scores.append(measures.measure(call.scene, result))
         if call.said.strip():
             spoken.append((call, measures.during_turns(call.scene, result.out), scores[-1]))
+            if call.kind != "noise" and call.scene.sample_rate == RATE:
+                echo, voice = listeners.ratings(call.scene.mic, call.scene.reference, result.out)
+                scores[-1] |= {"echo rating": (echo, 1), "voice rating": (voice, 1)}
     for (call, out, own), heard in zip(spoken, listeners.transcribe([x[1] for x in spoken]), strict=True):
         own["words wrong %"] = 100 * listeners.wrong_words(call.said, heard), len(call.said.split())
         own["PESQ"] = listeners.quality(measures.true_voice(call.scene), out), 1

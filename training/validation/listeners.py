@@ -1,4 +1,4 @@
-"""The models that judge a voice: Whisper for its words, and PESQ for its quality."""
+"""The models that judge a voice: Whisper for its words, and PESQ and AECMOS for its quality."""
 
 from functools import cache
 from typing import Any
@@ -7,6 +7,7 @@ import jiwer
 import pesq
 import torch
 import transformers
+from speechmos import aecmos
 
 from training.model import PRECISION
 from training.signals import RATE, Signal, at_level
@@ -55,3 +56,10 @@ def quality(voice: Signal, out: Signal) -> float:
     """Wideband PESQ. An output in which it finds no speech gets the worst score."""
     score = pesq.pesq(RATE, voice, out, "wb", pesq.PesqError.RETURN_VALUES) if out.any() else _WORST_PESQ
     return float(score) if score > _WORST_PESQ else _WORST_PESQ
+
+
+def ratings(mic: Signal, reference: Signal, out: Signal) -> tuple[float, float]:
+    """AECMOS's, of the echo and of the voice in double talk."""
+    signals = {name: x.clip(-1, 1) for name, x in (("mic", mic), ("lpb", reference), ("enh", out))}
+    rated = aecmos.run(signals, RATE, "dt")
+    return float(rated["echo_mos"]), float(rated["deg_mos"])

@@ -99,7 +99,10 @@ def _bundled_weights(size: str) -> Weights:
 
 
 def create(size: str) -> Network:
-    weights = _bundled_weights(size)
+    return with_weights(_bundled_weights(size))
+
+
+def with_weights(weights: Weights) -> Network:
     layers, unit_rows = weights.bands, len(weights.mix.bias)
     blocks, _, block_inputs = layers.refine.weights.shape
     return Network(
