@@ -28,7 +28,15 @@ from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
 from echocanceller.engine.reference.resampler import Delay, Resampler
 from echocanceller.engine.reference.store import ReferenceStore
-from echocanceller.engine.samples import Pcm, as_array, from_engine, is_pcm, mono_mic, to_engine
+from echocanceller.engine.samples import (
+    Pcm,
+    as_array,
+    from_engine,
+    is_engine_mono,
+    is_pcm,
+    mono_mic,
+    to_engine,
+)
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.supervisor import Supervisor
@@ -144,8 +152,7 @@ class EchoCanceller:
         A `mic` of shape (samples, channels) is mixed to one channel. `at_s` is when its first sample was
         captured, on any steady clock. With it a gap in the microphone's stream is known, and costs no echo.
         """
-        given = as_array("mic", mic, 1)
-        near, given = mono_mic(given)
+        near, given = (mic, None) if is_engine_mono(mic) else mono_mic(as_array("mic", mic, 1))
         if at_s is not None:
             check_capture_time(at_s)
         far = None if reference is None else to_engine("reference", reference, self._channels)
@@ -161,6 +168,8 @@ class EchoCanceller:
                 self._problem = supervisor.problem
         if self._problem:
             self._log_once(self._problem)
+        if given is None:
+            return out
         clean = from_engine(out, like=given)
         return clean.tobytes() if is_pcm(mic) else clean
 

@@ -1,6 +1,6 @@
 """Checks the audio that callers hand in, and converts them to the engine's float32 and back."""
 
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +10,7 @@ from echocanceller.errors import InputError
 Pcm = bytes | bytearray | memoryview
 """16-bit little-endian samples, with the channels interleaved."""
 
-_INT16_SCALE = np.float32(32768)
+_INT16_SCALE, _FLOAT32 = np.float32(32768), np.dtype(np.float32)
 # More than this is far likelier to be (channels, samples).
 _MOST_MIC_CHANNELS = 8
 
@@ -18,6 +18,11 @@ _MOST_MIC_CHANNELS = 8
 def is_pcm(audio: object) -> bool:
     """A memoryview that has a sample type of its own is an array like any other."""
     return isinstance(audio, Pcm) and (not isinstance(audio, memoryview) or audio.itemsize == 1)
+
+
+def is_engine_mono(audio: object) -> TypeGuard[NDArray[np.float32]]:
+    """Whether it needs no converting. For a block of 10 ms, the other checks cost a twentieth of the time."""
+    return type(audio) is np.ndarray and audio.dtype is _FLOAT32 and audio.ndim == 1 and audio.flags.carray
 
 
 def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
@@ -34,6 +39,8 @@ def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
 
 def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.float32]:
     """Interleaved float32, writable because numba would compile again for a read-only array."""
+    if channels == 1 and is_engine_mono(samples):
+        return samples
     array = as_array(name, samples, channels)
     if array.dtype.kind == "S":
         raise InputError(f"{name} is a sequence of bytes objects. Join them first, with b''.join(chunks)")

@@ -1,6 +1,6 @@
 """Runs the engine in short pieces, and between them keeps the signals in step and looks for problems."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from echocanceller.engine.alignment.aligner import Aligner
 from echocanceller.engine.alignment.backlog import Backlog
@@ -36,10 +36,11 @@ class Supervisor:
 
     def run(self, state: State, address: int, mic: Floats, reference: Floats | None, out: Floats) -> None:
         """Without `reference`, as much is taken from the store's queue."""
-        for piece, played in self._pieces(mic, reference):
-            process_chunk(address, mic[piece], played, out[piece])
+        while len(mic):
+            heard, played = self._store_piece(mic, reference)
+            process_chunk(address, heard, played, out)
             if self.tap:
-                self.tap(mic[piece], played, out[piece])
+                self.tap(heard, played, out[: len(heard)])
             if self._backlog:
                 self._backlog.observe()
             if self.store.clock == self._next_stop:
@@ -48,28 +49,32 @@ class Supervisor:
                     report_delay(state.evidence, delay)
                 if self._backlog and checks:
                     self._backlog.take_up(state, address, self._check_period)
+            if heard is mic:
+                break
+            mic, out = mic[len(heard) :], out[len(heard) :]
+            reference = None if reference is None else reference[len(played) :]
 
     def observe(self, engine: EngineStatus, mic: Floats, reference: Floats) -> int | None:
         """For signals that the engine has had on another thread. Returns any delay to report to it."""
         found = None
-        for _ in self._pieces(mic, reference):
+        while len(mic):
+            heard, played = self._store_piece(mic, reference)
             if self.store.clock == self._next_stop and (delay := self._step(engine)) is not None:
                 found = delay
+            mic, reference = mic[len(heard) :], reference[len(played) :]
         return found
 
-    def _pieces(self, mic: Floats, reference: Floats | None) -> Iterator[tuple[slice, Floats]]:
-        """Stores both signals, and gives each piece's place in `mic` with its reference."""
-        store, start = self.store, 0
-        while start < len(mic):
-            stop = min(start + self._next_stop - store.clock, len(mic))
-            if reference is None:
-                played = store.take(stop - start)
-            else:
-                played = reference[start * store.channels : stop * store.channels]
-                store.pass_through(played)
-            self._mic.append(mic[start:stop])
-            yield slice(start, stop), played
-            start = stop
+    def _store_piece(self, mic: Floats, reference: Floats | None) -> tuple[Floats, Floats]:
+        """Store and return the start of both signals, up to the next stop."""
+        store = self.store
+        if len(mic) > (room := self._next_stop - store.clock):
+            mic, reference = mic[:room], None if reference is None else reference[: room * store.channels]
+        if reference is None:
+            reference = store.take(len(mic))
+        else:
+            store.pass_through(reference)
+        self._mic.append(mic)
+        return mic, reference
 
     def _step(self, engine: EngineStatus) -> int | None:
         store = self.store

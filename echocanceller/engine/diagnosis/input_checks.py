@@ -2,10 +2,11 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.compiled.kernel import Floats, entry_point
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.meters import FULL_SCALE
 from echocanceller.engine.reference.store import CAPACITY_S, ReferenceStore
@@ -32,15 +33,46 @@ _GROWING_S, _GROWTH_WINDOW_S = 20, 2
 _NEARLY_FULL_S = 0.75 * CAPACITY_S
 
 
+class _Survey(NamedTuple):
+    """Shares of a stretch of samples, and mean squares. NaN spreads to those."""
+
+    clipped: float
+    beyond_scale: float
+    not_a_number: float
+    power: float
+    """Less the mean, since a steady offset is no sound."""
+    step_power: float
+    """Of the difference between samples `lag` apart."""
+
+
+@entry_point
+def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, float]:
+    clipped = beyond_scale = not_a_number = 0
+    total = squares = steps = 0.0
+    for i in range(len(samples)):
+        sample = np.float64(samples[i])
+        clipped += abs(sample) >= FULL_SCALE
+        beyond_scale += abs(sample) > _BEYOND_SCALE
+        not_a_number += not abs(sample) < np.inf
+        total += sample
+        squares += sample * sample
+    later = samples[lag:]
+    for i in range(len(later)):
+        steps += np.float64(later[i] - samples[i]) ** 2
+    count = max(len(samples), 1)
+    power = squares / count - (total / count) ** 2
+    return clipped / count, beyond_scale / count, not_a_number / count, power, steps / max(len(later), 1)
+
+
 class _RecentShare:
     """The mean of the last `_WINDOW_S` of checks."""
 
     def __init__(self) -> None:
         self._shares: deque[float] = deque(maxlen=round(_WINDOW_S / CHECK_S))
 
-    def add(self, marked: np.ndarray) -> float:
-        """Count the share of these flags that are set, and return the mean."""
-        self._shares.append(np.count_nonzero(marked) / max(marked.size, 1))
+    def add(self, share: float) -> float:
+        """Returns the new mean."""
+        self._shares.append(share)
         return sum(self._shares) * CHECK_S / _WINDOW_S
 
 
@@ -50,16 +82,15 @@ class MicChecks:
         self._clipped, self._beyond_scale = _RecentShare(), _RecentShare()
         self._has_worked = False
         self._silent_s = self._silent_under_playback_s = 0.0
+        _survey(np.zeros(0, np.float32), 1)  # Compile now, not amid the audio.
 
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""
-        magnitudes = np.abs(mic)
-        self.clips = self._clipped.add(magnitudes >= FULL_SCALE) > _CLIPPED_SHARE
-        self.is_out_of_scale = self._beyond_scale.add(magnitudes > _BEYOND_SCALE) > _BEYOND_SCALE_SHARE
-        with np.errstate(all="ignore"):
-            power = float(mic.var())  # A steady offset is no sound, and neither is NaN.
-        self.has_sound = power > _SOUND_POWER
-        if power > _SILENT_POWER:
+        seen = _Survey(*_survey(mic, 1))
+        self.clips = self._clipped.add(seen.clipped) > _CLIPPED_SHARE
+        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_SHARE
+        self.has_sound = seen.power > _SOUND_POWER
+        if seen.power > _SILENT_POWER:
             self._has_worked, self._silent_s, self._silent_under_playback_s = True, 0.0, 0.0
         else:
             self._silent_s += CHECK_S
@@ -84,25 +115,21 @@ class ReferenceChecks:
         store = self._store
         count = min(max(store.position - self._position, 0), round(CHECK_S * store.sample_rate))
         used = store.read(store.position - count, count)
-        self.is_out_of_scale = self._beyond_scale.add(np.abs(used) > _BEYOND_SCALE) > _BEYOND_SCALE_SHARE
-        self.is_not_a_number = self._not_a_number.add(~np.isfinite(used)) > _NOT_A_NUMBER_SHARE
+        # The threshold for noise is for the source's rate. So samples are compared one of its periods apart,
+        # and the threshold falls by the share of the noise that downsampling has removed.
+        rate_ratio = store.sample_rate / store.source_rate
+        seen = _Survey(*_survey(used, math.ceil(rate_ratio) * store.channels))
+        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_SHARE
+        self.is_not_a_number = self._not_a_number.add(seen.not_a_number) > _NOT_A_NUMBER_SHARE
         # Noise that the filter cancels is really being played.
-        is_noise = health != Health.CANCELLING and self._is_loud_noise(used)
-        self.is_undecoded = self._noise.add(np.array(is_noise)) > _UNDECODED_SHARE
+        is_noise = health != Health.CANCELLING and seen.step_power > _UNDECODED_STEP_POWER * min(
+            rate_ratio, 1
+        )
+        self.is_undecoded = self._noise.add(is_noise) > _UNDECODED_SHARE
         self._has_sounded = self._has_sounded or bool(store.sound_end or used.any())
         self.is_missing = self._is_missing(mic_has_sound)
         self.queue_grows = self._queue_grows()
         self._position, self._end = store.position, store.end
-
-    def _is_loud_noise(self, used: Floats) -> bool:
-        store = self._store
-        # The threshold is for the source's rate. So samples are compared one of its periods apart, and the
-        # threshold falls by the share of the noise that downsampling has removed.
-        lag = math.ceil(store.sample_rate / store.source_rate) * store.channels
-        least_power = _UNDECODED_STEP_POWER * min(store.sample_rate / store.source_rate, 1)
-        with np.errstate(all="ignore"):
-            steps = used[lag:] - used[:-lag]
-            return float(steps @ steps) > least_power * len(steps)
 
     def _is_missing(self, mic_has_sound: bool) -> bool:
         store = self._store

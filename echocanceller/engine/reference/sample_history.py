@@ -1,5 +1,8 @@
 """A stretch of an endless stream, addressed by sample number."""
 
+from collections import defaultdict
+from functools import partial
+
 import numpy as np
 
 from echocanceller.engine.compiled.kernel import Floats
@@ -13,17 +16,16 @@ class SampleHistory:
         self.start = self.end = 0
         """The first sample that is held, and the one after the last."""
         self._page_size = sample_rate * channels
-        self._pages: dict[int, Floats] = {}
+        self._pages: dict[int, Floats] = defaultdict(partial(np.zeros, self._page_size, np.float32))
 
     def append(self, samples: Floats) -> None:
-        while len(samples):
-            page, first = divmod(self.end * self.channels, self._page_size)
-            if page not in self._pages:
-                self._pages[page] = np.zeros(self._page_size, np.float32)
-            count = min(len(samples), self._page_size - first)
-            self._pages[page][first : first + count] = samples[:count]
-            self.end += count // self.channels
-            samples = samples[count:]
+        page, first = divmod(self.end * self.channels, self._page_size)
+        while len(samples) > (room := self._page_size - first):
+            self._pages[page][first:] = samples[:room]
+            self.end += room // self.channels
+            samples, page, first = samples[room:], page + 1, 0
+        self._pages[page][first : first + len(samples)] = samples
+        self.end += len(samples) // self.channels
 
     def read(self, start: int, count: int) -> Floats:
         """A copy, with zeros for what is not held."""
