@@ -64,6 +64,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         sizes, tail.named_taps(sizes, config.filter), channels, config.filter.tail_fits_room
     )
     selected_filter = selected.create(sizes, config, channels)
+    searches = evidence.create(sizes, config.delay.max_ms)
     return State(
         framing=sizes,
         hops=hops.create(sizes, channels),
@@ -74,8 +75,8 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         mic=spectra(sizes.bins),
         subband=subband.create(sizes, lengths, config.filter.subband, tail.longest_taps(sizes)),
         selected=selected_filter,
-        evidence=evidence.create(sizes, config.delay.max_ms),
-        health=monitor.create(config.delay.max_ms),
+        evidence=searches,
+        health=monitor.create(config.delay.max_ms, searches),
         placement=rules.create(sizes, bank, config.delay),
         drift=drift.create(sizes, config.delay.correct_drift),
         second=second_arrival.create(sizes, config, far),

@@ -19,7 +19,7 @@ class EngineStatus(NamedTuple):
 
     health: Health
     has_echo: bool
-    """Whether it cancels, or sees a correlation peak within `delays`, and has not just lost the echo."""
+    """Whether it cancels, or sees a correlation peak within `delays`, with no leak and no recent loss."""
     far_silent_s: float
     delay: float | None
     """Of the echo, or where it last was. None until one has been found."""
@@ -39,10 +39,15 @@ def read_status(state: State) -> EngineStatus:
     if not placement.searches:
         delays = range(fixed - round(_BEFORE_FIXED_S * rate), fixed + round(_AFTER_FIXED_S * rate))
     seen, health = state.evidence.now[0], state.health.now[0]
-    has_peak = seen["peak_held_s"] >= STEADY_PEAK_S and int(seen["peak_delay"]) in delays
+    health_state = state.health_state
+    holds_echo = health_state == Health.CANCELLING or (
+        health_state != Health.LEAKING
+        and seen["peak_held_s"] >= STEADY_PEAK_S
+        and int(seen["peak_delay"]) in delays
+    )
     return EngineStatus(
-        state.health_state,
-        bool((state.health_state == Health.CANCELLING or has_peak) and health["since_lost_s"] >= _STEADY_S),
+        health_state,
+        bool(holds_echo and health["since_lost_s"] >= _STEADY_S),
         float(health["far_silent_s"]),
         float(state.far.now["delay"][0] + placed["lead"]) if placed["placed"] else None,
         None if placement.searches else fixed,

@@ -1,8 +1,9 @@
 """Tests whether the output still follows the reference, whatever the filter and the suppressor believe.
 
-In each frame the changes in the output's band levels are compared with the reference's, at the lag where the
-microphone follows it best. Their cosine averages about 0.04 for a near voice, and 0.15 to 0.5 for an echo,
-even one whose waveform is unlike the reference's. Page's CUSUM test watches for it to rise.
+In each frame the changes in the output's band levels are compared with the reference's. Their cosine averages
+about 0.04 for a near voice, and 0.15 to 0.5 for an echo, even one whose waveform is unlike the reference's.
+Page's CUSUM test watches for it to rise: at each lag, since the filter may cancel one arrival and miss
+another, and at whichever lag the microphone follows best, since a delay may keep moving.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.engine.compiled.functions import log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
+from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, clear, kernel, scalars, zeros
 from echocanceller.engine.compiled.lanes import LANES, load, power, splat, store, total
 from echocanceller.engine.delay import envelope_search
 from echocanceller.engine.delay.delay_search import FRAME_STEP
@@ -29,25 +30,39 @@ _LEAST_NORM = 10.0
 _THRESHOLD, _RELEASE_SUM, _ALARM_SUM, _LARGEST_SUM = 0.08, 18.0, 24.0, 28.0
 # A shorter leak is a slip or a change of the path, from which the canceller recovers by itself.
 _LASTING_S = 3.0
+# A slip can put the direct sound this far ahead of the reference, and leave a reflection to be cancelled.
+# Output that is further ahead may be the user's voice, which the far end sends back.
+_EARLY_LAGS = round(0.15 / (FRAME_STEP * HOP_S))
 
 
 class Leak(NamedTuple):
     bin_powers: Floats
     powers: Floats
     trends: Floats
-    changes: Floats
+    past_changes: Floats
+    """A ring of the output's frames, with zeros for a faint one."""
+    cusums: Floats
+    suspected_s: Floats
+    """For each test, how much reference has played since its sum left 0."""
     now: Scalars
-    """`suspected_s` is how much reference has played since `cusum` left 0."""
 
 
-def create() -> Leak:
-    now = scalars(alarm=False, cusum=0.0, suspected_s=0.0)
-    return Leak(zeros(1, CORE_BINS), zeros(1, bands.BANDS), zeros(COMPARED), zeros(COMPARED), now)
+def create(lags: int) -> Leak:
+    """`lags` is how many the envelope search has."""
+    tests = 1 + _EARLY_LAGS + lags
+    return Leak(
+        zeros(1, CORE_BINS),
+        zeros(1, bands.BANDS),
+        zeros(COMPARED),
+        zeros(1 + _EARLY_LAGS, COMPARED),
+        zeros(tests),
+        zeros(tests),
+        scalars(alarm=False, head=0),
+    )
 
 
 @kernel
-def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) -> None:
-    """Call for each frame that `envelopes` has taken."""
+def _measure_changes(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, changes: Floats) -> None:
     for first in range(0, CORE_BINS, LANES):
         store(leak.bin_powers, (0, first), power(load(out, first)))
     bands.average(leak.bin_powers, leak.powers)
@@ -56,19 +71,39 @@ def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) ->
         out_power += load(leak.powers, (0, FIRST_BAND + first))
         mic_power += load(envelopes.powers, (0, FIRST_BAND + first))
         faint_power = _FAINT_SHARE * load(envelopes.usual_powers, (0, first)) + SILENT_BAND_POWER
-        store(leak.changes, first, log2(1 + load(leak.powers, (0, FIRST_BAND + first)) / faint_power))
-    envelope_search.measure_changes(leak.changes, _COMMON_DISCOUNT, leak.trends, leak.changes)
-    if not plays:
-        return
+        store(changes, first, log2(1 + load(leak.powers, (0, FIRST_BAND + first)) / faint_power))
+    envelope_search.measure_changes(changes, _COMMON_DISCOUNT, leak.trends, changes)
+    if total(out_power) <= _FAINT_SHARE * total(mic_power):
+        clear(changes)
+
+
+@kernel
+def _test(leak: Leak, test: int, out_changes: Floats, reference_changes: Floats) -> bool:
+    """Add a frame to one test. Returns whether that test shows a leak."""
     products, out_squares, reference_squares = splat(0), splat(0), splat(0)
     for first in range(0, COMPARED, LANES):
-        y, x = load(leak.changes, first), load(envelopes.past_changes, (envelopes.now[0].best_row, first))
+        y, x = load(out_changes, first), load(reference_changes, first)
         products += y * x
         out_squares += y * y
         reference_squares += x * x
     cosine = total(products) / (np.sqrt(total(out_squares) * total(reference_squares)) + _LEAST_NORM)
-    cosine *= total(out_power) > _FAINT_SHARE * total(mic_power)
-    now = leak.now[0]
-    now.cusum = min(max(now.cusum + cosine - _THRESHOLD, 0.0), _LARGEST_SUM)
-    now.suspected_s = now.suspected_s + FRAME_STEP * HOP_S if now.cusum else 0.0
-    now.alarm = now.suspected_s > _LASTING_S and now.cusum > (_RELEASE_SUM if now.alarm else _ALARM_SUM)
+    cusum = leak.cusums[test] = min(max(leak.cusums[test] + cosine - _THRESHOLD, 0.0), _LARGEST_SUM)
+    leak.suspected_s[test] = leak.suspected_s[test] + FRAME_STEP * HOP_S if cusum else 0.0
+    return leak.suspected_s[test] > _LASTING_S and cusum > (_RELEASE_SUM if leak.now[0].alarm else _ALARM_SUM)
+
+
+@kernel
+def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) -> None:
+    """Call for each frame that `envelopes` has taken."""
+    now, outputs, references = leak.now[0], leak.past_changes, envelopes.past_changes
+    now.head, row = (now.head - 1) % len(outputs), envelopes.now[0].head
+    _measure_changes(leak, envelopes, out, outputs[now.head])
+    if not plays:
+        return
+    alarm = _test(leak, 0, outputs[now.head], references[envelopes.now[0].best_row])
+    for lead in range(1, len(outputs)):
+        alarm |= _test(leak, lead, outputs[(now.head + lead) % len(outputs)], references[row])
+    for lag in range(len(references)):
+        alarm |= _test(leak, len(outputs) + lag, outputs[now.head], references[row])
+        row = row + 1 if row + 1 < len(references) else 0
+    now.alarm = alarm

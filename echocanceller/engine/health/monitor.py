@@ -68,10 +68,10 @@ class Monitor(NamedTuple):
     now: Scalars
 
 
-def create(max_delay_ms: float) -> Monitor:
+def create(max_delay_ms: float, evidence: Evidence) -> Monitor:
     return Monitor(
         fit.create(),
-        leak.create(),
+        leak.create(len(evidence.envelopes.past_changes)),
         max_delay_ms / 1000,
         zeros(_RECENT_FRAMES, 2),
         scalars(

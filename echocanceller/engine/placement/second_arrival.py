@@ -1,8 +1,9 @@
 """A second subband filter, for a second loudspeaker that plays the same sound much later or earlier.
 
-A Bluetooth speaker or a television lies beyond the first filter's tail, and has a clock of its own. So it
-gets its own read position, drift tracker and filter. Each filter adapts on the microphone less the
-other's estimate. Until a second arrival is found, only a slow search of the first filter's error runs.
+A Bluetooth speaker or a television has a clock of its own. It lies beyond the first filter's tail, or after
+a gap that the tail's learning does not cross. So it gets its own read position, drift tracker and filter.
+Each filter adapts on the microphone less the other's estimate. Until a second arrival is found, only a slow
+search of the first filter's error runs.
 """
 
 from typing import NamedTuple
@@ -130,9 +131,7 @@ def _find(
     delay_search.correlate(
         second.search, framing, first_filter.main.error, evidence.search, _SEARCH_FORGETTING
     )
-    first_length = subband.longest_in_use(first_filter) * framing.hop
-    after = peak.delay - first.now[0].delay
-    is_apart = after > max(first_length, _LEAST_APART_S * rate) or after < -_LEAST_APART_S * rate
+    is_apart = abs(peak.delay - first.now[0].delay) > _LEAST_APART_S * rate
     is_arrival = (
         peak.score > _CONVINCING_SCORE
         and peak.sharpness > _LEAST_SHARPNESS

@@ -20,10 +20,6 @@ class EchoGuard(NamedTuple):
     """It is armed while the audio thread has raised more `alarms` than another has `cleared`. That one also
     sets `echo_s`: how long after a sound its echo lasts, or 0 where there is no echo."""
 
-    @property
-    def is_armed(self) -> bool:
-        return bool(self.now["alarms"][0] != self.now["cleared"][0])
-
 
 def create_guard(sample_rate: int) -> EchoGuard:
     return EchoGuard(

@@ -150,13 +150,21 @@ def test_an_echo_too_faint_for_one_match_is_found_by_two(seed):
     assert call.canceller.queued_s < 0.3
 
 
-@pytest.mark.parametrize(("reflection_ms", "gain"), [(60, 0.9), (90, 0.8), (120, 0.8)])
+@pytest.mark.parametrize(("reflection_ms", "gain"), [(60, 0.9), (90, 0.8), (120, 0.8), (140, 0.6)])
 def test_a_reflection_that_stays_within_reach_does_not_hide_a_slip(reflection_ms, gain):
     far = speech("far", 12)
     mic = heard(far, delay_ms=40) + gain * heard(far, 1, delay_ms=40 + reflection_ms)
     call = Call([(0, "play", far)], blocks("hear", mic, lost(4, 4.08)), canceller=EchoCanceller(RATE))
     assert call.moves == 1
     assert call.removed_db(4.08 + SETTLE_S) > 30
+
+
+@pytest.mark.parametrize(("reflection_ms", "lost_s"), [(110, 0.08), (140, 0.12), (200, 0.08), (300, 0.16)])
+def test_a_slip_that_leaves_only_a_reflection_to_cancel_is_mended_or_reported(reflection_ms, lost_s):
+    far = speech("far", 12)
+    mic = heard(far, delay_ms=40) + heard(far, 1, delay_ms=40 + reflection_ms)
+    call = Call([(0, "play", far)], blocks("hear", mic, lost(4, 4 + lost_s)), canceller=EchoCanceller(RATE))
+    assert call.removed_db(9) > 30 or any(at_s < 9 for at_s, _ in call.problems.values())
 
 
 def _sounds(kind):

@@ -1,4 +1,4 @@
-"""A second loudspeaker that plays the same sound outside the filter's tail."""
+"""A second loudspeaker that plays the same sound much later or earlier."""
 
 import numpy as np
 import pytest
@@ -26,6 +26,14 @@ def test_the_filter_removes_both(delay_ms, gain, ppm):
     far = speech("far", 16)
     mic = sum(two_speakers(far, delay_ms, gain, ppm))
     assert ratio_db(mic, run(mic, far)[0], 10, 15) > 25
+
+
+@pytest.mark.parametrize(("after_ms", "from_s"), [(150, 0), (120, 4), (190, 4)])
+def test_one_that_the_first_filter_spans_and_does_not_learn_is_removed_too(after_ms, from_s):
+    far = speech("far", 14)
+    first, second = two_speakers(far, 40 + after_ms, 0.7)
+    mic = first + only(second, from_s, None)
+    assert ratio_db(mic, run(mic, far)[0], 9, 13) > 30
 
 
 def test_a_voice_is_kept_over_both():

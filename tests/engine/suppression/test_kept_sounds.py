@@ -44,17 +44,20 @@ def test_what_is_not_speech_is_kept_as_well_as_by_the_filter_alone(sound, networ
     assert ratio_db(filtered, suppressed, 5, 5.1) < 3
 
 
+def stoi_over_the_filters(mic, far, near, network):
+    suppressed, filtered = (
+        stoi(span(near, 6), span(clean(mic, far, s), 6), RATE) for s in (network, FILTER_ALONE)
+    )
+    return suppressed - filtered
+
+
 @pytest.mark.parametrize("played", ["key tones", "plucked notes", "singing"])
 def test_a_voice_under_loud_music_or_beeps_is_as_clear_as_after_the_filter_alone(played, network):
     far, near = (
         (0.1 * SOUNDS[played] / SOUNDS[played].std()).astype(np.float32),
         0.2 * only(speech("near", 12), 6, 12),
     )
-    mic = echo(far, rt60_s=0.6) + near
-    suppressed, filtered = (
-        stoi(span(near, 6), span(clean(mic, far, s), 6), RATE) for s in (network, FILTER_ALONE)
-    )
-    assert suppressed > filtered - 0.01
+    assert stoi_over_the_filters(echo(far, rt60_s=0.6) + near, far, near, network) > -0.01
 
 
 @pytest.mark.parametrize(("rt60_s", "direct_db"), [(0.8, 0), (1.4, -6)])
@@ -65,10 +68,7 @@ def test_a_voice_20_db_under_a_song_in_a_ringing_room_is_as_clear_as_after_the_f
     far, near = far.astype(np.float32), only(speech("near", 12), 6, 12)
     song = echo(far, rt60_s=rt60_s, direct_to_reverberant_db=direct_db)
     near *= 0.1 * song.std() / span(near, 6).std()
-    suppressed, filtered = (
-        stoi(span(near, 6), span(clean(song + near, far, s), 6), RATE) for s in (network, FILTER_ALONE)
-    )
-    assert suppressed > filtered - 0.01
+    assert stoi_over_the_filters(song + near, far, near, network) > -0.01
 
 
 def test_the_voice_floor_acts_only_while_the_near_end_talks():
