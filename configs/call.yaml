@@ -6,7 +6,7 @@ suppressor:
   # Off, noise is removed only while the far end plays, and the background comes and goes.
   remove_noise: true
   # More removes more echo and noise; less keeps more of the voice.
-  strength: 1.5
+  strength: 1.25
   # More leaves fewer holes in the voice; less leaves less noise under it.
   voice_floor_db: -60
   # More tells the far end that the line is open; less is quieter.

@@ -4,7 +4,7 @@ suppressor:
   # small costs less, and keeps fewer words.
   network: large
   # More keeps more of the agent's own words from its speech recogniser; less keeps more of the user's.
-  strength: 0.45
+  strength: 0.37
   # A recogniser minds holes in a voice more than faint echo under it. More leaves fewer holes.
   voice_floor_db: -25
 

@@ -172,7 +172,7 @@ class SuppressorSettings(Section):
         "all the time. Otherwise the microphone then passes unchanged.",
     )
     voice_floor_db: float = Field(
-        default=-35,
+        default=-47,
         ge=-80,
         le=0,
         description="The network's lowest gain during the near end's turn. More leaves fewer holes in the "

@@ -40,7 +40,7 @@ from echocanceller.engine.suppression.wiener import Wiener
 _RELEASE_PER_FRAME = HOP_S / 0.7
 # Where the network is unsure, its gains lie midway, which leaves more echo than a listener likes. So they are
 # raised to this power, times `strength`.
-_EXPONENT = 1.4
+_EXPONENT = 1.7
 # The mean probability of the user's turn is longer than the burst of echo that starts a jump.
 _TURN_SMOOTHING = HOP_S / 0.05
 
