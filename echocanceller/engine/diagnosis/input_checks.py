@@ -50,7 +50,7 @@ def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, floa
     clipped = beyond_scale = not_a_number = 0
     total = squares = steps = 0.0
     for i in range(len(samples)):
-        sample = np.float64(samples[i])
+        sample: float = np.float64(samples[i])
         clipped += abs(sample) >= FULL_SCALE
         beyond_scale += abs(sample) > _BEYOND_SCALE
         not_a_number += not abs(sample) < np.inf

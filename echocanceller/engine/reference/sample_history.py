@@ -8,6 +8,10 @@ import numpy as np
 from echocanceller.engine.compiled.kernel import Floats
 
 
+def _silence(size: int) -> Floats:
+    return np.zeros(size, np.float32)
+
+
 class SampleHistory:
     """Interleaved samples in pages of one second, so that memory follows what is held."""
 
@@ -16,7 +20,7 @@ class SampleHistory:
         self.start = self.end = 0
         """The first sample that is held, and the one after the last."""
         self._page_size = sample_rate * channels
-        self._pages: dict[int, Floats] = defaultdict(partial(np.zeros, self._page_size, np.float32))
+        self._pages: dict[int, Floats] = defaultdict(partial(_silence, self._page_size))
 
     def append(self, samples: Floats) -> None:
         page, first = divmod(self.end * self.channels, self._page_size)
