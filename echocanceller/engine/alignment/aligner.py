@@ -57,6 +57,8 @@ class Aligner:
     def __init__(self, store: ReferenceStore, mic: SampleHistory, is_paired: bool, name: str | None) -> None:
         self._log = NamedLog("echocanceller.slips", name)
         self.problem: Problem | None = None
+        self.suspected_problem: Problem | None = None
+        """A late reference that has not yet lasted long enough to be a problem by itself."""
         self.moves = 0
         self.is_in_step = False
         """Whether the echo was within the engine's delays when it was last looked for."""
@@ -71,7 +73,7 @@ class Aligner:
         self._next_round_s = 0.0
         # The last time that no search was needed, and those of the last slip, late match and report.
         self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
-        self._first_late_arrival_s: float | None = None
+        self._first_late_arrival_s = 0.0
         self._last_long_delay: int | None = None
         """The delay before the last move from beyond `delay.max_ms`."""
 
@@ -95,6 +97,8 @@ class Aligner:
         is_stale = self._now_s - self._problem_s > _UNCONFIRMED_S
         if self.problem and self.problem.cause != ProblemCause.WRONG_RATE and is_stale:
             self.problem = None
+        if self._now_s - self._late_match_s > _SAME_LATENESS_S:
+            self.suspected_problem = None
         self.next_step += round((_STEP_S if self._running or self._queries else _IDLE_STEP_S) * self._rate)
         return delay
 
@@ -195,7 +199,7 @@ class Aligner:
         return delay + moved
 
     def _note_in_step(self) -> None:
-        self.is_in_step, self._first_late_arrival_s = True, None
+        self.is_in_step, self.suspected_problem = True, None
         returns_with_an_empty_queue = (
             self.problem and self.problem.cause == ProblemCause.DELAY_TOO_LONG and not self._is_paired
         )
@@ -204,11 +208,12 @@ class Aligner:
 
     def _note_lateness(self, lateness: int, arrival_s: float) -> None:
         """After one stall the late reference arrives all at once. It is a problem only if it keeps coming."""
-        if self._first_late_arrival_s is None or self._now_s - self._late_match_s > _SAME_LATENESS_S:
+        if self.suspected_problem is None:
             self._first_late_arrival_s = arrival_s
         self._late_match_s = self._now_s
+        self.suspected_problem = problems.reference_late(1000 * lateness / self._rate)
         if arrival_s - self._first_late_arrival_s >= _LASTING_LATENESS_S:
-            self._report(problems.reference_late(1000 * lateness / self._rate))
+            self._report(self.suspected_problem)
 
     def _report_long_delay(self, delay: int, engine: EngineStatus) -> None:
         self._report(problems.delay_too_long(1000 * delay / self._rate, engine.longest_delay_ms))

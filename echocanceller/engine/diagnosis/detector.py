@@ -36,6 +36,6 @@ class ProblemDetector:
             (problems.NO_REFERENCE, reference.is_missing),
             (problems.REFERENCE_IS_MIC, self._second_microphone.is_detected),
             (problems.MIC_CLIPS, mic.clips),
-            (problems.UNKNOWN, engine.health == Health.LEAKING),
+            (aligner.suspected_problem or problems.UNKNOWN, engine.health == Health.LEAKING),
         )
         return next((problem for problem, holds in in_order if holds), None)

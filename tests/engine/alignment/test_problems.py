@@ -29,7 +29,7 @@ def the_only(seen, cause, within_s):
     return problem
 
 
-@pytest.mark.parametrize("late_ms", [40, 300, 2500, 3800])
+@pytest.mark.parametrize("late_ms", [40, 130, 300, 2500, 3800])
 @pytest.mark.parametrize("separately", [False, True])
 def test_a_reference_that_comes_after_its_echo(late_ms, separately):
     far, late_s = speech("far", 16), (late_ms + 20) / 1000
