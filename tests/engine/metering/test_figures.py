@@ -75,6 +75,15 @@ def test_a_near_voice_lowers_the_plain_ratio_and_not_erle(gain):
     assert np.mean([step.stats.erle_is_current for step in steps[62:100]]) < 0.3
 
 
+@pytest.mark.parametrize("rt60_s", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("answer_s", [4, 5])
+def test_erle_is_true_when_the_first_echo_comes_just_as_the_user_ends(answer_s, rt60_s):
+    far = only(FAR, answer_s, 12)
+    mic = echo(far, rt60_s=rt60_s) + only(speech("near", 12), 0, 5)
+    out, steps = run(mic, far)
+    assert steps[-1].stats.mean_erle_db == pytest.approx(ratio_db(mic, out, 5.25), abs=6)
+
+
 def test_with_no_echo_there_is_no_erle_and_the_plain_ratio_says_that_nothing_went():
     stats = run(speech("near", 12), FAR, FILTER_ALONE)[1][-1].stats
     assert stats.mean_erle_db is stats.erle_db is None and not stats.erle_is_current
