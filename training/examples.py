@@ -114,11 +114,16 @@ def make(seed: tuple[int, ...], corpus: Corpus) -> Examples:
 
 def _write_share(folder: Path, corpus: Corpus, seed: tuple[int, ...], numbers: list[int]) -> None:
     # Scenes have on purpose the faults that the canceller warns of.
-    logging.getLogger("echocanceller").setLevel(logging.ERROR)
-    for number in numbers:
-        unfinished = folder / f"{number}.part"
-        make((*seed, number), corpus).tofile(unfinished)
-        unfinished.replace(folder / f"{number}.example")
+    logger = logging.getLogger("echocanceller")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        for number in numbers:
+            unfinished = folder / f"{number}.part"
+            make((*seed, number), corpus).tofile(unfinished)
+            unfinished.replace(folder / f"{number}.example")
+    finally:
+        logger.setLevel(level)
 
 
 def _claim(folder: Path) -> None:
