@@ -58,7 +58,7 @@ def test_an_output_that_follows_the_reference_is_a_leak():
     assert all(stats.health == Health.LEAKING for stats in history[500:])
 
 
-@pytest.mark.parametrize("missed_ms", [-100, 400, 900])
+@pytest.mark.parametrize("missed_ms", [400, 900])
 def test_an_arrival_that_the_filter_misses_is_a_leak(missed_ms):
     missed = scrambled(np.roll(FAR, missed_ms * RATE // 1000))
     history = watch(
@@ -67,7 +67,7 @@ def test_an_arrival_that_the_filter_misses_is_a_leak(missed_ms):
     assert all(stats.health == Health.LEAKING for stats in history[600:])
 
 
-@pytest.mark.parametrize("round_trip_ms", [200, 350])
+@pytest.mark.parametrize("round_trip_ms", [80, 120, 200, 350])
 def test_a_voice_that_the_far_end_sends_back_is_no_leak(round_trip_ms):
     near = only(NEAR, 3, 12)
     reference = only(FAR, 0, 4) + 0.3 * np.roll(np.pad(near, (0, RATE)), round_trip_ms * RATE // 1000)[:-RATE]

@@ -31,8 +31,9 @@ _THRESHOLD, _RELEASE_SUM, _ALARM_SUM, _LARGEST_SUM = 0.08, 18.0, 24.0, 28.0
 # A shorter leak is a slip or a change of the path, from which the canceller recovers by itself.
 _LASTING_S = 3.0
 # A slip can put the direct sound this far ahead of the reference, and leave a reflection to be cancelled.
-# Output that is further ahead may be the user's voice, which the far end sends back.
-_EARLY_LAGS = round(0.15 / (FRAME_STEP * HOP_S))
+# The user's voice leads the reference too if the far end sends it back, so these lags are tested only for
+# some seconds of reference after a jump or a loss of the echo.
+_EARLY_LAGS, _AFTER_SLIP_S = round(0.15 / (FRAME_STEP * HOP_S)), 10.0
 
 
 class Leak(NamedTuple):
@@ -57,7 +58,7 @@ def create(lags: int) -> Leak:
         zeros(1 + _EARLY_LAGS, COMPARED),
         zeros(tests),
         zeros(tests),
-        scalars(alarm=False, head=0),
+        scalars(alarm=False, head=0, since_slip_s=np.inf),
     )
 
 
@@ -93,16 +94,20 @@ def _test(leak: Leak, test: int, out_changes: Floats, reference_changes: Floats)
 
 
 @kernel
-def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool) -> None:
+def update(leak: Leak, envelopes: EnvelopeSearch, out: Spectrum, plays: bool, has_slipped: bool) -> None:
     """Call for each frame that `envelopes` has taken."""
     now, outputs, references = leak.now[0], leak.past_changes, envelopes.past_changes
     now.head, row = (now.head - 1) % len(outputs), envelopes.now[0].head
     _measure_changes(leak, envelopes, out, outputs[now.head])
+    now.since_slip_s = 0.0 if has_slipped else now.since_slip_s + plays * FRAME_STEP * HOP_S
     if not plays:
         return
     alarm = _test(leak, 0, outputs[now.head], references[envelopes.now[0].best_row])
     for lead in range(1, len(outputs)):
-        alarm |= _test(leak, lead, outputs[(now.head + lead) % len(outputs)], references[row])
+        if now.since_slip_s < _AFTER_SLIP_S or now.alarm:
+            alarm |= _test(leak, lead, outputs[(now.head + lead) % len(outputs)], references[row])
+        else:
+            leak.cusums[lead] = leak.suspected_s[lead] = 0.0
     for lag in range(len(references)):
         alarm |= _test(leak, len(outputs) + lag, outputs[now.head], references[row])
         row = row + 1 if row + 1 < len(references) else 0

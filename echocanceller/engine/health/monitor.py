@@ -252,7 +252,9 @@ def idle(health: Monitor) -> None:
 def observe_output(health: Monitor, evidence: Evidence, out: Spectrum) -> None:
     """Test the output for a leak. Call once `evidence` has seen the same frame."""
     if evidence.now[0].has_searched:
-        leak.update(health.leak, evidence.envelopes, out, health.now[0].far_silent_s < _WORD_GAP_S)
+        now = health.now[0]
+        has_slipped = now.lost or has_just_jumped(health)
+        leak.update(health.leak, evidence.envelopes, out, now.far_silent_s < _WORD_GAP_S, has_slipped)
 
 
 @kernel
