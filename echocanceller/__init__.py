@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     from echocanceller.config.settings import Config
     from echocanceller.engine.canceller import EchoCanceller
     from echocanceller.engine.health.states import Health
-    from echocanceller.engine.metering.problem import Problem, ProblemCause
     from echocanceller.engine.metering.stats import Stats, TalkState
+    from echocanceller.engine.problems.problem import Problem, ProblemCause
     from echocanceller.errors import InputError, RunError
     from echocanceller.live.session import LiveSession
     from echocanceller.live.warm_up import warm_up
@@ -40,8 +40,8 @@ _HOMES = {
     "Health": "engine.health.states",
     "InputError": "errors",
     "LiveSession": "live.session",
-    "Problem": "engine.metering.problem",
-    "ProblemCause": "engine.metering.problem",
+    "Problem": "engine.problems.problem",
+    "ProblemCause": "engine.problems.problem",
     "RunError": "errors",
     "Stats": "engine.metering.stats",
     "TalkState": "engine.metering.stats",

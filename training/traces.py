@@ -2,7 +2,7 @@
 
 import numba
 
-from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.jit.kernel import Floats
 
 
 @numba.njit(fastmath=True)

@@ -32,7 +32,7 @@ from echocanceller.errors import InputError
 from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
-    from echocanceller.offline.compare import Comparison
+    from echocanceller.offline.compare.ranking import Comparison
 
 
 def compare(
@@ -67,7 +67,7 @@ def compare(
     from echocanceller.config.settings import Algorithm
     from echocanceller.files.whole_files import check_not_sound, check_outputs
     from echocanceller.offline.batch import Failure
-    from echocanceller.offline.candidates import sweep
+    from echocanceller.offline.compare.candidates import sweep
     from echocanceller.offline.pairs import find_inputs
     from echocanceller.offline.plan import check_plot_name
 
@@ -88,7 +88,7 @@ def compare(
     say_skipped(inputs.skipped)
     announce_compiling()
 
-    from echocanceller.offline.compare import compare as run_comparison
+    from echocanceller.offline.compare.ranking import compare as run_comparison
     from echocanceller.ui.terminal.progress import progress_bar
 
     with termination_as_interrupt():

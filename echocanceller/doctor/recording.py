@@ -9,9 +9,9 @@ import numpy as np
 from echocanceller.devices.routing import Route
 from echocanceller.doctor.sweep import probe
 from echocanceller.errors import RunError
+from echocanceller.jit.locks import Lock
 from echocanceller.streams.connection import compile_streams
 from echocanceller.streams.link import Link
-from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.play_queue import PlayQueue
 from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pump.pump import create_pump

@@ -16,18 +16,12 @@ from echocanceller.config.cautions import cautions
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
-from echocanceller.engine.capture_gaps import CaptureGaps, check_capture_time
 from echocanceller.engine.carry_over import carry_over
-from echocanceller.engine.compiled.handle import Handle
-from echocanceller.engine.compiled.kernel import Floats
+from echocanceller.engine.dsp.resampler import Delay, Resampler
 from echocanceller.engine.echo_path import echo_path
-from echocanceller.engine.metering.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.metering.stats import Stats
-from echocanceller.engine.named_log import NamedLog
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
-from echocanceller.engine.reference.resampler import Delay, Resampler
-from echocanceller.engine.reference.store import ReferenceStore
+from echocanceller.engine.problems.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.samples import (
     Pcm,
     as_array,
@@ -37,11 +31,17 @@ from echocanceller.engine.samples import (
     mono_mic,
     to_engine,
 )
+from echocanceller.engine.slips.capture_gaps import CaptureGaps, check_capture_time
+from echocanceller.engine.slips.reference_store import ReferenceStore
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.supervisor import Supervisor
 from echocanceller.errors import InputError
+from echocanceller.jit.handle import Handle
+from echocanceller.jit.kernel import Floats
+from echocanceller.named_log import NamedLog
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
+from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
 from echocanceller.recording.recorder import Recorder
 
 # What was played this long before an echo's delay can still be heard.

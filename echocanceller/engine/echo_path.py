@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Doubles, Floats
 from echocanceller.engine.linear.riccati import as_spectra
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.state import State
+from echocanceller.jit.kernel import Doubles, Floats
 
 
 def echo_path(state: State) -> Floats:

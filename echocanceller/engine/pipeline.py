@@ -1,21 +1,19 @@
 """The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
 
-from echocanceller.engine.compiled.denormals import flush_denormals, restore_float_mode
-from echocanceller.engine.compiled.kernel import Floats, entry_point, kernel
-from echocanceller.engine.compiled.on_demand import call
-from echocanceller.engine.delay import drift, evidence
-from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.delay import drift, evidence, placement, second_arrival
+from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import selected, subband
 from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
-from echocanceller.engine.placement import rules, second_arrival
-from echocanceller.engine.signals import delay_line, far_end, undelayed
 from echocanceller.engine.state import read_state
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
+from echocanceller.jit.calls import call_at
+from echocanceller.jit.denormals import flush_denormals, restore_float_mode
+from echocanceller.jit.kernel import Floats, entry_point, kernel
 
 # A microphone under -70 dBFS holds no voice. After a second of that with nothing playing, most stages rest.
 _SILENT_MIC_POWER, _FRAMES_BEFORE_IDLING = 1e-7, round(1 / HOP_S)
@@ -63,14 +61,14 @@ def _process_frame(address: int) -> None:
     if health.found and not (health.far_silent_s or unsettled):
         subband.fit_tail(s.subband, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
-        recovered |= call(optional.other_filter, (address,)) > 0
+        call_at(optional.other_filter, (address,))
     selected.finish(s.selected, s.mic, s.subband, health.found)
     meters.count_recovery(s.meters, recovered)
     linear = filter_output(s)
 
     # Remove steady tones, judge the filter, suppress what is left of the echo, and tell who is talking.
     if s.line_canceller.enabled:
-        call(optional.tones, (address,))
+        call_at(optional.tones, (address,))
         linear = line_canceller.output(s.line_canceller)
     first_echo = second_arrival.first_alone(s.second, linear)
     monitor.update(s.health, frame, s.evidence, s.far, first_echo)
@@ -99,7 +97,7 @@ def _process_frame(address: int) -> None:
     # Follow the delay and the drift, for the next frame.
     evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix)
     monitor.observe_output(s.health, s.evidence, s.out)
-    event = rules.decide(
+    event = placement.decide(
         s.placement, s.evidence, s.health, frame, s.far, framing, s.undelayed, s.subband, first_echo.mic
     )
     second_arrival.update(
@@ -114,7 +112,7 @@ def _process_frame(address: int) -> None:
         far_end.steer(s.far, drift.track(s.drift, s.far, framing, first_echo, error_power, health.found))
     monitor.handle(s.health, event)
     if optional.other_filter_event and event.kind != UNCHANGED:
-        call(optional.other_filter_event, (address, event.kind, event.shift_taps))
+        call_at(optional.other_filter_event, (address, event.kind, event.shift_taps))
 
 
 @entry_point

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.dsp.decibels import power_db, powers_db
 from echocanceller.engine.linear.selected import SUBBAND_HINF
 from echocanceller.engine.linear.tail import reverberation_time_s
@@ -12,6 +11,7 @@ from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.meters import MIC, OUT, REFERENCE, RESIDUAL_ECHO
 from echocanceller.engine.metering.stats import Stats, TalkState, Tone
 from echocanceller.engine.state import State
+from echocanceller.jit.lanes import LANES
 
 _TALK_STATES = (TalkState.SILENCE, TalkState.FAR, TalkState.NEAR, TalkState.BOTH)
 # About 500 Hz to 3.7 kHz, where speech teaches the filter well.

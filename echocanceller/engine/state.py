@@ -6,18 +6,16 @@ from typing import Any, NamedTuple
 from numba import typeof
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.handle import Handle, reader
-from echocanceller.engine.compiled.kernel import Scalars, Spectrum, scalars, spectra
-from echocanceller.engine.delay import drift, evidence
-from echocanceller.engine.dsp import filter_bank, framing
+from echocanceller.engine.delay import drift, evidence, placement, second_arrival
+from echocanceller.engine.dsp import delay_line, far_end, filter_bank, framing, hops, undelayed
 from echocanceller.engine.health import monitor
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.linear import selected, subband, tail
 from echocanceller.engine.metering import double_talk, meters
-from echocanceller.engine.placement import rules, second_arrival
-from echocanceller.engine.signals import delay_line, far_end, hops, undelayed
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
+from echocanceller.jit.handle import Handle, reader
+from echocanceller.jit.kernel import Scalars, Spectrum, scalars, spectra
 
 _HEALTH_STATES = tuple(Health)
 
@@ -34,7 +32,7 @@ class State(NamedTuple):
     selected: selected.SelectedFilter
     evidence: evidence.Evidence
     health: monitor.Monitor
-    placement: rules.Placement
+    placement: placement.Placement
     drift: drift.Drift
     second: second_arrival.SecondArrival
     line_canceller: line_canceller.LineCanceller
@@ -77,7 +75,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         selected=selected_filter,
         evidence=searches,
         health=monitor.create(config.delay.max_ms, searches),
-        placement=rules.create(sizes, bank, config.delay),
+        placement=placement.create(sizes, bank, config.delay),
         drift=drift.create(sizes, config.delay.correct_drift),
         second=second_arrival.create(sizes, config, far),
         line_canceller=line_canceller.create(sizes, config),

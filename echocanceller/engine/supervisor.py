@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 
-from echocanceller.engine.alignment.aligner import Aligner
-from echocanceller.engine.alignment.backlog import Backlog
-from echocanceller.engine.alignment.engine_status import EngineStatus, read_status
-from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.delay.evidence import report_delay
-from echocanceller.engine.diagnosis.detector import ProblemDetector
-from echocanceller.engine.diagnosis.input_checks import CHECK_S
-from echocanceller.engine.metering.problem import Problem
+from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.reference.sample_history import SampleHistory
-from echocanceller.engine.reference.store import OFFSET_LOG_S, ReferenceStore
+from echocanceller.engine.problems.detector import ProblemDetector
+from echocanceller.engine.problems.input_checks import CHECK_S
+from echocanceller.engine.problems.problem import Problem
+from echocanceller.engine.slips.aligner import Aligner
+from echocanceller.engine.slips.backlog import Backlog
+from echocanceller.engine.slips.engine_status import EngineStatus, read_status
+from echocanceller.engine.slips.reference_store import OFFSET_LOG_S, ReferenceStore
 from echocanceller.engine.state import State
+from echocanceller.jit.kernel import Floats
 
 
 class Supervisor:

@@ -22,12 +22,12 @@ import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
 from echocanceller.engine.metering.stats import Stats
-from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder
 from echocanceller.engine.summary import Summary
 from echocanceller.integrations.call_canceller import CallCanceller, StreamFormats
 from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.mic_clock import MicClock
 from echocanceller.integrations.playback_schedule import Chunk, PlaybackSchedule
+from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder
 
 # How long a room's echo stays loud enough to start a voice detector.
 _REVERBERATION_S = 0.25

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.canceller import EchoCanceller
-from echocanceller.engine.metering.problem import Problem
-from echocanceller.engine.recording import Folder, checked_folder
+from echocanceller.engine.problems.problem import Problem
 from echocanceller.engine.samples import from_engine
 from echocanceller.engine.summary import Summary, summarize
 from echocanceller.errors import InputError
 from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.playback_schedule import Chunk
+from echocanceller.recording.option import Folder, checked_folder
 from echocanceller.recording.recorder import recorded_file
 
 # Not the loop's default executor, where a compile would hold up the framework's own work.

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from echocanceller.engine.metering.problem import Problem, ProblemCause
-from echocanceller.engine.named_log import NamedLog
+from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.errors import InputError
+from echocanceller.named_log import NamedLog
 
 OnProblem = Callable[[Problem], object]
 """A function or a coroutine function."""

@@ -3,7 +3,7 @@
 import asyncio
 from importlib import metadata
 
-from echocanceller.engine.metering.problem import Problem, ProblemCause
+from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.integrations.call_log import CallLog
 
 # A framework may announce the agent's speech a little before it writes the first frame.

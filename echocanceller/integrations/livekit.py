@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from echocanceller.engine.canceller import ConfigSource
-from echocanceller.engine.recording import DEFAULT_LIMIT_MB, Folder
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.call_log import CallLog, OnProblem
 from echocanceller.integrations.hook_check import HookCheck
+from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder
 
 try:
     from livekit import rtc

@@ -1,7 +1,7 @@
 """Decides how long the echo guard stays armed after a dropout."""
 
-from echocanceller.engine.alignment.engine_status import EngineStatus
 from echocanceller.engine.health.states import Health
+from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.streams.pump.echo_guard import EchoGuard
 
 # How long after its strongest arrival an echo can still be heard, in an ordinary room.

@@ -5,15 +5,15 @@ from collections.abc import Hashable
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.alignment.engine_status import EngineStatus, read_status
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.carry_over import carry_over
-from echocanceller.engine.compiled.handle import Handle
 from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.slips.engine_status import EngineStatus, read_status
 from echocanceller.engine.state import State, create_state, handle_for
-from echocanceller.streams.native.calls import kernel_address
-from echocanceller.streams.native.locks import Lock
+from echocanceller.jit.calls import address_of
+from echocanceller.jit.handle import Handle
+from echocanceller.jit.locks import Lock
 from echocanceller.streams.pump.pump import create_pump
 from echocanceller.streams.pump.tap import Stretch
 
@@ -35,7 +35,7 @@ class PumpedCanceller(EchoCanceller):
         """Released whenever the pump has new frames."""
         self.pump = create_pump(self.sample_rate, reference_channels, lock.address, self.doorbell.address)
         nothing = np.zeros(0, np.float32)
-        self.pump.now["process"] = kernel_address(process_chunk, 0, nothing, nothing, nothing)
+        self.pump.now["process"] = address_of(process_chunk, 0, nothing, nothing, nothing)
 
     def attach(self) -> None:
         with self._lock:

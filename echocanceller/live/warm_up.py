@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
-from echocanceller.engine.compiled.cache import share_cache
+from echocanceller.jit.cache import share_cache
 from echocanceller.streams.connection import compile_streams
 
 

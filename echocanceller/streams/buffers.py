@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Scalars, clear, kernel, scalars
+from echocanceller.jit.kernel import Scalars, clear, kernel, scalars
 from echocanceller.streams.clock import DeviceClock, create_clock, note_break, tick
 from echocanceller.streams.ring import Ring, Samples, append, create_ring, fade, fetch, frames_written
 

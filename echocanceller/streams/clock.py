@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Doubles, Scalars, entry_point, kernel, scalars
-from echocanceller.streams.native.calls import fence
+from echocanceller.jit.calls import fence
+from echocanceller.jit.kernel import Doubles, Scalars, entry_point, kernel, scalars
 
 _WINDOW_S = 0.4
 _SHORTEST_WINDOW_S = 0.15

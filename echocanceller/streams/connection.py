@@ -1,12 +1,12 @@
 """Open streams joined into a circuit, and the slow control that keeps them in step."""
 
 from echocanceller.devices.routing import Role, Route
+from echocanceller.jit.calls import read_system_time_s
 from echocanceller.streams.clock import create_clock
-from echocanceller.streams.native.calls import read_system_time_s
-from echocanceller.streams.native.priority import compile_priority
 from echocanceller.streams.open_streams import PORTS, OpenStreams
 from echocanceller.streams.play_queue import PlayQueue
 from echocanceller.streams.portaudio.driver import PortAudioDriver
+from echocanceller.streams.priority import compile_priority
 from echocanceller.streams.pulse.driver import PulseDriver
 from echocanceller.streams.pulse.library import libpulse
 from echocanceller.streams.pump.circuit import Circuit, create_circuit, handle_for

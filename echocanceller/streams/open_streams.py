@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 from echocanceller.devices.device import Device
 from echocanceller.devices.routing import Role, Route
-from echocanceller.streams.native.priority import raise_priority
 from echocanceller.streams.portaudio.driver import PortAudioDriver
+from echocanceller.streams.priority import raise_priority
 from echocanceller.streams.pulse.driver import PulseDriver
 from echocanceller.streams.pump.circuit import FAR, MIC, SENT, SPEAKER
 from echocanceller.streams.stream import Driver, Stream

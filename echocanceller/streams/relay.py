@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, zeros
+from echocanceller.jit.kernel import Scalars, kernel, scalars, zeros
 from echocanceller.streams.buffers import Playback, pending_frames
 from echocanceller.streams.resampling_reader import (
     ResamplingReader,

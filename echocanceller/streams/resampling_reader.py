@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, entry_point, kernel, scalars, zeros
-from echocanceller.engine.compiled.lanes import padded
 from echocanceller.engine.dsp.interpolation import interpolate, sinc_table
+from echocanceller.jit.kernel import Floats, Scalars, entry_point, kernel, scalars, zeros
+from echocanceller.jit.lanes import padded
 from echocanceller.streams.ring import Ring, Samples, create_ring, fetch, frames_written
 
 _ZERO_CROSSINGS = 32

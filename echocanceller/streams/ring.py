@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from echocanceller.engine.compiled.kernel import Scalars, entry_point, kernel, scalars
-from echocanceller.streams.native.calls import fence
+from echocanceller.jit.calls import fence
+from echocanceller.jit.kernel import Scalars, entry_point, kernel, scalars
 
 Samples = NDArray[np.float32]
 

@@ -5,7 +5,7 @@ import os
 from typing import Any, Protocol
 
 from echocanceller.devices.device import Device
-from echocanceller.engine.compiled.handle import Handle
+from echocanceller.jit.handle import Handle
 from echocanceller.streams.buffers import create_capture, create_playback
 
 BLOCK_S = 0.01

@@ -11,10 +11,10 @@ import numpy as np
 
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Algorithm, Config
-from echocanceller.engine.compiled.lanes import LANES
 from echocanceller.engine.dsp import decibels, filter_bank, framing
 from echocanceller.engine.linear import nlms, subband, tail
 from echocanceller.engine.linear.riccati import HEAD_TAPS
+from echocanceller.jit.lanes import LANES
 from echocanceller.theory.composite_nlms import learning, local_spectra, mean_power
 from echocanceller.theory.equivalent_model import Optimum, optimum
 

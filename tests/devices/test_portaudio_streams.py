@@ -11,11 +11,11 @@ import pytest
 from echocanceller import RunError
 from echocanceller.devices import portaudio as library
 from echocanceller.doctor import recording
-from echocanceller.engine.compiled.kernel import entry_point
+from echocanceller.jit.kernel import entry_point
+from echocanceller.jit.locks import Lock
 from echocanceller.streams.clock import tick
 from echocanceller.streams.connection import compile_streams
 from echocanceller.streams.link import Link
-from echocanceller.streams.native.locks import Lock
 from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pump.circuit import MIC, SPEAKER, create_circuit, handle_for
 from echocanceller.streams.pump.pump import create_pump

@@ -9,7 +9,7 @@ import pytest
 from echocanceller import InputError, RunError
 from echocanceller.devices.following import Follower
 from echocanceller.devices.listing import list_devices
-from echocanceller.streams.native.locks import Lock
+from echocanceller.jit.locks import Lock
 from echocanceller.streams.portaudio.driver import PortAudioDriver
 from echocanceller.streams.pump.circuit import FAR, create_circuit, handle_for
 from echocanceller.streams.pump.pump import create_pump

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from echocanceller.engine.reference.resampler import Resampler
+from echocanceller.engine.dsp.resampler import Resampler
 from tests.engine.calls import noise, ratio_db
 
 PAIRS = [(24000, 16000), (22050, 16000), (8000, 48000), (48000, 8000), (16001, 16000), (1000, 96000)]

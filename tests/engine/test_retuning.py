@@ -9,9 +9,9 @@ from echocanceller import Config, EchoCanceller, InputError, load_config
 from echocanceller.config.loading import presets
 from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
-from echocanceller.engine.compiled.kernel import entry_point
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.state import create_state
+from echocanceller.jit.kernel import entry_point
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 from echocanceller.streams.pump.bypass import apply_bypass, create_bypass

@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from echocanceller.engine.compiled import functions
-from echocanceller.engine.compiled.kernel import spectra, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, store
-from echocanceller.engine.dsp import bands, filter_bank, framing
-from echocanceller.engine.signals import delay_line
+from echocanceller.engine.dsp import bands, delay_line, filter_bank, framing
 from echocanceller.engine.suppression import features, network, residual, wiener
+from echocanceller.jit import functions
+from echocanceller.jit.kernel import spectra, zeros
+from echocanceller.jit.lanes import LANES, load, store
 
 
 @numba.njit

@@ -7,7 +7,7 @@ import soundfile
 
 from echocanceller import load_config
 from echocanceller.offline import batch
-from echocanceller.offline.score import ProbeVoice, ratio_db, score
+from echocanceller.offline.compare.score import ProbeVoice, ratio_db, score
 from echocanceller.simulation.speech import load_speech
 from tests.files.media import Audio, write_media
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from echocanceller.engine.compiled.kernel import entry_point
+from echocanceller.jit.kernel import entry_point
 from echocanceller.live.inbox import Inbox
 from echocanceller.streams import buffers
 from echocanceller.streams.buffers import create_capture, create_playback

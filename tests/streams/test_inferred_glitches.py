@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from echocanceller.engine.compiled.kernel import entry_point
+from echocanceller.jit.kernel import entry_point
 from echocanceller.streams.clock import create_clock, tick
 
 BLOCK_MS = 10

@@ -6,7 +6,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from echocanceller import Stats, TalkState
-from echocanceller.engine.metering import problem
+from echocanceller.engine.problems import problem
 from echocanceller.ui.terminal import alerts
 from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.screen import draw

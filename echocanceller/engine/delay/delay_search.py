@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.fft import inverse_complex
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+from echocanceller.jit.fft import inverse_complex
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -19,7 +20,7 @@ from echocanceller.engine.compiled.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.jit.lanes import (
     LANES,
     conj,
     load,
@@ -31,7 +32,6 @@ from echocanceller.engine.compiled.lanes import (
     store_planar,
     total,
 )
-from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
 
 # Frames overlap so much that every second one will do.
 FRAME_STEP = 2

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, table
-from echocanceller.engine.compiled.lanes import LANES, conj, imag, load, maximum, power, splat, total
+from echocanceller.engine.dsp.far_end import FarEnd, ReadPosition, within_line
 from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER, Framing
 from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.signals.far_end import FarEnd, ReadPosition, within_line
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, table
+from echocanceller.jit.lanes import LANES, conj, imag, load, maximum, power, splat, total
 
 _LARGEST_DRIFT = 1e-3
 _INITIAL_DRIFT_VARIANCE = 2e-4**2

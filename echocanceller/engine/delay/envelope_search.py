@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.functions import clip, exp2, log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, padded, power, splat, store, total
 from echocanceller.engine.delay.delay_search import FRAME_STEP
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
+from echocanceller.jit.functions import clip, exp2, log2
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
+from echocanceller.jit.lanes import LANES, load, padded, power, splat, store, total
 
 # 270 Hz to 5 kHz.
 FIRST_BAND = 8

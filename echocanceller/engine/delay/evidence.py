@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Scalars, Spectrum, kernel, scalars
 from echocanceller.engine.delay import delay_search, envelope_search
 from echocanceller.engine.delay.delay_search import FRAME_STEP, DelaySearch
 from echocanceller.engine.delay.envelope_search import EnvelopeSearch
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, Framing
+from echocanceller.jit.kernel import Scalars, Spectrum, kernel, scalars
 
 # Unrelated speech seldom scores above 30 in the phase search, or above 5 in the envelope search.
 _CONVINCING_SCORE, _CONVINCING_ENVELOPE_SCORE = 45.0, 6.5

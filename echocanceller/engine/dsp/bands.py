@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, kernel
 from echocanceller.engine.dsp.framing import CORE_BINS
+from echocanceller.jit.kernel import Floats, kernel
 
 WIDTHS = np.repeat([1, 2, 3, 5, 8, 13], [16, 16, 12, 8, 8, 4])
 BANDS = len(WIDTHS)

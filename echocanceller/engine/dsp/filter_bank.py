@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.fft import forward_real, inverse_real
-from echocanceller.engine.compiled.kernel import Doubles, Floats, Spectrum, kernel, table, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, power, splat, total
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW
+from echocanceller.jit.fft import forward_real, inverse_real
+from echocanceller.jit.kernel import Doubles, Floats, Spectrum, kernel, table, zeros
+from echocanceller.jit.lanes import LANES, load, power, splat, total
 
 # Steeper than a sine, so that bands alias less: that limits how deep a subband filter can cancel.
 _WINDOW_EXPONENT = 1.5

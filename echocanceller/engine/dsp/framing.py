@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rocket_fft import prev_fast_len
 
-from echocanceller.engine.compiled.lanes import padded
+from echocanceller.jit.lanes import padded
 
 HOP_S = 0.0075
 HOPS_PER_WINDOW = 4

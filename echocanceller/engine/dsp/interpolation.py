@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, kernel, table
-from echocanceller.engine.compiled.lanes import LANES, load, padded, splat, total
+from echocanceller.jit.kernel import Floats, kernel, table
+from echocanceller.jit.lanes import LANES, load, padded, splat, total
 
 PHASES = 512
 

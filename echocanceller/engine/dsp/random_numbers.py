@@ -1,6 +1,6 @@
 """Park and Miller's minimal standard generator, whose whole state is one integer."""
 
-from echocanceller.engine.compiled.kernel import kernel
+from echocanceller.jit.kernel import kernel
 
 MODULUS = 2**31 - 1
 

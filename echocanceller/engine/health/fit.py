@@ -11,10 +11,10 @@ Page's CUSUM test watches for c to fall under a threshold.
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, power, splat, store, total
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
 from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
+from echocanceller.jit.lanes import LANES, load, power, splat, store, total
 
 # About 200 Hz to 4 kHz.
 _FIRST_BIN, _BINS = 6, 7 * LANES

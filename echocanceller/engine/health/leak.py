@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.functions import log2
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, clear, kernel, scalars, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, power, splat, store, total
 from echocanceller.engine.delay import envelope_search
 from echocanceller.engine.delay.delay_search import FRAME_STEP
 from echocanceller.engine.delay.envelope_search import COMPARED, FIRST_BAND, SILENT_BAND_POWER, EnvelopeSearch
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
+from echocanceller.jit.functions import log2
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, clear, kernel, scalars, zeros
+from echocanceller.jit.lanes import LANES, load, power, splat, store, total
 
 # Output this far below the microphone (15 dB) is no leak, however well it follows.
 _FAINT_SHARE = 0.03

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 from echocanceller.engine.delay.envelope_search import MEMORY_S
 from echocanceller.engine.delay.evidence import Evidence, shows_echo
+from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import total_power
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
 from echocanceller.engine.health import fit, leak
@@ -23,7 +23,7 @@ from echocanceller.engine.health.leak import Leak
 from echocanceller.engine.health.states import CANCELLING, LEAKING, LEARNING, LOST, NO_ECHO
 from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, Event
 from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 
 # Powers are compared up to about 4 kHz, over the last 90 ms and over half a second of reference.
 _BINS, _RECENT_FRAMES = 128, 12

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import AffineProjectionSettings
-from echocanceller.engine.compiled.kernel import Doubles, Floats, Scalars, clear, kernel, zeros
 from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import add_scaled, dot
+from echocanceller.jit.kernel import Doubles, Floats, Scalars, clear, kernel, zeros
 
 
 class AffineProjection(NamedTuple):

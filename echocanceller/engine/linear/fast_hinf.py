@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import FastHinfSettings
-from echocanceller.engine.compiled.kernel import Doubles, Floats, Scalars, clear, kernel, scalars, zeros
 from echocanceller.engine.dsp.random_numbers import MODULUS, next_seed
 from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import dot
+from echocanceller.jit.kernel import Doubles, Floats, Scalars, clear, kernel, scalars, zeros
 
 # γ² is the memory in samples. On speech the predictors lose their stability below 5 N, for N taps.
 _MEMORY_PER_TAP = 20

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from echocanceller.config.settings import NlmsSettings
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel
 from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import add_scaled, dot
+from echocanceller.jit.kernel import Floats, Scalars, kernel
 
 # δ follows the reference's level: with a tiny fixed one, the filter diverges on the hiss of a pause.
 REGULARIZATION = 1e-3

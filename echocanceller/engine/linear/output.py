@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Spectrum
+from echocanceller.jit.kernel import Spectrum
 
 
 class FilterOutput(NamedTuple):

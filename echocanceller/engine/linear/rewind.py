@@ -6,11 +6,11 @@ samples that it has not seen, and least squares keeps that bias for seconds: 20 
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, copy, kernel, scalars, zeros
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.linear import fast_hinf
 from echocanceller.engine.linear.fast_hinf import FastHinf
 from echocanceller.engine.linear.vectors import dot
+from echocanceller.jit.kernel import Floats, Scalars, copy, kernel, scalars, zeros
 
 LONGEST_HOPS = int(0.9 / HOP_S)
 _RINGING_DECAY = 0.7

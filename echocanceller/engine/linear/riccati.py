@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp.framing import TINY_POWER
+from echocanceller.jit.kernel import (
     Floats,
     Integers,
     Spectrum,
@@ -30,7 +31,7 @@ from echocanceller.engine.compiled.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.jit.lanes import (
     LANES,
     Lanes,
     complex_of,
@@ -45,7 +46,6 @@ from echocanceller.engine.compiled.lanes import (
     store,
     store_planar,
 )
-from echocanceller.engine.dsp.framing import TINY_POWER
 
 # The taps with a full covariance: 90 ms.
 HEAD_TAPS = 12

@@ -5,7 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp import far_end
+from echocanceller.engine.dsp.delay_line import DelayLine
+from echocanceller.engine.dsp.far_end import SILENT_POWER, FarEnd
+from echocanceller.engine.dsp.framing import CORE_BINS, OVERFLOW_POWER, TINY_POWER, Framing
+from echocanceller.engine.linear import rewind, step_control, subband_nlms, time_domain
+from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear.subband import Subband
+from echocanceller.engine.linear.subband_nlms import SubbandNlms
+from echocanceller.engine.linear.tail import named_taps
+from echocanceller.engine.linear.time_domain import TimeDomain
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -17,17 +27,7 @@ from echocanceller.engine.compiled.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, store, total
-from echocanceller.engine.dsp.framing import CORE_BINS, OVERFLOW_POWER, TINY_POWER, Framing
-from echocanceller.engine.linear import rewind, step_control, subband_nlms, time_domain
-from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED, Event
-from echocanceller.engine.linear.subband import Subband
-from echocanceller.engine.linear.subband_nlms import SubbandNlms
-from echocanceller.engine.linear.tail import named_taps
-from echocanceller.engine.linear.time_domain import TimeDomain
-from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.delay_line import DelayLine
-from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd
+from echocanceller.jit.lanes import LANES, load, minimum, power, splat, store, total
 
 # The time-domain filters number themselves from 0.
 SUBBAND_HINF, SUBBAND_NLMS = -1, -2

@@ -6,8 +6,8 @@ to both, beyond the predicted residual echo, is near speech, which calls for non
 the reference's, so an echo louder than the voice is not taken for double talk.
 """
 
-from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, smooth
 from echocanceller.engine.dsp.framing import TINY_POWER
+from echocanceller.jit.kernel import Scalars, kernel, scalars, smooth
 
 # 2 ms at 16 kHz: the step must shrink as a word begins, well before a frame can show it.
 _SAMPLE_SMOOTHING = 1 / 32

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import SubbandSettings
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp import far_end
+from echocanceller.engine.dsp.far_end import FarEnd
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
+from echocanceller.engine.linear import riccati, tail
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, Event
+from echocanceller.engine.linear.riccati import Riccati
+from echocanceller.engine.linear.tail import Tail
+from echocanceller.jit.kernel import (
     Floats,
     Integers,
     Spectrum,
@@ -20,7 +27,7 @@ from echocanceller.engine.compiled.kernel import (
     table,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.jit.lanes import (
     LANES,
     complex_of,
     load,
@@ -33,13 +40,6 @@ from echocanceller.engine.compiled.lanes import (
     store_planar,
     total,
 )
-from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
-from echocanceller.engine.linear import riccati, tail
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, Event
-from echocanceller.engine.linear.riccati import Riccati
-from echocanceller.engine.linear.tail import Tail
-from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.far_end import FarEnd
 
 # The echo's strongest arrival is put on this tap: overlapping frames smear it onto the taps before.
 LEAD_TAPS = 2

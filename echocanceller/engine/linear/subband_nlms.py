@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum, kernel, smooth, spectra, zeros
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER
+from echocanceller.engine.linear.subband import Subband
+from echocanceller.jit.kernel import Floats, Spectrum, kernel, smooth, spectra, zeros
+from echocanceller.jit.lanes import (
     LANES,
     complex_of,
     conj,
@@ -14,8 +16,6 @@ from echocanceller.engine.compiled.lanes import (
     splat,
     store,
 )
-from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER
-from echocanceller.engine.linear.subband import Subband
 
 _ERROR_SMOOTHING = 0.4
 # δ, for each tap and band, as a share of the whole reference's usual power.

@@ -13,8 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import FilterSettings
-from echocanceller.engine.compiled.kernel import Floats, Integers, clear, kernel, smooth, table, zeros
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
+from echocanceller.engine.linear import riccati
+from echocanceller.engine.linear.riccati import HEAD_TAPS, Riccati
+from echocanceller.jit.kernel import Floats, Integers, clear, kernel, smooth, table, zeros
+from echocanceller.jit.lanes import (
     LANES,
     Lanes,
     conj,
@@ -27,9 +30,6 @@ from echocanceller.engine.compiled.lanes import (
     store_planar,
     total,
 )
-from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
-from echocanceller.engine.linear import riccati
-from echocanceller.engine.linear.riccati import HEAD_TAPS, Riccati
 
 LONGEST_S = 1.0
 FEWEST_TAPS, GROUP_TAPS = 5, 4

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.kernel import Floats, Scalars, Spectrum, copy, kernel, zeros
-from echocanceller.engine.compiled.lanes import padded
-from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.dsp import delay_line, filter_bank
+from echocanceller.engine.dsp.delay_line import DelayLine
+from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, CORE_HOP, HOPS_PER_WINDOW, Framing
 from echocanceller.engine.linear import affine_projection, fast_hinf, nlms, rewind, step_control
@@ -24,9 +24,8 @@ from echocanceller.engine.linear.affine_projection import AffineProjection
 from echocanceller.engine.linear.fast_hinf import FastHinf
 from echocanceller.engine.linear.nlms import Nlms
 from echocanceller.engine.linear.rewind import Rewind
-from echocanceller.engine.signals import delay_line
-from echocanceller.engine.signals.delay_line import DelayLine
-from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, copy, kernel, zeros
+from echocanceller.jit.lanes import padded
 
 FAST_HINF, NLMS, AFFINE_PROJECTION = range(3)
 KINDS = {"fast-hinf": FAST_HINF, "nlms": NLMS, "affine-projection": AFFINE_PROJECTION}

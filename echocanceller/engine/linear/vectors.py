@@ -1,7 +1,7 @@
 """The two passes over the taps that the time-domain filters share. Lengths are multiples of `LANES`."""
 
-from echocanceller.engine.compiled.kernel import Floats, kernel
-from echocanceller.engine.compiled.lanes import LANES, load, splat, store, total
+from echocanceller.jit.kernel import Floats, kernel
+from echocanceller.jit.lanes import LANES, load, splat, store, total
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum
+from echocanceller.jit.kernel import Floats, Spectrum
 
 
 def fast_size(least: int) -> int:

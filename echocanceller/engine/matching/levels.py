@@ -5,9 +5,9 @@ This is coarser than matching waveforms, but serves devices whose own processing
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum
 from echocanceller.engine.matching.correlation import fast_size, moving_mean
 from echocanceller.engine.matching.whitening import QUIET_SHARE, SILENT_POWER, powers_of
+from echocanceller.jit.kernel import Floats, Spectrum
 
 _TREND_FRAMES, _NEIGHBOURING_BINS = 17, 9
 # In nepers of power. A click must not outweigh a syllable.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats
 from echocanceller.engine.matching.correlation import correlate_analytic, moving_mean
 from echocanceller.engine.matching.whitening import powers_of
+from echocanceller.jit.kernel import Floats
 
 CELL = 64
 # The correlation's power against unrelated speech, as a share of the energy of what was heard.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum
+from echocanceller.jit.kernel import Floats, Spectrum
 
 HOP = 128
 # About 160 Hz to 3.6 kHz: above mains hum, and within what a telephone line carries.

@@ -8,14 +8,14 @@ estimate. A changed echo path raises the error too, but fails that last test.
 from typing import NamedTuple
 
 from echocanceller.config.settings import DoubleTalkSettings
-from echocanceller.engine.compiled.kernel import Scalars, kernel, scalars, smooth
-from echocanceller.engine.compiled.lanes import LANES, load, maximum, splat, total
+from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health.monitor import Monitor, echo_may_sound, is_searching
-from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression.network import SOUND, VOICE
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
 from echocanceller.engine.suppression.suppressor import Suppressor, probability
+from echocanceller.jit.kernel import Scalars, kernel, scalars, smooth
+from echocanceller.jit.lanes import LANES, load, maximum, splat, total
 
 # About 200 Hz to 4 kHz.
 _FIRST_BIN = 6

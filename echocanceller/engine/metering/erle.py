@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health.monitor import (
@@ -22,6 +21,7 @@ from echocanceller.engine.health.monitor import (
     misfit_is_building,
 )
 from echocanceller.engine.health.states import LEARNING, LOST
+from echocanceller.jit.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 
 # A set of sums holds three signals' powers and the number of frames.
 MIC, ERROR, OUT, FRAMES = range(4)

@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.dsp.far_end import FarEnd
+from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
+from echocanceller.engine.health.monitor import Monitor, echo_gets_through, is_searching
+from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.metering import erle
+from echocanceller.engine.metering.double_talk import DoubleTalk
+from echocanceller.engine.metering.erle import Erle
+from echocanceller.jit.kernel import (
     Doubles,
     Floats,
     Scalars,
@@ -14,16 +23,7 @@ from echocanceller.engine.compiled.kernel import (
     scalars,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, total
-from echocanceller.engine.dsp import filter_bank
-from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
-from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
-from echocanceller.engine.health.monitor import Monitor, echo_gets_through, is_searching
-from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.metering import erle
-from echocanceller.engine.metering.double_talk import DoubleTalk
-from echocanceller.engine.metering.erle import Erle
-from echocanceller.engine.signals.far_end import FarEnd
+from echocanceller.jit.lanes import LANES, load, minimum, power, splat, total
 
 MIC, OUT, REFERENCE, RESIDUAL_ECHO = range(4)
 # A window, not an exponential average, which would take most of a second to follow a fall of 30 dB.

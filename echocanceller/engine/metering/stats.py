@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from echocanceller.engine.health.states import Health
-from echocanceller.engine.metering.problem import Problem
+from echocanceller.engine.problems.problem import Problem
 
 
 class TalkState(StrEnum):

@@ -10,10 +10,10 @@ and every width comes from the weights.
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.functions import sigmoid
-from echocanceller.engine.compiled.kernel import Floats, kernel, smooth
-from echocanceller.engine.compiled.lanes import LANES, Lanes, load, maximum, splat, store
 from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.jit.functions import sigmoid
+from echocanceller.jit.kernel import Floats, kernel, smooth
+from echocanceller.jit.lanes import LANES, Lanes, load, maximum, splat, store
 
 # Lower limits on a layer's output.
 RECTIFIED, LINEAR = 0.0, -1e30

@@ -5,7 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import SuppressorSettings
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp.filter_bank import FilterBank
+from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER, Framing
+from echocanceller.engine.dsp.random_numbers import next_seed
+from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -15,11 +19,7 @@ from echocanceller.engine.compiled.kernel import (
     table,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import LANES, Lanes, load, maximum, minimum, sqrt, store
-from echocanceller.engine.dsp.filter_bank import FilterBank
-from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER, Framing
-from echocanceller.engine.dsp.random_numbers import next_seed
-from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
+from echocanceller.jit.lanes import LANES, Lanes, load, maximum, minimum, sqrt, store
 
 _PHASE_COUNT = 4096
 # The filter may leave this share of the echo, and a room may ring out as slowly as 20 dB a second.

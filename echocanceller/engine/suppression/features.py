@@ -7,8 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.functions import clip, log2
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.delay.evidence import Evidence
+from echocanceller.engine.dsp import bands, far_end
+from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.dsp.far_end import SILENT_POWER, FarEnd
+from echocanceller.engine.dsp.filter_bank import total_power
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
+from echocanceller.engine.health.monitor import Monitor, is_searching
+from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
+from echocanceller.engine.suppression.residual import Residual
+from echocanceller.jit.functions import clip, log2
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -18,7 +28,7 @@ from echocanceller.engine.compiled.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.jit.lanes import (
     LANES,
     Lanes,
     conj,
@@ -30,17 +40,6 @@ from echocanceller.engine.compiled.lanes import (
     sqrt,
     store,
 )
-from echocanceller.engine.delay.evidence import Evidence
-from echocanceller.engine.dsp import bands
-from echocanceller.engine.dsp.bands import BANDS
-from echocanceller.engine.dsp.filter_bank import total_power
-from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
-from echocanceller.engine.health.monitor import Monitor, is_searching
-from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
-from echocanceller.engine.signals import far_end
-from echocanceller.engine.signals.far_end import SILENT_POWER, FarEnd
-from echocanceller.engine.suppression.residual import Residual
 
 BAND_FEATURES = 20
 FRAME_FEATURES = 16

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import GainControlSettings
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, smooth
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, smooth
 
 CEILING = 10 ** (-1 / 20)
 _SURE_PROBABILITY, _LIKELY_PROBABILITY, _UNLIKELY_PROBABILITY = 0.9, 0.5, 0.1

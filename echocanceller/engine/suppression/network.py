@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.functions import clip, exp2, log2, sigmoid, tanh
-from echocanceller.engine.compiled.kernel import Floats, copy, kernel, table, zeros
-from echocanceller.engine.compiled.lanes import LANES, Lanes, load, low_half, splat, store, total
 from echocanceller.engine.dsp.bands import BANDS
 from echocanceller.engine.suppression import band_layers
 from echocanceller.engine.suppression.band_layers import LINEAR, RECTIFIED, BandLayers, Shared, finish_row
 from echocanceller.engine.suppression.features import BAND_FEATURES, FRAME_FEATURES, Features
+from echocanceller.jit.functions import clip, exp2, log2, sigmoid, tanh
+from echocanceller.jit.kernel import Floats, copy, kernel, table, zeros
+from echocanceller.jit.lanes import LANES, Lanes, load, low_half, splat, store, total
 
 # The rows of `logits`. From the third on they hold each band's vote on one of `probabilities`.
 _GAIN, _SHARE, _FIRST_VOTE = range(3)

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.subband import Subband
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -12,7 +15,7 @@ from echocanceller.engine.compiled.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.engine.compiled.lanes import (
+from echocanceller.jit.lanes import (
     LANES,
     Lanes,
     conj,
@@ -23,9 +26,6 @@ from echocanceller.engine.compiled.lanes import (
     power,
     store,
 )
-from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
-from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.linear.subband import Subband
 
 _SMOOTHING = 0.15
 # The least that distortion and the tail past the filter leave of the echo, and its decay in a frame.

@@ -3,21 +3,10 @@
 from typing import NamedTuple
 
 from echocanceller.config.settings import SuppressorSettings
-from echocanceller.engine.compiled.kernel import (
-    Floats,
-    Scalars,
-    Spectrum,
-    copy,
-    kernel,
-    scalars,
-    smooth,
-    spectra,
-    zeros,
-)
-from echocanceller.engine.compiled.lanes import LANES, load, minimum, power, splat, sqrt, store
 from echocanceller.engine.delay.evidence import Evidence
 from echocanceller.engine.dsp import bands
 from echocanceller.engine.dsp.bands import BANDS
+from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Framing
 from echocanceller.engine.health.monitor import (
@@ -29,13 +18,24 @@ from echocanceller.engine.health.monitor import (
 )
 from echocanceller.engine.linear.output import FilterOutput
 from echocanceller.engine.linear.subband import Subband
-from echocanceller.engine.signals.far_end import FarEnd
 from echocanceller.engine.suppression import comfort_noise, features, network, wiener
 from echocanceller.engine.suppression.comfort_noise import ComfortNoise
 from echocanceller.engine.suppression.features import Features
 from echocanceller.engine.suppression.network import TURN, Network
 from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
+from echocanceller.jit.kernel import (
+    Floats,
+    Scalars,
+    Spectrum,
+    copy,
+    kernel,
+    scalars,
+    smooth,
+    spectra,
+    zeros,
+)
+from echocanceller.jit.lanes import LANES, load, minimum, power, splat, sqrt, store
 
 _RELEASE_PER_FRAME = HOP_S / 0.7
 # Where the network is unsure, its gains lie midway, which leaves more echo than a listener likes. So they are

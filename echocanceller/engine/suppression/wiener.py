@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Spectrum, kernel, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, maximum, minimum, power, store
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
 from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
+from echocanceller.jit.kernel import Floats, Spectrum, kernel, zeros
+from echocanceller.jit.lanes import LANES, load, maximum, minimum, power, store
 
 _OVERESTIMATE, _NOISE_OVERESTIMATE = 8.0, 1.5
 _MEMORY = 0.92

@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp import filter_bank
+from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
+from echocanceller.engine.dsp.framing import TINY_POWER, Framing
+from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.tones import notches, tone_finder
+from echocanceller.engine.tones.notches import Notches
+from echocanceller.engine.tones.tone_finder import HOPS_PER_LOOK, MARGIN_BINS, ToneFinder
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -20,13 +27,6 @@ from echocanceller.engine.compiled.kernel import (
     view_kernel,
     zeros,
 )
-from echocanceller.engine.dsp import filter_bank
-from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
-from echocanceller.engine.dsp.framing import TINY_POWER, Framing
-from echocanceller.engine.linear.output import FilterOutput
-from echocanceller.engine.tones import notches, tone_finder
-from echocanceller.engine.tones.notches import Notches
-from echocanceller.engine.tones.tone_finder import HOPS_PER_LOOK, MARGIN_BINS, ToneFinder
 
 _NARROWEST_HZ, _STARTING_HZ = 2.0, 6.0
 # A voice's low harmonics are close together, so a low notch stays under this share of its frequency.

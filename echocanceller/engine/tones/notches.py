@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, smooth
+from echocanceller.jit.kernel import Floats, Scalars, kernel, smooth
 
 _POWER_SMOOTHING = 0.002
 _TINY = 1e-30

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.fft import forward_real
-from echocanceller.engine.compiled.kernel import (
+from echocanceller.engine.dsp.framing import Framing
+from echocanceller.jit.fft import forward_real
+from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
@@ -21,7 +22,6 @@ from echocanceller.engine.compiled.kernel import (
     table,
     zeros,
 )
-from echocanceller.engine.dsp.framing import Framing
 
 WINDOW_HOPS = 48
 HOPS_PER_LOOK = 12

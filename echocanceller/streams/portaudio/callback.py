@@ -6,10 +6,10 @@ from functools import cache
 
 from numba import types
 
-from echocanceller.engine.compiled.kernel import kernel
+from echocanceller.jit.calls import block_at, c_callback, system_time_s, words_at
+from echocanceller.jit.kernel import kernel
 from echocanceller.streams.buffers import play, record
-from echocanceller.streams.native.calls import block_at, c_callback, system_time_s, words_at
-from echocanceller.streams.native.priority import thread_id
+from echocanceller.streams.priority import thread_id
 from echocanceller.streams.pump.circuit import FAR, MIC, SPEAKER, pass_microphone_on, read_circuit
 from echocanceller.streams.relay import carry
 

@@ -16,8 +16,8 @@ from echocanceller.devices.portaudio import library_lock, open_streams, skip_shu
 from echocanceller.devices.pulse.listing import SERVER_KINDS
 from echocanceller.devices.pulse.programs import TAG_PROPERTY
 from echocanceller.devices.windows import ENHANCEMENTS_ADVICE, WASAPI
-from echocanceller.engine.compiled.handle import Handle
 from echocanceller.errors import RunError
+from echocanceller.jit.handle import Handle
 from echocanceller.streams.portaudio import callback
 from echocanceller.streams.portaudio.callback import CIRCUIT, ROLE, RUNNING, STOP_WANTED, THREAD, WORDS
 from echocanceller.streams.portaudio.loopback import Loopback

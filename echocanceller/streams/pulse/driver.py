@@ -11,11 +11,11 @@ import numpy as np
 
 from echocanceller.devices.device import Device
 from echocanceller.devices.pulse.programs import TAG_PROPERTY
-from echocanceller.engine.compiled.handle import Handle
-from echocanceller.engine.compiled.kernel import scalars, zeros
 from echocanceller.errors import RunError
-from echocanceller.streams.native.calls import kernel_address, read_system_time_s
-from echocanceller.streams.native.locks import Lock
+from echocanceller.jit.calls import address_of, read_system_time_s
+from echocanceller.jit.handle import Handle
+from echocanceller.jit.kernel import scalars, zeros
+from echocanceller.jit.locks import Lock
 from echocanceller.streams.pulse import library, loop
 from echocanceller.streams.stream import BLOCK_S, Stream, new_tag
 
@@ -41,7 +41,7 @@ class PulseDriver:
     @staticmethod
     def compile() -> None:
         loop.counting_callback()
-        kernel_address(loop.serve, 0, 0, *_loop_state())
+        address_of(loop.serve, 0, 0, *_loop_state())
 
     def __init__(self) -> None:
         self.error: Exception | None = None

@@ -6,7 +6,7 @@ from ctypes import c_char_p, c_int, c_uint8, c_uint32, c_void_p
 from functools import cache
 from typing import Any, ClassVar
 
-from echocanceller.streams.native.calls import bind
+from echocanceller.jit.calls import bind
 
 CONTEXT_READY, STREAM_READY = 4, 2
 CONTEXT_NO_AUTOSPAWN = 1

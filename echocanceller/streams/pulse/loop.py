@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from echocanceller.engine.compiled.kernel import Scalars, entry_point, kernel
-from echocanceller.streams.buffers import RING_S, Capture, Playback, pending_frames, take
-from echocanceller.streams.clock import least_offset_s, note_break, tick
-from echocanceller.streams.native.calls import (
+from echocanceller.jit.calls import (
     block_at,
     c_callback,
     c_function,
@@ -23,7 +20,10 @@ from echocanceller.streams.native.calls import (
     word_at,
     words_at,
 )
-from echocanceller.streams.native.locks import acquire, release
+from echocanceller.jit.kernel import Scalars, entry_point, kernel
+from echocanceller.jit.locks import acquire, release
+from echocanceller.streams.buffers import RING_S, Capture, Playback, pending_frames, take
+from echocanceller.streams.clock import least_offset_s, note_break, tick
 from echocanceller.streams.pump.circuit import (
     FAR,
     MIC,

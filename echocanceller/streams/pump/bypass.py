@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, zeros
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, zeros
 from echocanceller.streams.ring import Ring, Samples, append, create_ring, fetch
 
 _FADE_S = 0.02

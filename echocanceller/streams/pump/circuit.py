@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from numba import typeof
 
-from echocanceller.engine.compiled.handle import Handle, reader
-from echocanceller.engine.compiled.kernel import kernel
+from echocanceller.jit.handle import Handle, reader
+from echocanceller.jit.kernel import kernel
+from echocanceller.jit.locks import notify, release, try_acquire
 from echocanceller.streams.buffers import Capture, Playback, create_capture, create_playback
-from echocanceller.streams.native.locks import notify, release, try_acquire
 from echocanceller.streams.pump.pairing import Pairing, create_pairing
 from echocanceller.streams.pump.pump import Pump, create_pump, run_pump
 from echocanceller.streams.relay import Relay, carry, create_relay

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars
 from echocanceller.streams.ring import Ring, Samples, frames_written
 
 _FAR_SOUND_POWER = 1e-6  # -60 dBFS

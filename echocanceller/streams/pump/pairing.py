@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.compiled.kernel import Integers, Scalars, kernel, scalars, zeros
+from echocanceller.jit.kernel import Integers, Scalars, kernel, scalars, zeros
 from echocanceller.streams.buffers import RING_S
 from echocanceller.streams.resampling_reader import (
     ResamplingReader,

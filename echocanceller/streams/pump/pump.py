@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from echocanceller.engine.compiled.kernel import Floats, Scalars, kernel, scalars, zeros
+from echocanceller.jit.calls import block_at, call_at
+from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, zeros
 from echocanceller.streams.buffers import RING_S
-from echocanceller.streams.native.calls import block_at, call_kernel
 from echocanceller.streams.pump.bypass import Bypass, apply_bypass, create_bypass
 from echocanceller.streams.pump.echo_guard import EchoGuard, apply_guard, create_guard, note_first_pair
 from echocanceller.streams.pump.pairing import PIECE_S, Pairing, read_pair
@@ -83,7 +83,7 @@ def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
         voice = pump.out_piece[:frames]
         if now.process:
             far = pump.reference_piece[: frames * channels]
-            call_kernel(now.process, (now.engine, pump.mic_piece[:frames], far, voice))
+            call_at(now.process, (now.engine, pump.mic_piece[:frames], far, voice))
         for frame in range(frames):
             pump.latency_piece[frame, 0] = now.latency_samples
         append(pump.mic, mic[:frames])

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from echocanceller.offline.compare import Comparison
+from echocanceller.offline.compare.ranking import Comparison
 from echocanceller.offline.steps import STEP_S
 from echocanceller.ui.report.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, literal, style
 

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 
 from echocanceller.engine.summary import Summary
-from echocanceller.offline.compare import FIGURES, Comparison
-from echocanceller.offline.trial import CONVERGED_DB
+from echocanceller.offline.compare.ranking import FIGURES, Comparison
+from echocanceller.offline.compare.trial import CONVERGED_DB
 from echocanceller.ui.terminal.summary import figure
 from echocanceller.ui.terminal.tables import print_table
 

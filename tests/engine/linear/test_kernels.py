@@ -7,8 +7,6 @@ from scipy import signal
 
 from echocanceller import load_config
 from echocanceller.config.settings import AffineProjectionSettings, FastHinfSettings, NlmsSettings
-from echocanceller.engine.compiled.kernel import spectra, zeros
-from echocanceller.engine.compiled.lanes import LANES, load, splat
 from echocanceller.engine.dsp import framing
 from echocanceller.engine.linear import (
     affine_projection,
@@ -19,6 +17,8 @@ from echocanceller.engine.linear import (
     subband_nlms,
 )
 from echocanceller.engine.state import create_state
+from echocanceller.jit.kernel import spectra, zeros
+from echocanceller.jit.lanes import LANES, load, splat
 
 TAPS, HOP, SAMPLES = 48, 20, 600
 

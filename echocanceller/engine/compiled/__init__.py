@@ -1,1 +1,0 @@
-"""What the numba kernels are written with: decorators, their cache, vectors and the FFT."""

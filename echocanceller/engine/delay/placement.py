@@ -1,0 +1,259 @@
+"""Decides at what delay the reference is read, and when the filter's weights are saved and restored.
+
+The reference is read a little ahead of the echo, so that the strongest arrival falls on tap `LEAD_TAPS`.
+Each rule below gives an `Event`, and the first that applies wins.
+"""
+
+from typing import NamedTuple
+
+from echocanceller.config.settings import DelaySettings
+from echocanceller.engine.delay import jump_search, jumps
+from echocanceller.engine.delay.evidence import STEADY_PEAK_S, Evidence
+from echocanceller.engine.delay.jumps import NONE, Jumps
+from echocanceller.engine.dsp.far_end import FarEnd
+from echocanceller.engine.dsp.filter_bank import FilterBank
+from echocanceller.engine.dsp.framing import Framing
+from echocanceller.engine.dsp.undelayed import Undelayed
+from echocanceller.engine.health.monitor import (
+    Monitor,
+    filter_fits,
+    filter_is_at_its_best,
+    jump_is_under_way,
+)
+from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
+
+# A correlation peak is acted on once it has held this long, and lies this far from where the echo should be.
+_SETTLED_PEAK_S, _OFF_TAP_HOPS = 0.25, 1.5
+# As shares of the strongest tap's power: a tap under the first holds no echo, and a first tap over the second
+# means that the echo begins before the filter does.
+_EMPTY_TAP_SHARE, _CUT_OFF_SHARE = 0.02, 0.35
+# The filter moves this much earlier at a time, and then has about half a second to learn its new taps.
+_EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
+# The envelope search's delay is followed once it has differed from the present one for this long, and by this
+# much, since it is only good to a few frames.
+_MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
+# The echo's strongest arrival lies within this many taps of where it is expected. A peak beyond is another's.
+_REACH_HOPS = 16
+# A quarter of a second.
+_SAVE_EVERY_FRAMES = 32
+# A steady tone correlates at every delay, so its peak is no reason to move.
+_LEAST_PROMINENCE = 1.5
+
+
+class Placement(NamedTuple):
+    searches: bool
+    """False when the delay is fixed, at `fixed_delay` samples."""
+    fixed_delay: float
+    jumps: Jumps
+    tap_powers: Floats
+    now: Scalars
+    """`placed`: a first delay has been chosen. `lead`: the echo's delay less the read delay, in samples.
+
+    `last_save` is a frame. `misplaced_s` is for how long the envelope search has found the echo elsewhere.
+    """
+
+
+class _Observations(NamedTuple):
+    """What the rules go by."""
+
+    frames: int
+    read_delay: float
+    has_peak: bool
+    peak_lead: float
+    """The correlation peak's delay less the read delay."""
+    envelope_delay: float
+    filter_fits: bool
+
+
+def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Placement:
+    return Placement(
+        settings.fixed_ms is None,
+        (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
+        jumps.create(framing, bank, max(settings.max_ms, settings.fixed_ms or 0) / 1000),
+        zeros(_REACH_HOPS),
+        scalars(saves_since_shift=0, placed=False, has_saved=False, lead=0.0, last_save=0, misplaced_s=0.0),
+    )
+
+
+@kernel
+def _no_event() -> Event:
+    return Event(UNCHANGED, 0.0, 0)
+
+
+@kernel
+def _relearn(placement: Placement, framing: Framing, echo_delay: float) -> Event:
+    now = placement.now[0]
+    # With a short delay the lead shrinks, so that the read delay stays above zero and can follow drift.
+    now.lead = min(LEAD_TAPS * framing.hop, 0.75 * echo_delay, echo_delay)
+    now.placed, now.has_saved, now.misplaced_s, now.saves_since_shift = True, False, 0.0, 0
+    jumps.forget(placement.jumps)
+    return Event(RELEARN, echo_delay - now.lead, 0)
+
+
+@kernel
+def _restore(placement: Placement, frames: int, read_delay: float, shift_taps: int) -> Event:
+    placement.now[0].last_save = frames
+    if shift_taps:
+        jumps.forget(placement.jumps)
+    return Event(RESTORE, read_delay, shift_taps)
+
+
+@kernel
+def _assess(
+    placement: Placement, evidence: Evidence, health: Monitor, frames: int, far: FarEnd, framing: Framing
+) -> _Observations:
+    seen, read_delay = evidence.now[0], far.now[0].delay
+    return _Observations(
+        frames,
+        read_delay,
+        placement.searches and seen.peak_held_s > 0 and evidence.search.now[0].prominence > _LEAST_PROMINENCE,
+        seen.peak_delay - read_delay,
+        # Reverberation makes an envelope about a frame late.
+        max(evidence.envelopes.now[0].delay - framing.hop, 0.0),
+        filter_fits(health),
+    )
+
+
+@kernel
+def _place_first(placement: Placement, evidence: Evidence, framing: Framing, at: _Observations) -> Event:
+    seen = evidence.now[0]
+    if not placement.searches:
+        return _relearn(placement, framing, placement.fixed_delay)
+    if seen.peak_held_s >= STEADY_PEAK_S:
+        return _relearn(placement, framing, seen.peak_delay)
+    if seen.envelopes_match:
+        return _relearn(placement, framing, at.envelope_delay)
+    if seen.reported_frames:
+        return _relearn(placement, framing, seen.reported_delay)
+    return _no_event()
+
+
+@kernel
+def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Observations) -> Event:
+    """Go to any delay at which the saved weights fit: a new one, or the same after a speaker was muted."""
+    now = placement.now[0]
+    peak_delay = max(at.read_delay + at.peak_lead - now.lead, 0.0) if at.has_peak else NONE
+    delay = jumps.find(placement.jumps, health, framing, at.read_delay, peak_delay, placement.searches)
+    if delay == NONE:
+        return _no_event()
+    # The main filter keeps its covariance, unless it has gone on learning while the echo was elsewhere.
+    is_unharmed = jump_is_under_way(health) or (at.filter_fits and not health.now[0].suspected_frames)
+    return Event(JUMP, delay, 0) if is_unharmed else _restore(placement, at.frames, delay, 0)
+
+
+@kernel
+def _follow_peak(
+    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Observations
+) -> Event:
+    """If the filter does not fit and the correlation's peak has moved, learn the echo anew at the peak."""
+    now, seen, had_learned = placement.now[0], evidence.now[0], health.now[0].learned
+    taps_off = (at.peak_lead - now.lead) / framing.hop
+    # While the filter first learns, a later peak within its reach is a reflection.
+    is_late = taps_off > (_OFF_TAP_HOPS if had_learned else _REACH_HOPS)
+    is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
+    if (
+        at.filter_fits
+        or jump_is_under_way(health)
+        or not (at.has_peak and (is_late or is_early))
+        or seen.peak_held_s < _SETTLED_PEAK_S
+    ):
+        return _no_event()
+    placement.jumps.now[0].count += had_learned
+    return _relearn(placement, framing, seen.peak_delay)
+
+
+@kernel
+def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: _Observations) -> Event:
+    """Shift a filter that works by whole taps, if the echo begins before its first tap or well after."""
+    now, powers = placement.now[0], placement.tap_powers
+    if now.saves_since_shift < _SAVES_BETWEEN_SHIFTS:
+        return _no_event()
+    now.saves_since_shift -= 1
+    strongest = 0.0
+    for tap in range(len(powers)):
+        powers[tap] = tap_power(subband, tap)
+        strongest = max(strongest, powers[tap])
+    onset = 0
+    while powers[onset] < _EMPTY_TAP_SHARE * strongest:
+        onset += 1
+    taps = onset - LEAD_TAPS if onset > 2 * LEAD_TAPS else 0
+    if powers[0] > _CUT_OFF_SHARE * strongest:
+        taps = -min(_EARLIER_TAPS, int(at.read_delay / framing.hop))
+    if not (taps and placement.searches):
+        return _no_event()
+    now.lead, now.saves_since_shift = now.lead - taps * framing.hop, 0
+    return _restore(placement, at.frames, at.read_delay + taps * framing.hop, taps)
+
+
+@kernel
+def _is_elsewhere(placement: Placement, framing: Framing, at: _Observations, coarse_delay: float) -> bool:
+    return abs(coarse_delay - at.read_delay - placement.now[0].lead) > _COARSE_SLACK_HOPS * framing.hop
+
+
+@kernel
+def _follow_coarse_match(
+    placement: Placement, evidence: Evidence, framing: Framing, activity: float, at: _Observations
+) -> Event:
+    """With no peak and no fit, learn the echo anew where the envelope search or the aligner has found it."""
+    now, seen = placement.now[0], evidence.now[0]
+    may_move = placement.searches and not (at.has_peak or at.filter_fits)
+    misplaced = may_move and seen.envelopes_match and _is_elsewhere(placement, framing, at, at.envelope_delay)
+    now.misplaced_s = now.misplaced_s + activity * framing.hop_s if misplaced else 0.0
+    is_reported = (
+        may_move and seen.reported_frames and _is_elsewhere(placement, framing, at, seen.reported_delay)
+    )
+    if not is_reported and now.misplaced_s <= _MOVE_BY_ENVELOPE_S:
+        return _no_event()
+    placement.jumps.now[0].count += now.has_saved
+    return _relearn(placement, framing, seen.reported_delay if is_reported else at.envelope_delay)
+
+
+@kernel
+def _save_weights(
+    placement: Placement, evidence: Evidence, health: Monitor, framing: Framing, at: _Observations
+) -> Event:
+    now = placement.now[0]
+    if (
+        not (at.filter_fits and filter_is_at_its_best(health))
+        or at.frames - now.last_save < _SAVE_EVERY_FRAMES
+    ):
+        return _no_event()
+    now.last_save, now.has_saved = at.frames, True
+    now.saves_since_shift += 1
+    is_settled = at.has_peak and evidence.now[0].peak_held_s >= _SETTLED_PEAK_S
+    if is_settled and abs(at.peak_lead - now.lead) < _REACH_HOPS * framing.hop:
+        now.lead = at.peak_lead
+    return Event(SAVE, at.read_delay, 0)
+
+
+@kernel
+def decide(
+    placement: Placement,
+    evidence: Evidence,
+    health: Monitor,
+    frame: int,
+    far: FarEnd,
+    framing: Framing,
+    reference: Undelayed,
+    subband: Subband,
+    mic: Spectrum,
+) -> Event:
+    """Call once `evidence` and `health` have seen this frame."""
+    now, at = placement.now[0], _assess(placement, evidence, health, frame + 1, far, framing)
+    if not now.placed:
+        return _place_first(placement, evidence, framing, at)
+    event = _no_event()
+    if now.has_saved:
+        jump_search.advance(placement.jumps.search, reference, subband, mic)
+        event = _follow_jump(placement, health, framing, at)
+    if event.kind == UNCHANGED:
+        event = _follow_peak(placement, evidence, health, framing, at)
+    if event.kind == UNCHANGED:
+        event = _follow_onset(placement, subband, framing, at)
+    if event.kind == UNCHANGED:
+        event = _follow_coarse_match(placement, evidence, framing, far.now[0].activity, at)
+    if event.kind == UNCHANGED:
+        event = _save_weights(placement, evidence, health, framing, at)
+    return event

@@ -1,0 +1,69 @@
+"""Tells a reference that is a microphone, or a copy of ours, from a loudspeaker's feed.
+
+The canceller would remove the talker, since both signals hold the voice. An echo comes after a sound card's
+latency, and the room fills the gaps between its syllables and harmonics. Between two microphones there is
+next to no delay, and the gaps are as full in one as in the other.
+"""
+
+import numpy as np
+import soxr
+
+from echocanceller.engine.dsp.sample_history import SampleHistory
+from echocanceller.engine.health.states import Health
+from echocanceller.engine.matching.levels import relative_levels_db
+from echocanceller.engine.matching.whitening import spectrogram
+from echocanceller.engine.slips.engine_status import EngineStatus
+from echocanceller.engine.slips.excerpts import RATE
+from echocanceller.engine.slips.reference_store import ReferenceStore
+from echocanceller.jit.kernel import Floats
+
+# A metre of air.
+_LONGEST_DELAY_S = 0.003
+# The fuller the gaps, the higher a sound's mean level in dB against its mean power. Measured rooms raise that
+# by 1 to 6 dB.
+_ECHO_FILL_DB = 0.3
+# Levels that spread less than this, as those of dense music do, have no gaps to fill.
+_LEAST_SPREAD_DB = 7.8
+# Another microphone would hear the talker too. So a second in which ours is this much louder than usual
+# against the reference (20 dB) rules it out.
+_UNHEARD_RATIO = 100.0
+_SOUND_POWER = 1e-6
+# Each second votes +1 for a microphone or -1 for an echo. At this sum the problem is reported, and at its
+# negative the test ends.
+_DECIDING_VOTES = 2
+
+
+class SecondMicrophoneTest:
+    def __init__(self, store: ReferenceStore, mic: SampleHistory) -> None:
+        self._store, self._mic = store, mic
+        self._votes = self._tested_to = 0
+        self._least_power_ratio = np.inf
+
+    @property
+    def is_detected(self) -> bool:
+        return self._votes >= _DECIDING_VOTES
+
+    def update(self, engine: EngineStatus) -> None:
+        store, rate = self._store, self._store.sample_rate
+        if engine.health == Health.NO_ECHO or engine.delay is None or engine.delay > _LONGEST_DELAY_S * rate:
+            self._votes, self._least_power_ratio = 0, np.inf
+        elif self._votes > -_DECIDING_VOTES and store.clock >= self._tested_to + rate:
+            self._tested_to = store.clock
+            seconds = self._mic.read(store.clock - rate, rate), store.read(store.position - rate, rate)
+            heard, played = (np.nan_to_num(second).clip(-1, 1) for second in seconds)
+            self._vote(heard, played.reshape(rate, -1).mean(axis=1))
+
+    def _vote(self, heard: Floats, played: Floats) -> None:
+        if heard.var() < _SOUND_POWER:
+            return
+        power_ratio = float(heard.var()) / (float(played.var()) + 1e-20)
+        self._least_power_ratio = min(self._least_power_ratio, power_ratio)
+        heard_db, played_db = (
+            relative_levels_db(spectrogram(soxr.resample(second, len(second), RATE, "LQ")))
+            for second in (heard, played)
+        )
+        if power_ratio > _UNHEARD_RATIO * self._least_power_ratio:
+            self._votes = -_DECIDING_VOTES
+        elif played_db.std() > _LEAST_SPREAD_DB:
+            is_echo = heard_db.mean() - played_db.mean() > _ECHO_FILL_DB
+            self._votes = min(self._votes + (-1 if is_echo else 1), 2 * _DECIDING_VOTES)

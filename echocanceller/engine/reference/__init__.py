@@ -1,1 +1,0 @@
-"""The reference as the caller hands it over: stored by time, and brought to the microphone's rate."""

@@ -1,1 +1,0 @@
-"""The signals' recent past: delay lines, and the aligned reference."""

@@ -1,0 +1,1 @@
+"""Scores configs on recorded pairs, and ranks them."""
