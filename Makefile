@@ -2,15 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test test-all lint docs clean
+.NOTPARALLEL:
 
 demo: $(VENV)/installed
 	$(BIN)/echocanceller demo
 
-test: $(VENV)/installed-dev
+# Needs no agent framework and no sound server. Compiling first spares each worker from doing so.
+test: $(VENV)/installed-test
 	$(BIN)/echocanceller warm-up
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) --suite quick
+
+test-all: test $(VENV)/installed-dev
+	$(PYTEST) --suite rest
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -30,9 +37,13 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plot]'
+	$(INSTALL) '.[plot]'
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plot,dev,pipecat,livekit]'
+$(VENV)/installed-test: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[test]'
 	touch $@ $(VENV)/installed
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	touch $@ $(VENV)/installed $(VENV)/installed-test

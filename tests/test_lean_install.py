@@ -69,11 +69,13 @@ def test_the_library_and_replay(pair, removed_db):
     assert min(removed_db("mic.wav", f"{name}.wav") for name in ("stream", "whole", "replay")) > 40
 
 
+@pytest.mark.framework
 def test_pipecat():
     pytest.importorskip("pipecat", reason="needs the extra [pipecat]")
     assert float(run_without_portaudio(WITHOUT_PYAV + PIPECAT + PRINT_REMOVED_DB)) > 40
 
 
+@pytest.mark.framework
 def test_livekit_which_needs_pyav_itself():
     pytest.importorskip("livekit.agents", reason="needs the extra [livekit]")
     assert float(run_without_portaudio(LIVEKIT + PRINT_REMOVED_DB)) > 40
