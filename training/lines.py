@@ -17,7 +17,7 @@ CODECS = ("ULAW", "ALAW", "G721_32", "GSM610")
 def with_jumps(random: Generator, x: Signal) -> Signal:
     """Through a player that now and then runs dry, which delays the rest, or leaves packets out."""
     period_s, packet = log_uniform(random, 1.5, 8), int(random.choice([0.01, 0.02]) * RATE)
-    dry_chance, late = random.choice([0.5, 1.0]), 0
+    dry_chance, late = float(random.choice([0.5, 1.0])), 0
     position = int(random.uniform(1.5, 6) * RATE)
     while position < len(x):
         size = packet * int(log_uniform(random, 1, 9))

@@ -57,7 +57,7 @@ def compile_all() -> None:
 
 def needed_by(state: State) -> dict[str, int]:
     """Compile or load what the state's settings need. Returns the entries for `state.on_demand`."""
-    addresses = {}
+    addresses: dict[str, int] = {}
     if state.selected.kind != selected.SUBBAND_HINF:
         addresses |= _other_filter_addresses()
     if state.line_canceller.enabled:

@@ -76,7 +76,7 @@ def optimum(
         gains = np.fft.fft(phases[first : first + _BANDS_AT_ONCE], decimated_size, axis=1)
         output_responses += gains.transpose(1, 2, 0) @ np.ascontiguousarray(errors.transpose(2, 0, 1))
 
-    output_responses = output_responses.transpose(1, 2, 0).reshape(decimation, size)
-    real_part = (output_responses + output_responses[:, -np.arange(size)].conj()) / 2
+    responses = output_responses.transpose(1, 2, 0).reshape(decimation, size)
+    real_part = (responses + responses[:, -np.arange(size)].conj()) / 2
     error_powers = np.abs(real_part) ** 2 * density.ravel() / size
     return Optimum(filters, echo_powers, least_errors, error_powers.sum(axis=1), error_powers.mean(axis=0))

@@ -117,7 +117,7 @@ class EchoSearch:
         if query.rate_hz != store.source_rate:
             strength /= _OTHER_RATE_STRENGTH
         elif strength < 1 and position not in expected:
-            weak = _WeakMatch(strength, position - clock, clock + length, query.by_levels)
+            weak = _WeakMatch(float(strength), position - clock, clock + length, query.by_levels)
             strength += self._earlier_strength(weak, length)
         if strength < 1:
             return None
