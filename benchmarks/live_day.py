@@ -23,10 +23,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.live_probes import NICE, Ear, FreezeWatch, cpu_s, delay_ms, memory_mb
 from echocanceller import warm_up
 from echocanceller.simulation.speech import load_speech
-from tests.devices.pipewire import SERVERS, running_server
 from tests.listening import level_db
 from tests.live.laptop import Laptop
 from tests.live.live_process import LiveProcess
+from tests.live.pipewire import SERVERS, running_server
 from tests.live.sound_server import RATE, SoundServer
 
 SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"

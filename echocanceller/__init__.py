@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from echocanceller.engine.problems.problem import Problem, ProblemCause
     from echocanceller.errors import InputError, RunError
     from echocanceller.live.session import LiveSession
-    from echocanceller.live.warm_up import warm_up
     from echocanceller.offline.arrays import cancel
+    from echocanceller.precompile import warm_up
 
 __version__ = "0.3.0"
 
@@ -47,7 +47,7 @@ _HOMES = {
     "TalkState": "engine.metering.stats",
     "cancel": "offline.arrays",
     "load_config": "config.loading",
-    "warm_up": "live.warm_up",
+    "warm_up": "precompile",
 }
 
 

@@ -51,4 +51,4 @@ jobs:
       - run: echocanceller demo
       - run: >-
           python -m pytest --numprocesses auto --dist worksteal
-          --ignore tests/live --ignore tests/devices/test_sound_servers.py
+          --ignore tests/live --ignore tests/audio/pulse/test_sound_servers.py

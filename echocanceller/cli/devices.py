@@ -12,8 +12,8 @@ def devices(
     as_json: Annotated[bool, typer.Option("--json", help="Print them as one JSON object.")] = False,
 ) -> None:
     """List the microphones and speakers."""
-    from echocanceller.devices.listing import NO_DEVICE_ADVICE, distinct, list_devices
-    from echocanceller.devices.portaudio import alsa_silenced
+    from echocanceller.audio.portaudio.library import alsa_silenced
+    from echocanceller.audio.routing.listing import NO_DEVICE_ADVICE, distinct, list_devices
     from echocanceller.ui.terminal.summary import print_json
 
     with alsa_silenced():

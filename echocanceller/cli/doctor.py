@@ -22,7 +22,7 @@ from echocanceller.ui.terminal.messages import plain, say
 if TYPE_CHECKING:
     import numpy as np
 
-    from echocanceller.devices.routing import Route
+    from echocanceller.audio.routing.route import Route
     from echocanceller.doctor.advice import Finding
     from echocanceller.doctor.analysis import Measurement
 
@@ -43,9 +43,9 @@ def doctor(
     as_json: JsonOption = False,
 ) -> None:
     """Test the speakers, the room and the microphone, and say what to improve."""
-    from echocanceller.devices.planning import DeviceRequest, plan_route, session_rate
-    from echocanceller.devices.portaudio import alsa_silenced
-    from echocanceller.devices.pulse import virtual
+    from echocanceller.audio.portaudio.library import alsa_silenced
+    from echocanceller.audio.pulse import virtual
+    from echocanceller.audio.routing.planning import DeviceRequest, plan_route, session_rate
     from echocanceller.doctor.advice import (
         PROCESSED_MICROPHONE,
         buffer_finding,

@@ -26,7 +26,7 @@ from echocanceller.cli.common.options import (
     with_exit_status,
 )
 from echocanceller.errors import InputError, RunError
-from echocanceller.service import systemd
+from echocanceller.live.service import systemd
 from echocanceller.ui.terminal.messages import plain, say
 
 app = typer.Typer(
@@ -55,8 +55,8 @@ def install(
     make_default: MakeDefaultOption = False,
 ) -> None:
     """Start it now and at each login, as a systemd user service. Run it again to change the options."""
+    from echocanceller.audio.routing.planning import lasting_name
     from echocanceller.config.loading import config_file
-    from echocanceller.devices.planning import lasting_name
 
     config_from_options(config, None, assignments)
     parse_channels(mic_channel)
@@ -85,7 +85,7 @@ def show_status(
     as_json: Annotated[bool, typer.Option("--json", help="Print it as one JSON object.")] = False,
 ) -> None:
     """Say whether echo is being removed now, or why not. Exit status 1 unless the service is well."""
-    from echocanceller.service import status
+    from echocanceller.live.service import status
 
     systemd.require_systemd()
     now = status.current()
@@ -98,7 +98,7 @@ def show_status(
 @with_exit_status
 def bypass(switch: Annotated[Switch, typer.Argument(metavar="on|off", case_sensitive=False)]) -> None:
     """Pass the raw microphone on, to hear the difference. It lasts until `off` or a restart."""
-    from echocanceller.service.remote import ask
+    from echocanceller.live.service.remote import ask
 
     ask("bypass", on=switch == Switch.ON)
     if switch == Switch.ON:
@@ -119,7 +119,7 @@ def record(
     ] = 30,
 ) -> None:
     """Record the microphone, the far end and the cleaned voice, to look into a bad call."""
-    from echocanceller.service.remote import ask
+    from echocanceller.live.service.remote import ask
 
     if not 0 < duration < math.inf:
         raise InputError(f"--duration must be more than 0 seconds, not {duration:g}.")
@@ -140,8 +140,8 @@ def record(
 @with_exit_status
 def remove() -> None:
     """Stop it, and remove the service and its devices."""
-    from echocanceller.devices.pulse.virtual import clear_leftovers
-    from echocanceller.service import status
+    from echocanceller.audio.pulse.virtual import clear_leftovers
+    from echocanceller.live.service import status
 
     systemd.require_systemd()
     was_installed = systemd.remove()
@@ -162,13 +162,13 @@ def run(
     make_default: MakeDefaultOption = False,
 ) -> None:
     """What installed units run, so its options must stay."""
-    from echocanceller.service import status
+    from echocanceller.live.service import status
 
     status.publish(status.STARTING)
     try:
+        from echocanceller.audio.routing.planning import DeviceRequest
         from echocanceller.cli.live import run as live
         from echocanceller.config.loading import config_file
-        from echocanceller.devices.planning import DeviceRequest
 
         request = live.Request(
             devices=DeviceRequest(input_device, output_device, parse_channels(mic_channel), None),

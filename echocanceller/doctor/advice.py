@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from echocanceller.audio.device import Device
+from echocanceller.audio.portaudio.permission import permission_advice
+from echocanceller.audio.portaudio.windows import ENHANCEMENTS_ADVICE
 from echocanceller.config.settings import Config
-from echocanceller.devices.device import Device
-from echocanceller.devices.permission import permission_advice
-from echocanceller.devices.windows import ENHANCEMENTS_ADVICE
 from echocanceller.doctor.analysis import Measurement
 
 _HEADPHONE_ECHO_DB = -45

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.devices.routing import Route
+from echocanceller.audio.buffers.play_queue import PlayQueue
+from echocanceller.audio.graph.processor import create_pump
+from echocanceller.audio.graph.tap import Tap
+from echocanceller.audio.portaudio.driver import PortAudioDriver
+from echocanceller.audio.routing.route import Route
 from echocanceller.doctor.sweep import probe
 from echocanceller.errors import RunError
 from echocanceller.jit.locks import Lock
-from echocanceller.streams.connection import compile_streams
-from echocanceller.streams.link import Link
-from echocanceller.streams.play_queue import PlayQueue
-from echocanceller.streams.portaudio.driver import PortAudioDriver
-from echocanceller.streams.pump.pump import create_pump
-from echocanceller.streams.pump.tap import Tap
+from echocanceller.live.device_manager import Link
+from echocanceller.live.graph_controller import compile_streams
 
 _TICK_S = 0.05
 _RETRY_BUFFERS_MS = (40, 80, 160)

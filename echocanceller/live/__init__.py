@@ -1,1 +1,1 @@
-"""A canceller on live devices: LiveSession, its thread, and recording."""
+"""Runs a canceller on live devices: LiveSession, its threads, and the service."""

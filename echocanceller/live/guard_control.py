@@ -1,8 +1,8 @@
 """Decides how long the echo guard stays armed after a dropout."""
 
+from echocanceller.audio.graph.echo_guard import EchoGuard
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.slips.engine_status import EngineStatus
-from echocanceller.streams.pump.echo_guard import EchoGuard
 
 # How long after its strongest arrival an echo can still be heard, in an ordinary room.
 _REVERBERATION_S = 0.35

@@ -5,7 +5,7 @@ import contextlib
 import threading
 from collections import deque
 
-from echocanceller.streams.ring import Samples
+from echocanceller.audio.buffers.ring import Samples
 
 
 class Inbox:

@@ -8,16 +8,16 @@ from typing import Self
 
 import numpy as np
 
-from echocanceller.devices.pulse.virtual import VirtualDevices
-from echocanceller.devices.routing import Route
+from echocanceller.audio.buffers.play_queue import PlayQueue
+from echocanceller.audio.buffers.ring import Samples
+from echocanceller.audio.graph.tap import Tap
+from echocanceller.audio.pulse.virtual import VirtualDevices
+from echocanceller.audio.routing.route import Route
+from echocanceller.live.canceller import PumpedCanceller
+from echocanceller.live.device_manager import Link
+from echocanceller.live.graph_controller import Connection, compile_streams
 from echocanceller.live.guard_control import GuardControl
-from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.recording.recorder import Recorder
-from echocanceller.streams.connection import Connection, compile_streams
-from echocanceller.streams.link import Link
-from echocanceller.streams.play_queue import PlayQueue
-from echocanceller.streams.pump.tap import Tap
-from echocanceller.streams.ring import Samples
 
 _ONE_DROPOUT_S = 1.0  # Mishaps this close together have one cause.
 _RESET_BYPASS_S = 0.05

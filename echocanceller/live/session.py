@@ -9,18 +9,18 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from echocanceller.devices.planning import DeviceRequest, plan_route
+from echocanceller.audio.buffers.play_queue import playable
+from echocanceller.audio.buffers.ring import Samples
+from echocanceller.audio.routing.planning import DeviceRequest, plan_route
+from echocanceller.audio.stream import BLOCK_S
 from echocanceller.engine.canceller import ConfigSource
 from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import Pcm, as_array
 from echocanceller.errors import InputError, RunError
+from echocanceller.live.canceller import PumpedCanceller
 from echocanceller.live.inbox import Inbox
-from echocanceller.live.pumped import PumpedCanceller
 from echocanceller.live.runner import Runner
 from echocanceller.rates import SOURCE_RATES
-from echocanceller.streams.play_queue import playable
-from echocanceller.streams.ring import Samples
-from echocanceller.streams.stream import BLOCK_S
 
 _UNREAD_BLOCKS = 1000
 

@@ -8,8 +8,8 @@ import pytest
 import soxr
 
 from echocanceller import cancel, load_config
+from echocanceller.audio.device import Device
 from echocanceller.cli.doctor import _ceilings_db, _save
-from echocanceller.devices.device import Device
 from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
 from echocanceller.doctor.analysis import Measurement, analyse
 from echocanceller.doctor.sweep import LEVEL_DBFS, probe

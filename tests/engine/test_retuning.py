@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 from echocanceller import Config, EchoCanceller, InputError, load_config
+from echocanceller.audio.graph.bypass import apply_bypass, create_bypass
 from echocanceller.config.loading import presets
 from echocanceller.config.schema import SETTINGS
 from echocanceller.config.watching import ConfigWatch
@@ -14,7 +15,6 @@ from echocanceller.engine.state import create_state
 from echocanceller.jit.kernel import entry_point
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
-from echocanceller.streams.pump.bypass import apply_bypass, create_bypass
 from tests.engine.calls import noise
 from tests.listening import level_db
 

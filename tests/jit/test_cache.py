@@ -11,7 +11,7 @@ import pytest
 import echocanceller
 
 ASK = "from echocanceller.jit.cache import cache_folders; print(cache_folders()[0])"
-RUN_A_KERNEL = "from echocanceller.streams.resampling_reader import compile_reader; compile_reader()"
+RUN_A_KERNEL = "from echocanceller.audio.buffers.resampling_reader import compile_reader; compile_reader()"
 SHARE = f"{RUN_A_KERNEL}; from echocanceller.jit.cache import share_cache; print(share_cache())"
 WARM_UP = "from echocanceller.cli.app import app; app(['warm-up'])"
 A_CALL = """

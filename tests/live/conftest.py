@@ -5,8 +5,8 @@ import pytest
 import soundfile
 
 from echocanceller.simulation.speech import load_speech
-from tests.devices.pipewire import running_server
 from tests.live.live_process import COMMAND, ROOT, LiveProcess
+from tests.live.pipewire import running_server
 
 # Far more than a user needs: the machine may be slow and busy.
 PATIENT = ("--buffer-ms", "150")

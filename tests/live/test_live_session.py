@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 from echocanceller import InputError, LiveSession, RunError
-from echocanceller.devices import portaudio
-from echocanceller.live.pumped import PumpedCanceller
+from echocanceller.audio.portaudio import library
+from echocanceller.live import graph_controller
+from echocanceller.live.canceller import PumpedCanceller
+from echocanceller.live.server_watch import ServerWatch
 from echocanceller.simulation.speech import load_speech
-from echocanceller.streams import connection
-from echocanceller.streams.server_watch import ServerWatch
 from tests.listening import level_db
 from tests.live.live_process import ROOT
 from tests.live.sound_server import wait_for
@@ -30,7 +30,7 @@ def new_session(server, monkeypatch):
     for name in ("PULSE_SINK", "PULSE_SOURCE"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PULSE_SERVER", server.env["PULSE_SERVER"])
-    portaudio.rescan()
+    library.rescan()
     return lambda **options: LiveSession(16000, buffer_ms=150, **options)
 
 
@@ -38,7 +38,7 @@ def new_session(server, monkeypatch):
 def either_driver(request, monkeypatch):
     """PortAudio's is the one that Windows and macOS get."""
     if request.param == "PortAudio":
-        monkeypatch.setattr(connection, "libpulse", lambda: None)
+        monkeypatch.setattr(graph_controller, "libpulse", lambda: None)
 
 
 @pytest.mark.parametrize(("channels", "expected"), [((), 0.15), ((3,), 0.3), ((1, 4), 0.25)])

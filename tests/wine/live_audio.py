@@ -12,8 +12,8 @@ import pytest
 import soundfile
 
 from echocanceller.simulation.speech import load_speech
-from tests.devices.pipewire import running_server
 from tests.listening import find_voice, level_db
+from tests.live.pipewire import running_server
 from tests.live.sound_server import ROOM_RT60_S, wait_for
 from tests.live.stalls import assert_unless_stalled
 

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from echocanceller.audio.routing import system_sound
 from echocanceller.cli.app import main
-from echocanceller.devices import system_sound
 
 loopbacks = system_sound.loopbacks
 system_sound.loopbacks = lambda devices: [

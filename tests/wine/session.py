@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from echocanceller import LiveSession
-from echocanceller.devices import portaudio
+from echocanceller.audio.portaudio import library
 from echocanceller.simulation.speech import load_speech
 from tests.listening import level_db
 
@@ -16,6 +16,6 @@ for _ in range(2):
         session.play(speech, 24000)
         heard = np.concatenate(list(islice(session, 800)))
         found.append({"out_dbfs": level_db(heard[-4 * 16000 :]), "delay_ms": session.stats.delay_ms})
-    assert not portaudio.open_streams
-    portaudio.rescan()
+    assert not library.open_streams
+    library.rescan()
 print(json.dumps(found))

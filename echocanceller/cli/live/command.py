@@ -84,9 +84,9 @@ def live(
         raise InputError(f"--rate must be {ENGINE_RATES}, not {rate}. Leave it out to use the device's.")
     settings = config_from_options(config, algorithm, assignments)
 
+    from echocanceller.audio.routing.planning import DeviceRequest
     from echocanceller.cli.live.run import Request, run
     from echocanceller.config.loading import config_file
-    from echocanceller.devices.planning import DeviceRequest
 
     channels = parse_channels(mic_channel)
     request = Request(

@@ -7,16 +7,16 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from echocanceller.audio.pulse.virtual import FEED
+from echocanceller.audio.routing.route import Role, Route
 from echocanceller.cli.common.options import TERMINATING_SIGNALS
 from echocanceller.cli.live.controls import FOOTER, HELP, Controls
 from echocanceller.cli.live.remote_controls import RemoteControls
-from echocanceller.devices.pulse.virtual import FEED
-from echocanceller.devices.routing import Role, Route
 from echocanceller.engine.metering.stats import Stats, TalkState
 from echocanceller.errors import RunError
-from echocanceller.live.playback import FarEnd
+from echocanceller.live.file_player import FarEnd
 from echocanceller.live.runner import Runner
-from echocanceller.service.status import Reporter, Situation
+from echocanceller.live.service.status import Reporter, Situation
 from echocanceller.ui.terminal.dashboard import Dashboard
 from echocanceller.ui.terminal.keyboard import keyboard
 from echocanceller.ui.terminal.messages import plain

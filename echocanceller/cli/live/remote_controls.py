@@ -7,8 +7,8 @@ from typing import Any
 from echocanceller.cli.live.controls import Controls
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.runner import Runner
+from echocanceller.live.service.remote import Listener
 from echocanceller.recording.recorder import Recorder
-from echocanceller.service.remote import Listener
 
 # A recording waits this much longer than its duration for sound that a lost device has held up.
 _PATIENCE_S = 10.0

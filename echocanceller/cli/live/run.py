@@ -6,25 +6,25 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from echocanceller.audio.portaudio.library import alsa_silenced
+from echocanceller.audio.pulse.virtual import SAMPLE_RATE, VirtualDevices
+from echocanceller.audio.routing.planning import DeviceRequest, add_virtual_devices, plan_route, session_rate
 from echocanceller.cli.common.options import announce_compiling
 from echocanceller.cli.live.controls import Controls
 from echocanceller.cli.live.loop import attend, stop_signals
 from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.config.settings import Config
 from echocanceller.config.watching import ConfigWatch
-from echocanceller.devices.planning import DeviceRequest, add_virtual_devices, plan_route, session_rate
-from echocanceller.devices.portaudio import alsa_silenced
-from echocanceller.devices.pulse.virtual import SAMPLE_RATE, VirtualDevices
 from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
-from echocanceller.live.playback import FarEnd
-from echocanceller.live.pumped import PumpedCanceller
+from echocanceller.live.canceller import PumpedCanceller
+from echocanceller.live.file_player import FarEnd
+from echocanceller.live.graph_controller import compile_streams
 from echocanceller.live.runner import Runner
+from echocanceller.live.service.remote import Listener
+from echocanceller.live.service.status import Reporter
 from echocanceller.recording.recorder import check_folder
-from echocanceller.service.remote import Listener
-from echocanceller.service.status import Reporter
-from echocanceller.streams.connection import compile_streams
 from echocanceller.ui.terminal.messages import say
 from echocanceller.ui.terminal.summary import print_summary
 

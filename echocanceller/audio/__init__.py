@@ -1,0 +1,1 @@
+"""Sound devices: finding them, and moving audio between them and the canceller in real time."""

@@ -1,0 +1,1 @@
+"""Ring buffers, device clocks and resampling between clocks."""

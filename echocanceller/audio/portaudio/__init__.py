@@ -1,0 +1,1 @@
+"""The back end for Windows, macOS and bare ALSA devices."""

@@ -1,0 +1,167 @@
+"""A connection's streams through PortAudio."""
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from echocanceller.audio.buffers.ring import Samples
+from echocanceller.audio.device import Device
+from echocanceller.audio.graph.graph import MIC
+from echocanceller.audio.portaudio import callback
+from echocanceller.audio.portaudio.callback import CIRCUIT, ROLE, RUNNING, STOP_WANTED, THREAD, WORDS
+from echocanceller.audio.portaudio.library import library_lock, open_streams, skip_shutdown, sounddevice
+from echocanceller.audio.portaudio.loopback import Loopback
+from echocanceller.audio.portaudio.opening import open_stream
+from echocanceller.audio.portaudio.permission import permission_advice
+from echocanceller.audio.portaudio.windows import ENHANCEMENTS_ADVICE, WASAPI
+from echocanceller.audio.pulse.listing import SERVER_KINDS
+from echocanceller.audio.pulse.programs import TAG_PROPERTY
+from echocanceller.audio.stream import BLOCK_S, Stream, new_tag
+from echocanceller.errors import RunError
+from echocanceller.jit.handle import Handle
+
+_STOP_TIMEOUT_S = 0.3
+_STOP_POLL_S = 0.005
+_CLOSE_TIMEOUT_S = 1.0  # On CoreAudio, closing sleeps for 0.1 s even when all is well.
+_ZEROS_S = 2.0
+
+
+class PortAudioDriver:
+    """Opens each device at its own rate, or else a common one. PortAudio gives each stream a thread."""
+
+    error: Exception | None = None
+    resting = False
+    reference_lead_s = 0.0
+    recorded_reference_lead_s = 0.04
+
+    @staticmethod
+    def compile() -> None:
+        callback.callback_address()
+        callback.finished_callback_address()
+
+    def __init__(self, buffer_s: float) -> None:
+        """`buffer_s` is the latency asked of each device. It is fixed for as long as the stream is open."""
+        self._buffer_s = buffer_s
+        self._opened: list[tuple[Device, np.ndarray, Any]] = []
+        self._loopback: Loopback | None = None
+        self._user_data = np.zeros((4, WORDS), np.int64)
+        self._silent_mic: Stream | None = None
+        """The microphone, until it has given anything but zeros."""
+        self.raw_mode_refused = False
+        """Whether Windows applies the driver's own processing to the microphone."""
+
+    def open(self, device: Device, role: int, name: str, channels: int) -> Stream:
+        tag, words = new_tag(), self._user_data[role]
+        words[ROLE] = role
+        if device.loopback_of:
+            self._loopback = loopback = self._open_loopback(device, role)
+            stream = Stream(
+                device, tag, loopback.sample_rate, loopback.channels, loopback.block_s, loopback.block_s
+            )
+            stream.buffer.clock.infer_glitches(loopback.buffer_s - loopback.block_s)
+            return stream
+        with library_lock, _server_device_selected(device, name, tag):
+            opened, raw_mode_refused = open_stream(device, channels, self._buffer_s, words.ctypes.data)
+            self._opened.append((device, words, opened))
+            open_streams.add(opened)
+        stream = Stream(device, tag, round(opened.samplerate), channels, BLOCK_S, opened.latency)
+        if device.api == WASAPI:  # For which PortAudio reports no xruns. Its latency is its buffer's size.
+            stream.buffer.clock.infer_glitches(opened.latency - BLOCK_S)
+        if role == MIC:
+            self._silent_mic, self.raw_mode_refused = stream, raw_mode_refused
+        return stream
+
+    def _open_loopback(self, device: Device, role: int) -> Loopback:
+        on_block = callback.python_callback()
+
+        def deliver(block: Samples) -> None:
+            on_block(block.ctypes.data, 0, len(block), 0, 0, self._user_data[role].ctypes.data)
+
+        return Loopback(device, self._buffer_s, deliver)
+
+    def start(self, circuit: Handle) -> None:
+        self._circuit = circuit
+        self._user_data[:, CIRCUIT] = circuit.address
+        if self._loopback:
+            self._loopback.start()
+        for device, words, opened in self._opened:
+            words[RUNNING] = 1
+            try:
+                opened.start()
+            except sounddevice().PortAudioError as error:
+                words[RUNNING] = 0
+                raise RunError(f"{device} would not start: {error.args[0]}.") from error
+
+    @property
+    def threads(self) -> list[int]:
+        return [thread for thread in self._user_data[:, THREAD].tolist() if thread > 0]
+
+    def rest(self, wanted: bool, quiet_since_s: float) -> None:
+        """These streams run on: starting one again is too slow to catch the first sound."""
+
+    @property
+    def advice(self) -> str:
+        """What the user should change in the system's settings for the microphone, if anything."""
+        if (allow := permission_advice(sys.platform)) and self._mic_gives_only_zeros():
+            return f"The microphone gives only zeros: it is muted, or the permission is missing. {allow}"
+        return f"Windows processes the microphone. {ENHANCEMENTS_ADVICE}" if self.raw_mode_refused else ""
+
+    def _mic_gives_only_zeros(self) -> bool:
+        if not (mic := self._silent_mic):
+            return False
+        ring = mic.buffer.ring
+        written, frames = ring.written, round(_ZEROS_S * ring.sample_rate)
+        if ring.read(max(written - frames, 0), written).any():
+            self._silent_mic = None
+            return False
+        return bool(written >= frames)
+
+    def close(self) -> None:
+        """Always returns. A stream that will not close is left behind, and no rescan happens until it has."""
+        # On CoreAudio, stopping a running stream from another thread can deadlock with its audio thread
+        # (PortAudio's issue 1174). So each stream is left to stop itself first.
+        self._user_data[:, STOP_WANTED] = 1
+        for _ in range(round(_STOP_TIMEOUT_S / _STOP_POLL_S)):
+            if not any(words[RUNNING] for _, words, _ in self._opened):
+                break
+            time.sleep(_STOP_POLL_S)
+        streams = [*([self._loopback] if self._loopback else []), *(opened for *_, opened in self._opened)]
+        self._loopback, self._opened = None, []
+        for stream in streams:
+            thread = threading.Thread(
+                target=self._close, args=(stream,), name="echocanceller-closing", daemon=True
+            )
+            thread.start()
+            thread.join(_CLOSE_TIMEOUT_S)
+            if thread.is_alive():
+                skip_shutdown()
+
+    def _close(self, stream: Any) -> None:
+        """A method, so that the user data lives for as long as the stream may still call back."""
+        stream.close()
+        open_streams.discard(stream)
+
+
+@contextlib.contextmanager
+def _server_device_selected(device: Device, name: str, tag: str) -> Iterator[None]:
+    """PortAudio sees a sound server as one device. Environment variables select the real one."""
+    settings = {
+        f"PULSE_{SERVER_KINDS[device.direction].upper()}": device.server_name,
+        "PULSE_PROP_OVERRIDE": f"application.name='echocanceller {name}' {TAG_PROPERTY}={tag}",
+    }
+    before = {key: os.environ.get(key) for key in settings if device.server_name}
+    os.environ.update({key: settings[key] for key in before})
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            if value is None:
+                del os.environ[key]
+            else:
+                os.environ[key] = value

@@ -1,0 +1,1 @@
+"""Chooses a device for each role, and refuses routes that would howl."""

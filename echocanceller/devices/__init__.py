@@ -1,1 +1,0 @@
-"""Finding devices, and checking a route between them."""

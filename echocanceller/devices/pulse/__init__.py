@@ -1,1 +1,0 @@
-"""PulseAudio and PipeWire."""

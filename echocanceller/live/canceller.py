@@ -1,0 +1,90 @@
+"""A canceller that the audio thread runs, with no Python between the devices and the engine."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from echocanceller.audio.graph.processor import create_pump
+from echocanceller.audio.graph.tap import Stretch
+from echocanceller.config.settings import Config
+from echocanceller.engine.canceller import ConfigSource, EchoCanceller
+from echocanceller.engine.carry_over import carry_over
+from echocanceller.engine.delay.evidence import report_delay
+from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.slips.engine_status import EngineStatus, read_status
+from echocanceller.engine.state import State, create_state, handle_for
+from echocanceller.jit.calls import address_of
+from echocanceller.jit.handle import Handle
+from echocanceller.jit.locks import Lock
+
+# Each takes about 15 MB, at 48 kHz in stereo.
+_MOST_ROOMS = 6
+
+
+class PumpedCanceller(EchoCanceller):
+    """`pump` runs the engine between `attach` and `detach`. One thread then calls `observe` and `reset`."""
+
+    def __init__(self, sample_rate: int, config: ConfigSource, reference_channels: int) -> None:
+        self._is_attached = False
+        self._pair_key: Hashable = None
+        self._other_rooms: dict[Hashable, State] = {}
+        super().__init__(sample_rate, config, reference_channels=reference_channels)
+        self.reference_channels = reference_channels
+        self._lock = self._pump_lock = lock = Lock()
+        self.doorbell = Lock()
+        """Released whenever the pump has new frames."""
+        self.pump = create_pump(self.sample_rate, reference_channels, lock.address, self.doorbell.address)
+        nothing = np.zeros(0, np.float32)
+        self.pump.now["process"] = address_of(process_chunk, 0, nothing, nothing, nothing)
+
+    def attach(self) -> None:
+        with self._lock:
+            self._is_attached = True
+            self._switch_to(self._state, self._handle, self._config)
+
+    def detach(self) -> None:
+        with self._lock:
+            self._is_attached, self.pump.now["engine"] = False, 0
+
+    def use_room_of(self, pair_key: Hashable) -> None:
+        """Put aside what was learned of the last microphone and speakers, and take up that of this pair."""
+        with self._configuring:
+            last_key, self._pair_key = self._pair_key, pair_key
+            if last_key in (None, pair_key):
+                return
+            last, state = self._state, create_state(self.sample_rate, self._config, self.reference_channels)
+            if known := self._other_rooms.pop(pair_key, None):
+                state = carry_over(known, state)  # The settings may have changed since.
+            # The stream and its meters go on.
+            state = state._replace(
+                hops=last.hops,
+                mic_line=last.mic_line,
+                bank=last.bank,
+                meters=last.meters,
+                on_demand=last.on_demand,
+            )
+            handle = handle_for(state)
+            with self._lock:
+                self._switch_to(state, handle, self._config)
+            self._other_rooms = dict([*self._other_rooms.items(), (last_key, last)][1 - _MOST_ROOMS :])
+
+    def observe(self, stretch: Stretch) -> None:
+        """Look for problems in what the engine has been given, as `process` does between its pieces."""
+        # The search is too slow to keep the audio thread waiting, so it runs outside the lock.
+        delay = self._paired.observe(self.engine_status, stretch.mic, stretch.reference.ravel())
+        if delay is not None:
+            with self._pump_lock.briefly():
+                report_delay(self._state.evidence, delay)
+        self._problem = self._paired.problem
+        if self._problem:
+            self._log_once(self._problem)
+
+    @property
+    def engine_status(self) -> EngineStatus:
+        with self._pump_lock.briefly():
+            return read_status(self._state)
+
+    def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
+        super()._switch_to(state, handle, config)
+        if self._is_attached:
+            self.pump.now["engine"], self.pump.now["latency_samples"] = handle.address, self.latency_samples

@@ -1,1 +1,0 @@
-"""Streams through PortAudio: on Windows, on macOS, and on ALSA devices."""

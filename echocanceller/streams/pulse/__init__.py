@@ -1,1 +1,0 @@
-"""Streams on PulseAudio or PipeWire, through libpulse."""
