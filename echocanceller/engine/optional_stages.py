@@ -4,8 +4,7 @@ They take the address of the state's handle, and `pipeline` calls them through `
 """
 
 from echocanceller.engine.linear import selected
-from echocanceller.engine.linear.events import Event
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import Event, FilterOutput
 from echocanceller.engine.metering import meters
 from echocanceller.engine.state import State, read_state
 from echocanceller.engine.tones import line_canceller

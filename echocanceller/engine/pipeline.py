@@ -5,7 +5,7 @@ from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import selected, subband
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, UNCHANGED
+from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
 from echocanceller.engine.state import read_state

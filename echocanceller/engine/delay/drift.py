@@ -10,7 +10,7 @@ import numpy as np
 
 from echocanceller.engine.dsp.far_end import FarEnd, ReadPosition, within_line
 from echocanceller.engine.dsp.framing import CORE_BINS, TINY_POWER, Framing
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, table
 from echocanceller.jit.lanes import LANES, conj, imag, load, maximum, power, splat, total
 

@@ -20,7 +20,7 @@ from echocanceller.engine.health.monitor import (
     filter_is_at_its_best,
     jump_is_under_way,
 )
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
 from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
 

@@ -19,8 +19,7 @@ from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
 from echocanceller.engine.health.monitor import Monitor, filter_fits
 from echocanceller.engine.linear import subband, tail
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event, FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.jit.kernel import (
     Scalars,

@@ -12,7 +12,7 @@ Page's CUSUM test watches for c to fall under a threshold.
 from typing import NamedTuple
 
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, smooth, zeros
 from echocanceller.jit.lanes import LANES, load, power, splat, store, total
 

@@ -21,8 +21,7 @@ from echocanceller.engine.health import fit, leak
 from echocanceller.engine.health.fit import Fit
 from echocanceller.engine.health.leak import Leak
 from echocanceller.engine.health.states import CANCELLING, LEAKING, LEARNING, LOST, NO_ECHO
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, Event
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, Event, FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 
 # Powers are compared up to about 4 kHz, over the last 90 ms and over half a second of reference.

@@ -18,21 +18,20 @@ from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import dot
 from echocanceller.jit.kernel import Doubles, Floats, Scalars, clear, kernel, scalars, zeros
 
-# γ² is the memory in samples. On speech the predictors lose their stability below 5 N, for N taps.
-_MEMORY_PER_TAP = 20
-# The predictors start from these shares of the energy in a filter's length of usual reference, and of the
-# reference whose echo had not yet died away. More keeps the first steps short.
-INITIAL_ENERGY_SHARE, _UNSEEN_ENERGY_SHARE = 0.02, 0.2
-# Noise this far below the usual reference (-50 dB) keeps the predictors solvable on tones and in silence.
-_DITHER_SHARE = 1e-5
-_BACKWARD_FEEDBACK = 1.5
-_ENERGY_FEEDBACK = 2.5
-_LARGEST_MISMATCH = 1e-3
+_MEMORY_PER_TAP = 20  # γ² is the memory in samples. On speech the predictors are unstable under 5 a tap.
+# The prediction error's energy starts from this fraction of the energy in a filter's length of reference.
+INITIAL_ENERGY_FRACTION = 0.02
+# It also holds this fraction of the earlier reference whose echo still rings, to keep the first steps short.
+_UNSEEN_ENERGY_FRACTION = 0.2
+_DITHER_FRACTION = 1e-5  # Noise at -50 dB keeps the predictors solvable on tones and in silence.
+_BACKWARD_FEEDBACK = 1.5  # Slock and Kailath's K₁, for the backward predictor.
+_ENERGY_FEEDBACK = 2.5  # Their K₂, for the backward error's energy.
+_LARGEST_MISMATCH = 1e-3  # The backward error's two forms may differ by this fraction of its energy.
 
 
 class FastHinf(NamedTuple):
     forgetting: float
-    dither_share: float
+    dither_fraction: float
     inputs: Doubles
     """What the predictors have seen since their start, newest first."""
     forward: Doubles
@@ -46,7 +45,7 @@ def create(settings: FastHinfSettings, taps: int, hop: int) -> FastHinf:
     memory = _MEMORY_PER_TAP * taps if settings.gamma is None else settings.gamma**2
     return FastHinf(
         1 - 1 / memory,
-        _DITHER_SHARE,
+        _DITHER_FRACTION,
         zeros(taps + hop, dtype=np.float64),
         zeros(taps, dtype=np.float64),
         zeros(taps, dtype=np.float64),
@@ -61,7 +60,9 @@ def restart(hinf: FastHinf, usual_power: float, unseen_power: float) -> None:
     now, taps = hinf.now[0], len(hinf.forward)
     for array in (hinf.inputs, hinf.forward, hinf.backward, hinf.gain):
         clear(array)
-    now.forward_energy = taps * (INITIAL_ENERGY_SHARE * usual_power + _UNSEEN_ENERGY_SHARE * unseen_power)
+    now.forward_energy = taps * (
+        INITIAL_ENERGY_FRACTION * usual_power + _UNSEEN_ENERGY_FRACTION * unseen_power
+    )
     now.backward_energy = now.forward_energy / max(hinf.forgetting**taps, 1e-100)
     now.conversion, now.age = 1.0, 0
 
@@ -111,7 +112,7 @@ def cancel(
     echo: Floats,
 ) -> None:
     now, taps, hop, backward = hinf.now[0], len(weights), len(mic), hinf.backward
-    dither = np.sqrt(12 * hinf.dither_share * usual_power)
+    dither = np.sqrt(12 * hinf.dither_fraction * usual_power)
     for j in range(taps - 1, -1, -1):
         hinf.inputs[j + hop], hinf.gain[j + hop] = hinf.inputs[j], hinf.gain[j]
     for i in range(hop):

@@ -47,14 +47,13 @@ from echocanceller.jit.lanes import (
     store_planar,
 )
 
-# The taps with a full covariance: 90 ms.
-HEAD_TAPS = 12
-_ERROR_SMOOTHING = 0.4
-# No step explains more than 40 dB: beyond that, rounding in float32 would cost P its definiteness.
-_LEAST_NOISE_SHARE = 1e-4
+HEAD_TAPS = 12  # The taps with a full covariance: 90 ms.
+_ERROR_SMOOTHING = 0.4  # For s.
+# σ² is at least this fraction of r (-40 dB). With less, rounding in float32 would cost P its definiteness.
+_LEAST_NOISE_FRACTION = 1e-4
 # A tone leaves most directions unexcited, and P would wind up in them. It stops growing at this multiple of a
 # tap's own power plus its prior variance.
-_LARGEST_VARIANCE = 4.0
+_LARGEST_VARIANCE_RATIO = 4.0
 
 
 class Riccati(NamedTuple):
@@ -68,7 +67,7 @@ class Riccati(NamedTuple):
     strides: Integers
     """For each block, 2 while it leaves out the second channel's rows, and otherwise 1."""
     weights: Floats
-    """(blocks, rows, 2 × LANES), planar like `covariance` and `gain`."""
+    """(blocks, rows, 2 × LANES), planar (real parts, then imaginary parts) like `covariance` and `gain`."""
     covariance: Floats
     """The head's P below its diagonal, row by row."""
     variance: Floats
@@ -80,8 +79,10 @@ class Riccati(NamedTuple):
     growth: Floats
     """1 / ρ for that update, or 1 where the guard against wind-up holds."""
     error_power: Floats
+    """s"""
     error: Spectrum
     residual_power: Floats
+    """r"""
 
 
 def create(taps: Sequence[int], most_taps: int, channels: int, gamma: float | None) -> Riccati:
@@ -116,6 +117,7 @@ def as_spectra(weights: Floats) -> Spectrum:
 
 @kernel
 def _first_entry(row: int) -> int:
+    """Where a row starts in `covariance`."""
     return row * (row - 1) // 2
 
 
@@ -182,7 +184,7 @@ def _with_process_noise(
     variance: Lanes, weight: Lanes, prior: float, tracking: Lanes, floor: Lanes
 ) -> tuple[Lanes, Lanes]:
     """A tap's variance plus Q, and 1 where the limit allowed that."""
-    below_limit = is_positive(_LARGEST_VARIANCE * (power(weight) + prior) - variance)
+    below_limit = is_positive(_LARGEST_VARIANCE_RATIO * (power(weight) + prior) - variance)
     return variance + below_limit * (tracking * power(weight) + floor * prior), below_limit
 
 
@@ -203,6 +205,7 @@ def adapt(
     growth, all_below_limit, excitation = load(riccati.growth, first), splat(1), splat(0)
     head_rows, residual = min(rows, riccati.head_rows), splat(0)
 
+    # One pass over the head: the last frame's P −= g gᴴ / (r + σ²), then P += Q, g = P x* and r = Re(xᵀg).
     for i in range(0, head_rows, stride):
         old_g, x = load_planar(old_gain, (i, 0)), conj(load_planar(reference, (i, 0)))
         k, g, entry = old_g * old_step, complex_of(0, 0), _first_entry(i)
@@ -228,12 +231,13 @@ def adapt(
         residual += load(variance, (i, 0)) * power(load_planar(reference, (i, 0)))
 
     is_definite, residual = is_positive(residual), maximum(residual, 0)
-    noise = 2 * load(riccati.error_power, first) + _LEAST_NOISE_SHARE * residual + TINY_POWER
+    noise = 2 * load(riccati.error_power, first) + _LEAST_NOISE_FRACTION * residual + TINY_POWER
     correction = load(riccati.error, first) * (is_definite / (residual + riccati.forgetting * noise))
     step = is_definite / (residual + noise)
     # A band forgets only while its reference is strong enough for an echo to rise above the noise.
     forgets = is_definite * all_below_limit * is_positive(excitation - noise)
     growth = 1 + forgets * (1 / riccati.forgetting - 1)
+    # w += g e / (r + ρσ²). The tail's P is diagonal, and is updated at once.
     for i in range(0, head_rows, stride):
         g = load_planar(gain, (i, 0))
         store_planar(weights, (i, 0), load_planar(weights, (i, 0)) + g * correction)

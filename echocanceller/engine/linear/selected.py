@@ -10,7 +10,7 @@ from echocanceller.engine.dsp.delay_line import DelayLine
 from echocanceller.engine.dsp.far_end import SILENT_POWER, FarEnd
 from echocanceller.engine.dsp.framing import CORE_BINS, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import rewind, step_control, subband_nlms, time_domain
-from echocanceller.engine.linear.events import RELEARN, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear.interface import RELEARN, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.linear.subband_nlms import SubbandNlms
 from echocanceller.engine.linear.tail import named_taps
@@ -32,7 +32,7 @@ from echocanceller.jit.lanes import LANES, load, minimum, power, splat, store, t
 # The time-domain filters number themselves from 0.
 SUBBAND_HINF, SUBBAND_NLMS = -1, -2
 # Speech averages about 10 dB below its peaks.
-_USUAL_SHARE_OF_PEAK = 0.1
+_MEAN_TO_PEAK_RATIO = 0.1
 _BLEND_SMOOTHING = 0.15
 # An error this far above the microphone for a whole second is a filter that has diverged.
 _DIVERGED_RATIO = 10.0
@@ -69,7 +69,7 @@ def create(framing: Framing, config: Config, channels: int) -> SelectedFilter:
 @kernel
 def _usual_power(far: FarEnd) -> float:
     """The reference's long-term power, which scales every regulariser."""
-    return _USUAL_SHARE_OF_PEAK * far.now[0].peak + SILENT_POWER
+    return _MEAN_TO_PEAK_RATIO * far.now[0].peak + SILENT_POWER
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The default filter: a long main filter and a short, fast shadow filter in each band, with blended errors.
 
-It runs under every algorithm, because the delay estimator and the double-talk control depend on it.
+Both are the Kalman filters of `riccati.py`, and differ in their process noise Q. A block is `LANES`
+neighbouring bins. The pair runs under every algorithm, because the delay estimator depends on it.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from echocanceller.engine.dsp import far_end
 from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import riccati, tail
-from echocanceller.engine.linear.events import JUMP, RELEARN, RESTORE, SAVE, Event
+from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, Event
 from echocanceller.engine.linear.riccati import Riccati
 from echocanceller.engine.linear.tail import Tail
 from echocanceller.jit.kernel import (
@@ -41,31 +42,30 @@ from echocanceller.jit.lanes import (
     total,
 )
 
-# The echo's strongest arrival is put on this tap: overlapping frames smear it onto the taps before.
-LEAD_TAPS = 2
-_SHADOW_TAPS = 10
-_SPEECH_BLOCKS = 6
-# Overlapping frames are largely redundant. A block adapts in every second one from 8 kHz up, and in every
-# sixth from 12 kHz up, where there is little energy.
-_FRAME_STEPS = (1, 2, 6)
-_GAIN_SMOOTHING = HOP_S / 3.0
-_PROFILE_DECAY = 0.75
-# The process noise in a frame is `tracking` times a tap's own power, plus `floor` times its prior variance.
-_MAIN_FLOOR = 3e-6
-_SHADOW_TRACKING, _SHADOW_FLOOR = 6e-2, 2e-3
-# The main filter gets up to this much more while its error exceeds the shadow's by `_BEHIND_RATIO`.
-_PATH_CHANGE_TRACKING, _PATH_CHANGE_FLOOR = 6e-2, 3e-3
-_BEHIND_RATIO = 1.3
+LEAD_TAPS = 2  # The strongest arrival's tap. Overlapping frames smear the arrival onto the taps before.
+_SHADOW_TAPS = 10  # The shadow filter's length: 75 ms.
+_SPEECH_BLOCKS = 6  # The blocks up to about 3 kHz.
+# A block adapts in every nth frame: below 8 kHz, up to 12 kHz, and above, where there is little energy.
+_ADAPTATION_INTERVALS = (1, 2, 6)
+_GAIN_SMOOTHING = HOP_S / 3.0  # For the estimate of the echo path's gain.
+_PROFILE_DECAY = 0.75  # The prior variance falls by this factor with each tap from the strongest arrival.
+_MAIN_FLOOR = 3e-6  # Q for each frame is `tracking` × a tap's own power + `floor` × its prior variance.
+_SHADOW_TRACKING = 6e-2  # The shadow filter follows a changed path within a few frames.
+_SHADOW_FLOOR = 2e-3  # Likewise for taps that were zero.
+_PATH_CHANGE_ERROR_RATIO = 1.3  # A main error this far above the shadow's shows that the path has changed.
+_PATH_CHANGE_TRACKING = 6e-2  # The most that the main filter's `tracking` then rises by.
+_PATH_CHANGE_FLOOR = 3e-3  # The most that its `floor` then rises by.
 # P's initial value scales with the echo's gain, which is unknown at first. So it is added over the first
-# active frames, this share of the remainder in each.
+# active frames, this fraction of the remainder in each.
 _INITIAL_COVARIANCE_RATE = 0.1
-# The share of the initial covariance that restored weights start with, that which counts as none, and the
-# share of the tail's priors that they start with.
-_RESTORED_COVARIANCE, _SPENT_COVARIANCE = 0.01, 1e-3
-_RESTORED_PRIOR = 0.05
-_BLEND_SMOOTHING, _COMPARISON_SMOOTHING = 0.2, 0.05
-# The rows of `powers`: the three signals that are blended, and slower averages of the two errors.
-_BLENDED_SIGNALS, _SLOW_MAIN, _SLOW_SHADOW = 3, 3, 4
+_SPENT_COVARIANCE_FRACTION = 1e-3  # With less than this left to add, P counts as initialised.
+_RESTORED_COVARIANCE_FRACTION = 0.01  # Restored weights are nearly right, so P restarts small.
+_RESTORED_PRIOR_FRACTION = 0.05  # Likewise for the prior variances of the tail.
+_BLEND_SMOOTHING = 0.2  # For the powers that weight the blend.
+_COMPARISON_SMOOTHING = 0.05  # For the slower powers that detect a path change.
+_BLENDED_SIGNALS = 3  # The first rows of `powers`: the microphone, the main error and the shadow error.
+_SLOW_MAIN = 3  # The row with the main error's slow average.
+_SLOW_SHADOW = 4  # The row with the shadow error's slow average.
 
 
 class Subband(NamedTuple):
@@ -84,9 +84,10 @@ class Subband(NamedTuple):
     gain_terms: Floats
     """For each block, the numerator and denominator of an upper bound on the echo path's power gain."""
     initial_covariance: Floats
-    """For each block, the share of the initial covariance that has yet to be added to P."""
+    """For each block, the fraction of the initial covariance that has yet to be added to P."""
     powers: Floats
     error: Spectrum
+    """The blend."""
 
 
 def create(framing: Framing, sizes: Tail, settings: SubbandSettings, longest: int) -> Subband:
@@ -114,12 +115,12 @@ def create(framing: Framing, sizes: Tail, settings: SubbandSettings, longest: in
 @kernel
 def _gather(subband: Subband, block: int, history: Spectrum) -> float:
     """Lay out a block's reference for the recursions, and return its power weighted by the prior."""
-    echoing = splat(0)
+    weighted_power = splat(0)
     for row in range(0, subband.main.rows[block], subband.main.strides[block]):
         x = load(history, (row, block * LANES))
         store_planar(subband.reference, (row, 0), x)
-        echoing += power(x) * subband.profile[row]
-    return total(echoing)
+        weighted_power += power(x) * subband.profile[row]
+    return total(weighted_power)
 
 
 @kernel
@@ -136,8 +137,8 @@ def _adapt(
     # it, so the filter behaves the same at any level.
     weight = np.sqrt(reference_power)
     # Limited, or one glitch far above full scale would inflate the average for a minute.
-    heard = min(mic_power * weight, max(weight, 100 * terms[0]))
-    terms[0] = smooth(terms[0], heard, _GAIN_SMOOTHING * activity)
+    weighted_mic_power = min(mic_power * weight, max(weight, 100 * terms[0]))
+    terms[0] = smooth(terms[0], weighted_mic_power, _GAIN_SMOOTHING * activity)
     terms[1] = smooth(terms[1], reference_power * weight, _GAIN_SMOOTHING * activity)
     echo_gain = min(terms[0] / (terms[1] + 1e-30), 1e8)
     initial = _INITIAL_COVARIANCE_RATE * subband.initial_covariance[block]
@@ -148,9 +149,9 @@ def _adapt(
         load(subband.powers, (_SLOW_MAIN, first)),
         load(subband.powers, (_SLOW_SHADOW, first)),
     )
-    behind = maximum(1 - _BEHIND_RATIO * shadow_power / (main_power + TINY_POWER), 0)
-    tracking = (subband.tracking + _PATH_CHANGE_TRACKING * behind) * activity
-    floor = (_MAIN_FLOOR + initial + _PATH_CHANGE_FLOOR * behind) * activity
+    path_change = maximum(1 - _PATH_CHANGE_ERROR_RATIO * shadow_power / (main_power + TINY_POWER), 0)
+    tracking = (subband.tracking + _PATH_CHANGE_TRACKING * path_change) * activity
+    floor = (_MAIN_FLOOR + initial + _PATH_CHANGE_FLOOR * path_change) * activity
     if not freezes_main:
         riccati.adapt(subband.main, block, subband.reference, subband.profile, echo_gain, tracking, floor)
     tracking, floor = splat(_SHADOW_TRACKING * activity), splat((_SHADOW_FLOOR + initial) * activity)
@@ -210,6 +211,7 @@ def tap_power(subband: Subband, tap: int) -> float:
 
 @kernel
 def fit_tail(subband: Subband, frame: int) -> None:
+    """Fit one block's length to the room. The blocks take turns, a frame each."""
     block = frame % tail.BLOCKS
     tail.fit(subband.tail, subband.main, block)
     riccati.resize(subband.shadow, block, min(subband.main.rows[block], _SHADOW_TAPS * subband.channels))
@@ -225,9 +227,12 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
     powers = splat(0)
     for block in range(len(subband.initial_covariance)):
         first = block * LANES
-        # The side channel of a stereo reference is left out while it is silent, once it has its initial
-        # variance.
-        stride = 1 if has_side or subband.initial_covariance[block] > _SPENT_COVARIANCE else subband.channels
+        # A stereo reference's side channel is left out while it is silent, once its P is initialised.
+        stride = (
+            1
+            if has_side or subband.initial_covariance[block] > _SPENT_COVARIANCE_FRACTION
+            else subband.channels
+        )
         riccati.set_stride(subband.main, block, stride)
         riccati.set_stride(subband.shadow, block, stride)
         reference_power, y = _gather(subband, block, history), load(mic, first)
@@ -240,7 +245,7 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
         if not (activity > 0.01 and min(reference_power, mic_power) > LANES * TINY_POWER):
             store(subband.main.residual_power, first, splat(0))
             store(subband.shadow.residual_power, first, splat(0))
-        elif (block + frame) % _FRAME_STEPS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
+        elif (block + frame) % _ADAPTATION_INTERVALS[(first >= CORE_BINS) + (first >= 1.5 * CORE_BINS)] == 0:
             _adapt(subband, block, reference_power, mic_power, activity, freezes_main)
             tail.observe(
                 subband.tail,
@@ -250,6 +255,7 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
                 tail_echo,
                 activity * (not freezes_main),
             )
+        # An overflow or a NaN in either filter shows in this sum.
         for member in (subband.main, subband.shadow):
             powers += load(member.error_power, first) + load(member.residual_power, first)
     if total(powers) < OVERFLOW_POWER:
@@ -275,13 +281,13 @@ def _load(subband: Subband, shift_taps: int) -> None:
 
 @kernel
 def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
-    """Load the saved weights, and restart P from this share of its initial value."""
+    """Load the saved weights, and restart P from this fraction of its initial value."""
     for block in range(len(subband.saved_weights)):
         riccati.forget_rows(subband.main, block, 0)
         riccati.forget_rows(subband.shadow, block, 0)
         subband.initial_covariance[block] = initial_covariance
     _load(subband, shift_taps)
-    tail.release_priors(subband.tail, _RESTORED_PRIOR)
+    tail.release_priors(subband.tail, _RESTORED_PRIOR_FRACTION)
     _save(subband)
 
 
@@ -296,6 +302,7 @@ def _save(subband: Subband) -> None:
 
 @kernel
 def _relearn(subband: Subband) -> None:
+    """Start again from zero weights and the initial lengths."""
     for block, taps in enumerate(subband.tail.first_taps):
         clear(subband.saved_weights[block, : subband.saved_rows[block]])
         riccati.resize(subband.main, block, taps * subband.channels)
@@ -310,7 +317,7 @@ def handle(subband: Subband, event: Event) -> None:
     if event.kind == SAVE:
         _save(subband)
     elif event.kind == RESTORE:
-        _restore(subband, event.shift_taps, _RESTORED_COVARIANCE)
+        _restore(subband, event.shift_taps, _RESTORED_COVARIANCE_FRACTION)
     elif event.kind == RELEARN:
         _relearn(subband)
     elif event.kind == JUMP:

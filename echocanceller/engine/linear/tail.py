@@ -31,25 +31,24 @@ from echocanceller.jit.lanes import (
     total,
 )
 
-LONGEST_S = 1.0
-FEWEST_TAPS, GROUP_TAPS = 5, 4
-# The blocks below 8 kHz are fitted in turn, one a frame.
-BLOCKS = CORE_BINS // LANES
-_MIC, _ERROR, _CROSS, _TAIL_ECHO = range(4)
-_SMOOTHING = HOP_S / 0.4
-# The weighted correlation of the error with the tail's echo stays within 0.05 by chance, and can reach -0.5.
-_STALE_CROSS = 0.1
+LONGEST_S = 1.0  # The tail grows no further.
+FEWEST_TAPS = 5  # In any block.
+GROUP_TAPS = 4  # The tail is measured, and grows, in groups of this many taps: 30 ms.
+BLOCKS = CORE_BINS // LANES  # The blocks below 8 kHz, which are fitted in turn, one a frame.
+_MIC, _ERROR, _CROSS, _TAIL_ECHO = range(4)  # The columns of `means`.
+_SMOOTHING = HOP_S / 0.4  # For `means`.
+# An error whose correlation with the tail's echo estimate is under minus this holds that estimate, inverted.
+# By chance the correlation stays within 0.05, and after a change of room it can reach -0.5.
+_STALE_CORRELATION_THRESHOLD = 0.1
 # A group's prior variance over the power of the group before. Taps learn only a part of their power at first.
-_PRIOR_FACTOR = 6.0
-# A group's echo, over the filter's present and its least error, that makes the tail grow and that keeps it.
-_GROWING_SHARE, _KEEPING_SHARE, _SPARE_GROUPS = 0.05, 0.08, 2
-# The least error is forgotten at 0.2 dB a second.
-_LEAST_SHARE_RISE = 10 ** (0.02 * BLOCKS * HOP_S)
-# The decay in a frame at an RT60 of 2.5 s.
-_SLOWEST_DECAY = 0.96
-# A reverberation time is given only once the tail has shown this much decay, and is fitted to that much at
-# most.
-_LEAST_DECAY_DB, _DEEPEST_DECAY_DB = 8, 30
+_PRIOR_GAIN = 6.0
+_GROW_THRESHOLD = 0.05  # The tail grows past a group whose echo exceeds this fraction of the present error.
+_KEEP_THRESHOLD = 0.08  # It keeps a group whose echo exceeds this fraction of the least error.
+_SPARE_GROUPS = 2  # It reaches this far past the last such group.
+_LEAST_ERROR_RISE = 10 ** (0.02 * BLOCKS * HOP_S)  # The least error is forgotten at 0.2 dB a second.
+_SLOWEST_DECAY = 0.96  # The decay in a frame at an RT60 of 2.5 s.
+_LEAST_DECAY_DB = 8  # A reverberation time is given only once the tail has shown this much decay.
+_DEEPEST_DECAY_DB = 30  # It is fitted to this much decay at most.
 
 
 class Tail(NamedTuple):
@@ -61,10 +60,11 @@ class Tail(NamedTuple):
     group_powers: Floats
     """For each block and group of taps, the mean |w|²."""
     priors: Floats
-    """Likewise, the variance that has been handed out."""
+    """Likewise, the prior variance that has been added to P."""
     means: Floats
     """For each block, the powers of the microphone and the error, and the error's regression on the tail."""
-    least_error_share: Floats
+    least_error_ratio: Floats
+    """For each block, the least that the error has been over the microphone."""
     decay: Floats
     """For each block, of the echo's power in a frame at the tail's end."""
     last_tap_power: Floats
@@ -83,8 +83,8 @@ def named_taps(framing: Framing, settings: FilterSettings) -> int:
 def fixed_taps(framing: Framing, longest: int) -> Integers:
     """For each block. Rooms ring for less long at high frequencies, and speech has little energy there."""
     places = np.arange(framing.bins // LANES) / BLOCKS
-    shares = np.interp(places, [0.2, 0.6, 0.95, 1], [1, 0.6, 0.6, 0])
-    return np.maximum(np.round(longest * shares).astype(np.int64), FEWEST_TAPS)
+    fractions = np.interp(places, [0.2, 0.6, 0.95, 1], [1, 0.6, 0.6, 0])
+    return np.maximum(np.round(longest * fractions).astype(np.int64), FEWEST_TAPS)
 
 
 def create(framing: Framing, taps: int, channels: int, fits_room: bool) -> Tail:
@@ -111,16 +111,16 @@ def restart(tail: Tail) -> None:
         clear(learned)
     clear(tail.last_tap_power)
     for block in range(BLOCKS):
-        tail.least_error_share[block] = 1
+        tail.least_error_ratio[block] = 1
 
 
 @kernel
-def release_priors(tail: Tail, share: float) -> None:
-    """The filter has lost its covariance, so hand out this share of each prior again."""
+def release_priors(tail: Tail, fraction: float) -> None:
+    """The filter has lost its covariance, so let `fit` add this fraction of each prior to P again."""
     for block in range(BLOCKS):
         tail.means[block, _CROSS] = 0
         for group in range(tail.priors.shape[1]):
-            tail.priors[block, group] *= 1 - share
+            tail.priors[block, group] *= 1 - fraction
 
 
 @kernel
@@ -136,13 +136,13 @@ def observe(tail: Tail, block: int, mic: Lanes, error: Lanes, tail_echo: Lanes, 
 def _drop_stale_echo(tail: Tail, main: Riccati, block: int) -> None:
     """After the room has changed, the error holds the old tail's echo, inverted. Learn those taps again."""
     means = tail.means[block]
-    if means[_CROSS] > -_STALE_CROSS:
+    if means[_CROSS] > -_STALE_CORRELATION_THRESHOLD:
         return
-    stale_share = min(-means[_CROSS] / means[_TAIL_ECHO], 1.0)
+    stale_fraction = min(-means[_CROSS] / means[_TAIL_ECHO], 1.0)
     for row in range(main.head_rows, main.rows[block]):
         weight, place = load_planar(main.weights, (block, row, 0)), (block, row, 0)
-        store_planar(main.weights, place, weight * (1 - stale_share))
-        store(main.variance, place, load(main.variance, place) + stale_share * power(weight))
+        store_planar(main.weights, place, weight * (1 - stale_fraction))
+        store(main.variance, place, load(main.variance, place) + stale_fraction * power(weight))
     means[_CROSS] = 0
 
 
@@ -171,31 +171,34 @@ def _measure_groups(tail: Tail, main: Riccati, block: int) -> int:
 
 @kernel
 def _wanted_taps(tail: Tail, block: int, taps: int, groups: int) -> int:
+    """The tail grows at once, and shrinks by one group at a time."""
     mic_power, error_power = tail.means[block, _MIC], tail.means[block, _ERROR]
-    error_share = min(error_power / (mic_power + 1e-30), 1.0)
-    least = min(error_share, tail.least_error_share[block] * _LEAST_SHARE_RISE)
-    tail.least_error_share[block] = least
+    error_ratio = min(error_power / (mic_power + 1e-30), 1.0)
+    least = min(error_ratio, tail.least_error_ratio[block] * _LEAST_ERROR_RISE)
+    tail.least_error_ratio[block] = least
     group_powers, echo_power, growing, kept = tail.group_powers[block], 0.0, 0, 0
     for group in range(groups):
         echo_power += group_powers[group]
+    # A group's echo over the error is its fraction of the path's power × (1 − ratio) / ratio.
     for group in range(groups):
-        share = group_powers[group] / (echo_power + 1e-30)
-        growing = group + 1 if share * (1 - error_share) > _GROWING_SHARE * error_share else growing
+        fraction = group_powers[group] / (echo_power + 1e-30)
+        growing = group + 1 if fraction * (1 - error_ratio) > _GROW_THRESHOLD * error_ratio else growing
         # A voice raises the error, so the tail shrinks only against the least error that there has been.
-        kept = group + 1 if share * (1 - least) > _KEEPING_SHARE * least else kept
+        kept = group + 1 if fraction * (1 - least) > _KEEP_THRESHOLD * least else kept
     wanted = min(max(groups, growing + _SPARE_GROUPS), max(groups - 1, kept + _SPARE_GROUPS))
     return taps if wanted == groups else wanted * GROUP_TAPS
 
 
 @kernel
 def _add_prior_variance(tail: Tail, main: Riccati, block: int) -> None:
+    """Raise each group's variance to a multiple of the power learned in the group before."""
     powers, priors, size = tail.group_powers[block], tail.priors[block], GROUP_TAPS * tail.channels
     # The first group holds the direct sound, which says nothing of the reverberation.
     for group in range(2, len(priors)):
         if group * size >= main.rows[block]:
             priors[group] = 0
             continue
-        wanted = _PRIOR_FACTOR * powers[group - 1]
+        wanted = _PRIOR_GAIN * powers[group - 1]
         if wanted > priors[group]:
             for row in range(group * size, min((group + 1) * size, main.rows[block])):
                 added = (wanted - priors[group]) / tail.channels
@@ -206,6 +209,7 @@ def _add_prior_variance(tail: Tail, main: Riccati, block: int) -> None:
 
 @kernel
 def _measure_decay(tail: Tail, block: int, groups: int) -> None:
+    """The decay in a frame, from the powers of the middle and the last group."""
     powers, last = tail.group_powers[block], groups - 1
     middle = last // 2
     ratio = powers[last] / (powers[middle] + 1e-30)
@@ -230,8 +234,7 @@ def reverberation_time_s(tail: Tail, hop_s: float) -> float | None:
     """RT60 from 0.5 to 2.7 kHz, by a line through the levels of the groups after the direct sound."""
     powers = tail.group_powers[1:5, 1:].astype(np.float64)
     levels_db = 10 * np.log10(powers[:, powers.all(axis=0)].sum(axis=0))
-    # The last group also holds some of the echo beyond it, and the faintest ones hold only the filter's
-    # noise.
+    # The last group also holds echo from beyond it, and the faintest hold only the filter's noise.
     levels_db = levels_db[:-1][levels_db[:-1] > levels_db.max(initial=-np.inf) - _DEEPEST_DECAY_DB]
     if len(levels_db) < 2:
         return None

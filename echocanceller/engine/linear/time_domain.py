@@ -30,7 +30,7 @@ from echocanceller.jit.lanes import padded
 FAST_HINF, NLMS, AFFINE_PROJECTION = range(3)
 KINDS = {"fast-hinf": FAST_HINF, "nlms": NLMS, "affine-projection": AFFINE_PROJECTION}
 # Lowering the rate takes a transition band from 6 to 8 kHz. Aliases would be noise that no filter can model.
-_DECIMATED_BINS, _CUTOFF_SHARE = 176, 0.87
+_DECIMATED_BINS, _CUTOFF_FRACTION = 176, 0.87
 
 
 class TimeDomain(NamedTuple):
@@ -62,7 +62,7 @@ def create(framing: Framing, config: Config) -> TimeDomain:
         CORE_BINS if step == 1 else _DECIMATED_BINS,
         step,
         framing.lookahead + step - 1,
-        delay_line.sinc_kernels(framing.lookahead, 1 if step == 1 else step / _CUTOFF_SHARE),
+        delay_line.sinc_kernels(framing.lookahead, 1 if step == 1 else step / _CUTOFF_FRACTION),
         filter_bank.create(hop, config.filter_bank.low_latency),
         zeros(taps),
         zeros(taps),

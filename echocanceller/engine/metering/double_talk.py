@@ -17,18 +17,16 @@ from echocanceller.engine.suppression.suppressor import Suppressor, probability
 from echocanceller.jit.kernel import Scalars, kernel, scalars, smooth
 from echocanceller.jit.lanes import LANES, load, maximum, splat, total
 
-# About 200 Hz to 4 kHz.
-_FIRST_BIN = 6
-_BLOCKS = 7
-_ECHO_MARGIN = 4.0
-_NOISE_MARGIN = 3.0
-_COHERENCE_MARGIN = 1.5
-_FAINTEST_VOICE_POWER = 1e-7
-# A voice that is this share of the error makes the odds even.
-_EVEN_SHARE = 0.25
-_SMOOTHING = 0.3
-_FAR_HANGOVER_S = 0.1
-_FAINTEST_FAR_POWER = 1e-7
+_FIRST_BIN = 6  # The test without the network starts at about 200 Hz.
+_BLOCKS = 7  # It ends at about 4 kHz.
+_ECHO_MARGIN = 4.0  # Error up to this multiple of the predicted residual echo is no voice.
+_NOISE_MARGIN = 3.0  # Likewise for the noise.
+_COHERENCE_MARGIN = 1.5  # Likewise for the error that is coherent with the echo estimate.
+_FAINTEST_VOICE_POWER = 1e-7  # -70 dBFS
+_EVEN_ODDS_FRACTION = 0.25  # With this much of the error unexplained, the probability is one half.
+_SMOOTHING = 0.3  # For that probability.
+_FAR_HANGOVER_S = 0.1  # The far end still counts as talking for this long after a sound.
+_FAINTEST_FAR_POWER = 1e-7  # -70 dBFS
 
 
 class DoubleTalk(NamedTuple):
@@ -68,7 +66,7 @@ def _unexplained_probability(talk: DoubleTalk, residual: Residual) -> float:
         )
         voice += maximum(error_power - explained, 0)
         error += error_power
-    odds = (total(voice) / (_EVEN_SHARE * total(error) + _FAINTEST_VOICE_POWER)) ** 3
+    odds = (total(voice) / (_EVEN_ODDS_FRACTION * total(error) + _FAINTEST_VOICE_POWER)) ** 3
     return smooth(talk.now[0].near_probability, odds / (1 + odds), _SMOOTHING)
 
 

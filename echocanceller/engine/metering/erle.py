@@ -1,7 +1,7 @@
 """The one definition of ERLE: microphone energy over output energy, in the frames that count.
 
-A frame counts while the reference plays, unless a near voice is heard. The suppressor takes leaked echo for a
-voice too, so the filter has to confirm one:
+A frame counts while the reference plays, unless a near voice is heard. The suppressor takes echo that gets
+through for a voice too, so the filter has to confirm one:
 
 - While the echo leaks or stays lost, the voice may be the echo, and the frame counts.
 - While the filter is cancelling, a voice raises its error. One that does not is echo, and counts.
@@ -23,21 +23,17 @@ from echocanceller.engine.health.monitor import (
 from echocanceller.engine.health.states import LEARNING, LOST
 from echocanceller.jit.kernel import Doubles, Scalars, clear, kernel, scalars, smooth, zeros
 
-# A set of sums holds three signals' powers and the number of frames.
-MIC, ERROR, OUT, FRAMES = range(4)
-_SUMS = 4
-# -100 dBFS, the rounding noise of 16-bit audio. A signal counts as at least this loud.
-FLOOR_POWER = 1e-10
-_RECENT_SMOOTHING = HOP_S / 0.3
-# These are not the double_talk settings, so that ERLE means the same under every config.
-_VOICE_PROBABILITY = 0.5
-_HANGOVER_FRAMES = round(0.2 / HOP_S)
-# A voice is detected a little after it begins, so each frame is judged this many frames later.
-_PENDING_FRAMES = 12
-# A stretch holds no voice if the filter's error in it is this near its usual share, and under this share.
-_USUAL_ERROR_MARGIN, _LARGEST_ERROR_SHARE = 1.5, 0.1
-_LARGEST_DOUBT_DB = 6
-CURRENT_FRAMES = round(0.1 / HOP_S)
+MIC, ERROR, OUT, FRAMES = range(4)  # A set of sums holds three signals' powers and the number of frames.
+_SUMS = 4  # The length of such a set.
+FLOOR_POWER = 1e-10  # -100 dBFS, the rounding noise of 16-bit audio. A signal counts as at least this loud.
+_RECENT_SMOOTHING = HOP_S / 0.3  # For the running ERLE.
+_VOICE_THRESHOLD = 0.5  # Not `double_talk.threshold`, so that ERLE means the same under every config.
+_HANGOVER_FRAMES = round(0.2 / HOP_S)  # Frames are left out for this long after a voice.
+_PENDING_FRAMES = 12  # A voice is detected a little after it begins, so each frame is judged this much later.
+_USUAL_ERROR_MARGIN = 1.5  # A stretch held no voice if the filter's ERLE in it was this near the usual one.
+_LARGEST_ERROR_RATIO = 0.1  # That ERLE must also be over 10 dB.
+_LARGEST_DOUBT_DB = 6  # There is no figure if the frames that cannot be judged would lower it by more.
+CURRENT_FRAMES = round(0.1 / HOP_S)  # The running ERLE is current for this long after a frame has counted.
 
 
 class Erle(NamedTuple):
@@ -99,7 +95,7 @@ def is_measurable(erle: Erle) -> bool:
 def observe(erle: Erle, near_probability: float, echo_found: bool, searching: bool) -> None:
     """Take in what the frame's detectors say. Call before `add`."""
     now = erle.now[0]
-    now.frames_since_voice = 0 if near_probability > _VOICE_PROBABILITY else now.frames_since_voice + 1
+    now.frames_since_voice = 0 if near_probability > _VOICE_THRESHOLD else now.frames_since_voice + 1
     if now.search_failed and searching:
         # A much louder reference has restarted the search: what played before was too faint to echo.
         clear(erle.recent)
@@ -114,8 +110,8 @@ def voice_is_heard(erle: Erle) -> bool:
 
 
 @kernel
-def filter_leak(erle: Erle) -> float:
-    """The filter's running ERLE as a share of the echo's power. 1 until a frame has counted."""
+def filter_error_ratio(erle: Erle) -> float:
+    """The inverse of the filter's running ERLE. 1 until a frame has counted."""
     return (erle.recent[ERROR] + FLOOR_POWER**2) / (erle.recent[MIC] + FLOOR_POWER**2)
 
 
@@ -136,8 +132,12 @@ def _leave_out(erle: Erle, frame: Doubles, health: Monitor) -> None:
 
 @kernel
 def _count(erle: Erle, frame: Doubles) -> None:
+    """Add a frame to the sums, and the stretch before it if the filter shows that it held no voice."""
     stretch = erle.stretch
-    if stretch[ERROR] < min(_USUAL_ERROR_MARGIN * filter_leak(erle), _LARGEST_ERROR_SHARE) * stretch[MIC]:
+    if (
+        stretch[ERROR]
+        < min(_USUAL_ERROR_MARGIN * filter_error_ratio(erle), _LARGEST_ERROR_RATIO) * stretch[MIC]
+    ):
         _move(stretch, erle.overall)
         clear(erle.skipped_since_misfit)
     clear(stretch)

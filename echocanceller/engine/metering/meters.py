@@ -9,7 +9,7 @@ from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, Framing
 from echocanceller.engine.health.monitor import Monitor, echo_gets_through, is_searching
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.double_talk import DoubleTalk
 from echocanceller.engine.metering.erle import Erle
@@ -25,10 +25,10 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import LANES, load, minimum, power, splat, total
 
-MIC, OUT, REFERENCE, RESIDUAL_ECHO = range(4)
+MIC, OUT, REFERENCE, RESIDUAL_ECHO = range(4)  # The columns of `powers`.
 # A window, not an exponential average, which would take most of a second to follow a fall of 30 dB.
 _LEVEL_FRAMES = round(0.1 / HOP_S)
-FULL_SCALE = 0.999
+FULL_SCALE = 0.999  # A sample this large counts as clipped.
 
 
 class Meters(NamedTuple):
@@ -69,17 +69,17 @@ def count_recovery(meters: Meters, recovered: bool) -> None:
 
 
 @kernel
-def _echo_left(linear: FilterOutput, out: Spectrum, misadjustment: Floats, leak: float) -> float:
+def _echo_left(linear: FilterOutput, out: Spectrum, misadjustment: Floats, error_ratio: float) -> float:
     """The echo under a near voice: what the linear filter is expected to leave, times the suppressor's gain.
 
-    The filter's own expectation has a margin, so it is held to `leak`, the share of the echo that it left
-    when the far end last talked alone. The suppressor's estimate would not do: it grows with the voice.
+    The filter's own expectation has a margin, so it is held to `error_ratio`, the fraction of the echo that
+    it left when the far end last talked alone. The suppressor's estimate would grow with the voice.
     """
     left = splat(0)
     for first in range(0, len(out), LANES):
         error = load(linear.error, first)
         gain = minimum(power(load(out, first)) / (power(error) + 1e-30), 1)
-        missed = minimum(load(misadjustment, first), leak * power(load(linear.mic, first) - error))
+        missed = minimum(load(misadjustment, first), error_ratio * power(load(linear.mic, first) - error))
         # Another algorithm leaves, besides, what its estimate differs by from the subband filter's.
         expected = missed + power(error - load(linear.subband_error, first))
         left += gain * minimum(expected, power(error))
@@ -140,7 +140,7 @@ def update(
     if (found and far_alone) or (playing and echo_gets_through(health)):
         powers[RESIDUAL_ECHO] = out_power
     elif found:
-        left = _echo_left(linear, out, misadjustment, erle.filter_leak(meters.erle))
+        left = _echo_left(linear, out, misadjustment, erle.filter_error_ratio(meters.erle))
         powers[RESIDUAL_ECHO] = min(left, out_power)
     else:
         powers[RESIDUAL_ECHO] = 0.0

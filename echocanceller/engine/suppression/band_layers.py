@@ -3,9 +3,10 @@
     features ─► encode ─► squeeze ─► (the layers over all bands) ─► context
        └──────────┴───────────────────────────────────────────────────┴─► decode ─► block ─► … ─► answer
 
-A block refines a band's channels from its traces and from what other bands pass it. A trace is an average
-over time, whose memory the network sets in each frame. An array here has a row of bands for each channel,
-and every width comes from the weights.
+"Block" here is a group of layers, which refines a band's channels from its traces and from other bands'
+channels. A trace is a gated recurrent unit with no feedback into its gate: an exponential average whose
+memory the network sets in each frame. A spread is a learned matrix that mixes channels across the bands.
+An array here has a row of bands for each channel, and every width comes from the weights.
 """
 
 from typing import NamedTuple
@@ -15,11 +16,13 @@ from echocanceller.jit.functions import sigmoid
 from echocanceller.jit.kernel import Floats, kernel, smooth
 from echocanceller.jit.lanes import LANES, Lanes, load, maximum, splat, store
 
-# Lower limits on a layer's output.
-RECTIFIED, LINEAR = 0.0, -1e30
+RECTIFIED = 0.0  # The lower limit on a layer's output that makes it a ReLU.
+LINEAR = -1e30  # The lower limit that leaves it linear.
 
 
 class Shared(NamedTuple):
+    """A 1 × 1 convolution over the bands, with a bias for each band."""
+
     weights: Floats
     """(copies, outputs, inputs). A block's layers have a copy for each block, and the others have one."""
     bias: Floats
@@ -41,12 +44,14 @@ class BandLayers(NamedTuple):
 
 @kernel
 def finish_row(sums: tuple[Lanes, ...], bias: Floats, lower_limit: float, out: Floats) -> None:
+    """Add the bias to a row of `BANDS` sums, and apply the activation."""
     for i, part in enumerate(sums):
         store(out, i * LANES, maximum(part + load(bias, i * LANES), lower_limit))
 
 
 @kernel
 def _weighted_sum(weights: Floats, rows: Floats) -> tuple[Lanes, ...]:
+    """Σ weights[i] rows[i], as the four vectors that make up a row."""
     a = b = c = d = splat(0)
     for i, weight in enumerate(weights):
         a += load(rows, (i, 0)) * weight

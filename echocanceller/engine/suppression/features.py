@@ -14,7 +14,7 @@ from echocanceller.engine.dsp.far_end import SILENT_POWER, FarEnd
 from echocanceller.engine.dsp.filter_bank import total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S
 from echocanceller.engine.health.monitor import Monitor, is_searching
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.engine.suppression.residual import Residual
 from echocanceller.jit.functions import clip, log2
@@ -41,32 +41,56 @@ from echocanceller.jit.lanes import (
     store,
 )
 
-BAND_FEATURES = 20
-FRAME_FEATURES = 16
-UNIT_DB = 16.0
-LIMIT = 3.96
-# The first feature is the error's level in each band against this power.
-_MIDDLE_POWER = 1e-7
-_FAINTEST_POWER = 1e-14
-_UNITS_PER_OCTAVE = 10 * np.log10(2) / UNIT_DB
+BAND_FEATURES = 20  # The rows of `per_band`.
+FRAME_FEATURES = 16  # The length of `per_frame`.
+UNIT_DB = 16.0  # A feature of 1 stands for this ratio.
+LIMIT = 3.96  # Features are clipped here, so that training can store each in a byte.
+_MIDDLE_POWER = 1e-7  # The first feature is the error's level in each band against this power.
+_FAINTEST_POWER = 1e-14  # Keeps ratios finite in digital silence.
+_UNITS_PER_OCTAVE = 10 * np.log10(2) / UNIT_DB  # Turns log₂ of a power ratio into units.
 
-# The rows of `powers`. Those up to `_COHERENCE` are features too, before `_ALIGNED` as ratios to the error.
-_ERROR, _MIC, _ESTIMATE, _SHADOW_RESIDUAL, _MAIN_RESIDUAL, _DISAGREEMENT = range(6)
-_RINGING, _FLOOR, _MEAN_ERROR, _ALIGNED, _COHERENCE, _MAIN_ERROR, _LAGGED, _POWERS = range(6, 14)
-# The features that follow them.
-_ECHOING, _LONG_RINGING, _PEAKINESS, _OVER_REFERENCE, _OVER_ESTIMATE = range(11, 16)
-_MAIN_OVER_BLEND, _TONALITY, _LAST_ERROR, _OVER_USUAL = range(16, BAND_FEATURES)
-# For training: the bands' features that are levels and not ratios, and three of the frame's features.
-MIC_LEVEL, REFERENCE_LEVELS = _ERROR, (_ALIGNED, _ECHOING)
-REFERENCE_PEAK, MIC_PEAK, FOUND = 0, 3, 9
+# The rows of `powers`. Those up to `_COHERENCE` are also rows of `per_band`, most as ratios to the error.
+_ERROR = 0  # The subband filters' blended error.
+_MIC = 1  # The microphone.
+_ESTIMATE = 2  # The main filter's echo estimate.
+_SHADOW_RESIDUAL = 3  # The residual echo that the shadow filter predicts.
+_MAIN_RESIDUAL = 4  # That which the main filter predicts, with the echo beyond its tail.
+_DISAGREEMENT = 5  # The difference between the two filters' errors.
+_RINGING = 6  # The echo estimate, with a reverberant decay.
+_FLOOR = 7  # The noise floor.
+_MEAN_ERROR = 8  # The error's running mean.
+_ALIGNED = 9  # The reference on the taps around the strongest arrival.
+_COHERENCE = 10  # Between the error and the echo estimate.
+_MAIN_ERROR = 11  # The main filter's error.
+_LAGGED = 12  # The magnitude of `Features.lagged`.
+_POWERS = 13  # How many rows there are.
 
-_LAG_SMOOTHING = 0.15
-_FAR_RING_DECAY, _LONG_RING_DECAY = 0.85, 0.93
-_USUAL_SMOOTHING = HOP_S / 2.0
-_PEAK_DECAY = 1 - HOP_S / 5.0
-# The usual ratio of the error to its cause is a running 40th percentile, whose steps (in units) shrink.
-_SHARE_ABOVE = 0.6
-_FIRST_STEPS, _LEAST_STEP = 2.0, 0.008
+# The other rows of `per_band`.
+_ECHOING = 11  # The reference that the envelope search expects to be echoing now.
+_LONG_RINGING = 12  # The echo estimate with a slower decay.
+_PEAKINESS = 13  # The error in the five nearest bands over that in this one.
+_OVER_REFERENCE = 14  # The error over the reference, against the usual value of that ratio.
+_OVER_ESTIMATE = 15  # Likewise over the echo estimate.
+_MAIN_OVER_BLEND = 16  # The main filter's error over the blend.
+_TONALITY = 17  # `_LAGGED` over the mean error.
+_LAST_ERROR = 18  # The last frame's error over this one's.
+_OVER_USUAL = 19  # The error against its own usual level.
+
+# Training changes the signals' levels, and so must know which features are not ratios.
+MIC_LEVEL = _ERROR  # The row of `per_band` that follows the microphone's level.
+REFERENCE_LEVELS = (_ALIGNED, _ECHOING)  # The rows that follow the reference's.
+REFERENCE_PEAK = 0  # The reference's peak level, in `per_frame`.
+MIC_PEAK = 3  # The microphone's peak level, in `per_frame`.
+FOUND = 9  # Whether an echo has been found, in `per_frame`.
+
+_LAG_SMOOTHING = 0.15  # For `Features.lagged`.
+_FAR_RING_DECAY = 0.85  # Of the echoing reference's power in a frame: an RT60 of 0.64 s.
+_LONG_RING_DECAY = 0.93  # For `_LONG_RINGING`: an RT60 of 1.4 s.
+_USUAL_SMOOTHING = HOP_S / 2.0  # For the means in `Features.usual`.
+_PEAK_DECAY = 1 - HOP_S / 5.0  # Of the microphone's peak.
+_FRACTION_ABOVE_USUAL = 0.6  # A usual ratio is a running 40th percentile.
+_PERCENTILE_STEP_GAIN = 2.0  # Its nth step is this over n + 10, in units.
+_LEAST_PERCENTILE_STEP = 0.008  # This is added to each step, so that it keeps tracking.
 
 
 class Features(NamedTuple):
@@ -78,7 +102,7 @@ class Features(NamedTuple):
     ringing_powers: Floats
     """The likely reference and the echo estimate, with a reverberant decay."""
     usual: Floats
-    """For those two and a constant: the mean, the error's usual ratio to it, and how often it was seen."""
+    """For those two and a constant: the mean, the error's usual ratio to it, and how often it was monitor."""
     last_error: Floats
     past_errors: Spectrum
     """Of one and of two frames ago."""
@@ -112,6 +136,7 @@ def _units(ratio: Lanes) -> Lanes:
 def _gather(
     features: Features, linear: FilterOutput, far: FarEnd, subband: Subband, residual: Residual, found: bool
 ) -> None:
+    """Fill `powers`: each signal in each bin, and then averaged into bands."""
     history, rows = far_end.history(far), 2 * LEAD_TAPS * subband.channels
     error, powers = linear.subband_error if found else linear.mic, features.bin_powers
     for first in range(0, CORE_BINS, LANES):
@@ -144,22 +169,25 @@ def _gather(
 
 
 @kernel
-def _surprise(features: Features, which: int, first: int, error: Lanes, cause: Lanes, rate: float) -> Lanes:
+def _excess_over_usual(
+    features: Features, which: int, first: int, error: Lanes, cause: Lanes, rate: float
+) -> Lanes:
     """The ratio of the error to `cause` (reference, echo estimate or constant), less its usual value."""
     usual = features.usual[which]
     mean, ratio = smooth(load(usual, (0, first)), cause, _USUAL_SMOOTHING), load(usual, (1, first))
-    surprise = log2(error / (cause + _FAINTEST_POWER)) * _UNITS_PER_OCTAVE - ratio
+    excess = log2(error / (cause + _FAINTEST_POWER)) * _UNITS_PER_OCTAVE - ratio
     counts = is_positive(cause - 0.1 * mean - _FAINTEST_POWER) * rate
     count = load(usual, (2, first)) + counts
-    step = counts * (_LEAST_STEP + _FIRST_STEPS / (count + 10))
+    step = counts * (_LEAST_PERCENTILE_STEP + _PERCENTILE_STEP_GAIN / (count + 10))
     store(usual, (0, first), mean)
-    store(usual, (1, first), ratio + step * (is_positive(surprise) - _SHARE_ABOVE))
+    store(usual, (1, first), ratio + step * (is_positive(excess) - _FRACTION_ABOVE_USUAL))
     store(usual, (2, first), count)
-    return clip(surprise, LIMIT)
+    return clip(excess, LIMIT)
 
 
 @kernel
 def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, rate: float) -> None:
+    """Fill `per_band`. The factors spread each feature over the range that `LIMIT` allows."""
     powers, out, ringing = features.powers, features.per_band, features.ringing_powers
     for first in range(0, BANDS, LANES):
         error = load(powers, (_ERROR, first)) + _FAINTEST_POWER
@@ -179,13 +207,17 @@ def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, 
         store(out, (_ECHOING, first), _units(echoing * (4e4 / far_peak)))
         store(out, (_LONG_RINGING, first), _units((long_ringing + _FAINTEST_POWER) / error))
         store(out, (_PEAKINESS, first), clip(_units(around / error) * 2, LIMIT))
-        store(out, (_OVER_REFERENCE, first), _surprise(features, 0, first, error, far_ringing, rate))
+        store(out, (_OVER_REFERENCE, first), _excess_over_usual(features, 0, first, error, far_ringing, rate))
         store(
             out,
             (_OVER_ESTIMATE, first),
-            _surprise(features, 1, first, error, load(powers, (_RINGING, first)), rate),
+            _excess_over_usual(features, 1, first, error, load(powers, (_RINGING, first)), rate),
         )
-        store(out, (_OVER_USUAL, first), _surprise(features, 2, first, error, splat(_MIDDLE_POWER), 1.0))
+        store(
+            out,
+            (_OVER_USUAL, first),
+            _excess_over_usual(features, 2, first, error, splat(_MIDDLE_POWER), 1.0),
+        )
 
         main_error = load(powers, (_MAIN_ERROR, first)) + _FAINTEST_POWER
         tonality = load(powers, (_LAGGED, first)) / (load(powers, (_MEAN_ERROR, first)) + _FAINTEST_POWER)
@@ -208,21 +240,27 @@ def update(
     undelayed: Spectrum,
     placed: bool,
 ) -> None:
-    now, reader, seen = features.now[0], far.now[0], health.now[0]
-    far_peak = reader.peak + SILENT_POWER
-    _gather(features, linear, far, subband, residual, seen.found)
-    _describe_bands(features, evidence.envelopes.echoing_power, far_peak, reader.activity * seen.found)
+    now, reference, monitor = features.now[0], far.now[0], health.now[0]
+    far_peak = reference.peak + SILENT_POWER
+    _gather(features, linear, far, subband, residual, monitor.found)
+    _describe_bands(features, evidence.envelopes.echoing_power, far_peak, reference.activity * monitor.found)
 
     mic_power = total_power(linear.mic, CORE_BINS)
     now.mic_peak = max(mic_power, now.mic_peak * _PEAK_DECAY)
     now.played_peak = max(total_power(undelayed, CORE_BINS), now.played_peak * _LONG_RING_DECAY)
     out = features.per_frame
-    out[0], out[1], out[2] = far_peak * 1e3, reader.power * 1e2 / far_peak, now.played_peak * 1e2 / far_peak
-    out[3], out[4] = now.mic_peak * 1e3, mic_power * 1e2 / (now.mic_peak + _FAINTEST_POWER)
-    out[5] = (seen.error_power + _FAINTEST_POWER) / (seen.mic_power + _FAINTEST_POWER)
-    out[6], out[7] = (evidence.search.now[0].score / 45) ** 2, subband.initial_covariance[1] + 1e-2
-    out[8] = (seen.far_silent_s * 10 + 1) ** 2
+    # First come power ratios, scaled to lie around 1, which are then turned into units together.
+    out[REFERENCE_PEAK] = far_peak * 1e3
+    out[1] = reference.power * 1e2 / far_peak
+    out[2] = now.played_peak * 1e2 / far_peak
+    out[MIC_PEAK] = now.mic_peak * 1e3
+    out[4] = mic_power * 1e2 / (now.mic_peak + _FAINTEST_POWER)
+    out[5] = (monitor.error_power + _FAINTEST_POWER) / (monitor.mic_power + _FAINTEST_POWER)
+    out[6] = (evidence.search.now[0].score / 45) ** 2
+    out[7] = subband.initial_covariance[1] + 1e-2
+    out[8] = (monitor.far_silent_s * 10 + 1) ** 2
     store(out, 0, _units(clip(load(out, 0), 1e10)))
-    out[FOUND], out[10], out[11], out[12] = seen.found, placed, is_searching(health), reader.activity
+    # The rest say how far the search for the echo has come.
+    out[FOUND], out[10], out[11], out[12] = monitor.found, placed, is_searching(health), reference.activity
     out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
-    out[14], out[15] = min(seen.played_without_echo_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)
+    out[14], out[15] = min(monitor.played_without_echo_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)

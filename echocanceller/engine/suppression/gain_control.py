@@ -8,17 +8,20 @@ from echocanceller.config.settings import GainControlSettings
 from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
 from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, smooth
 
-CEILING = 10 ** (-1 / 20)
-_SURE_PROBABILITY, _LIKELY_PROBABILITY, _UNLIKELY_PROBABILITY = 0.9, 0.5, 0.1
-# The talker's level is the mean over 2 s of speech, and counts after a syllable or two.
-_LEVEL_FRAMES, _LEAST_LEVEL_FRAMES = 2.0 / HOP_S, 0.3 / HOP_S
-_RISE_DB, _FALL_DB = 4 * HOP_S, 20 * HOP_S
-# The lift comes within a frame, bridges the gaps in a phrase, and is gone 0.4 s after the last word.
-_HOLD_S, _FADE_DB = 0.25, 200 * HOP_S
-# What lies under the voice is lifted with it, so the lift stops where that would pass this level.
-_LOUDEST_BACKGROUND_DBFS = -55.0
-_BACKGROUND_RISE, _BACKGROUND_FALL = 10 ** (2 * HOP_S), 0.05
-_LIMITER_RELEASE = 10 ** (1.5 * HOP_S)
+CEILING = 10 ** (-1 / 20)  # The limiter holds peaks to -1 dBFS.
+_SURE_PROBABILITY = 0.9  # Above this near-speech probability, a frame measures the talker's level.
+_LIKELY_PROBABILITY = 0.5  # Above this, it is lifted.
+_UNLIKELY_PROBABILITY = 0.1  # Below this, it measures the background.
+_LEVEL_FRAMES = 2.0 / HOP_S  # The talker's level is the mean over 2 s of speech.
+_LEAST_LEVEL_FRAMES = 0.3 / HOP_S  # It counts after a syllable or two.
+_RISE_DB = 4 * HOP_S  # The lift grows by at most 4 dB a second.
+_FALL_DB = 20 * HOP_S  # It shrinks by at most 20 dB a second.
+_HOLD_S = 0.25  # The lift bridges the gaps in a phrase.
+_FADE_DB = 200 * HOP_S  # It is then gone 0.4 s after the last word.
+_LOUDEST_BACKGROUND_DBFS = -55.0  # The lift stops where the background under the voice would pass this.
+_BACKGROUND_RISE = 10 ** (2 * HOP_S)  # The background's estimate rises by at most 20 dB a second.
+_BACKGROUND_SMOOTHING = 0.05  # Within that, it is an exponential average.
+_LIMITER_RELEASE = 10 ** (1.5 * HOP_S)  # The limiter's gain recovers by 30 dB a second.
 
 
 class GainControl(NamedTuple):
@@ -48,9 +51,10 @@ def create(settings: GainControlSettings) -> GainControl:
 
 @kernel
 def _adapt(control: GainControl, power: float, near_probability: float) -> None:
+    """Measure the talker or the background, and move the lift towards what the talker needs."""
     now = control.now[0]
     if near_probability < _UNLIKELY_PROBABILITY:
-        followed = smooth(now.background_power, power, _BACKGROUND_FALL)
+        followed = smooth(now.background_power, power, _BACKGROUND_SMOOTHING)
         now.background_power = min(followed, max(now.background_power, 1e-8) * _BACKGROUND_RISE)
     elif near_probability > _SURE_PROBABILITY:
         now.voice_frames += 1

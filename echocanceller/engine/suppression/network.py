@@ -24,12 +24,18 @@ from echocanceller.jit.functions import clip, exp2, log2, sigmoid, tanh
 from echocanceller.jit.kernel import Floats, copy, kernel, table, zeros
 from echocanceller.jit.lanes import LANES, Lanes, load, low_half, splat, store, total
 
-# The rows of `logits`. From the third on they hold each band's vote on one of `probabilities`.
-_GAIN, _SHARE, _FIRST_VOTE = range(3)
-# That the user has made a sound within 0.75 s, that they speak or sing now, and that they make any sound now.
-TURN, VOICE, SOUND = range(3)
-CELL_LIMIT = 8.0
-_LOG2_E = 1.442695
+# The rows of `logits`.
+_GAIN = 0  # Each band's gain.
+_MAIN_WEIGHT = 1  # How far each band's error moves from the blend to the main filter's.
+_FIRST_VOTE = 2  # From here on, each band's vote on one of `probabilities`.
+
+# The entries of `probabilities`.
+TURN = 0  # The user has made a sound within 0.75 s.
+VOICE = 1  # They speak or sing now.
+SOUND = 2  # They make any sound now.
+
+CELL_LIMIT = 8.0  # The LSTM's cells are clipped here.
+_LOG2_E = 1.442695  # eˣ is computed as a power of two.
 
 
 class Dense(NamedTuple):
@@ -149,6 +155,7 @@ def _step_lstm(gates: Floats, cells: Floats, hidden: Floats) -> None:
 
 @kernel
 def _count_votes(votes: Floats, from_context: Floats, probabilities: Floats) -> None:
+    """Each probability is σ(the mean of the bands' votes + the LSTM's own)."""
     for row in range(len(votes)):
         added = splat(0)
         for first in range(0, BANDS, LANES):
@@ -182,6 +189,6 @@ def gain(network: Network, first: int, exponent: float) -> Lanes:
 
 
 @kernel
-def share(network: Network, first: int) -> Lanes:
+def main_weight(network: Network, first: int) -> Lanes:
     """How far to go from the subband filters' blended error to the main one's, which spares a voice."""
-    return sigmoid(load(network.logits, (_SHARE, first)))
+    return sigmoid(load(network.logits, (_MAIN_WEIGHT, first)))

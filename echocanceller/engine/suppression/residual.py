@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.jit.kernel import (
     Floats,
@@ -27,28 +27,30 @@ from echocanceller.jit.lanes import (
     store,
 )
 
-_SMOOTHING = 0.15
-# The least that distortion and the tail past the filter leave of the echo, and its decay in a frame.
-_LEAK = 0.02
-_RING_DECAY = 0.8
-# The noise floor is a minimum, which climbs 4 dB a second and lies about 5 dB under the mean.
-_FLOOR_RISE = 10 ** (0.4 * HOP_S)
-NOISE_OVER_FLOOR = 3.0
+_SMOOTHING = 0.15  # For the running powers.
+_NONLINEAR_ECHO_FRACTION = 0.02  # The least of the echo's power that distortion leaves after the filter.
+_RING_DECAY = 0.8  # Of that echo's power in a frame.
+_FLOOR_RISE = 10 ** (0.4 * HOP_S)  # The noise floor is a tracked minimum, which climbs 4 dB a second.
+NOISE_OVER_FLOOR = 3.0  # That minimum lies about 5 dB under the noise's mean.
 # A floor far below the minimum over this window was set by a dropout or a fade-in, and is raised to meet it.
 _FLOOR_WINDOW_FRAMES = int(1.2 / HOP_S)
 
 
 class Residual(NamedTuple):
     echo_power: Floats
+    """The residual echo."""
     floor_power: Floats
     window_floor_power: Floats
     error_power: Floats
     estimate_power: Floats
+    """Of the main filter's echo estimate."""
     cross: Spectrum
     coherence: Floats
     """Between the error and the echo estimate: high when the path has changed, low under a near voice."""
     ringing_power: Floats
+    """The echo estimate's, with a reverberant decay."""
     subband_power: Floats
+    """Of the subband filters' error, whichever filter is selected."""
     now: Scalars
 
 
@@ -77,6 +79,7 @@ def _average(averages: Floats | Spectrum, first: int, value: Lanes) -> Lanes:
 
 @kernel
 def _track_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> None:
+    """Minimum statistics. `heard` is 1 in the bins that count, and 0 in those whose floor holds."""
     floor, least = load(residual.floor_power, first), minimum(load(residual.window_floor_power, first), level)
     # The compiler may reorder a blend by `heard` into a difference, which rounds a faint floor to 0.
     floor = minimum(floor * (1 + heard * (_FLOOR_RISE - 1)), maximum(level, floor * is_positive(0.5 - heard)))
@@ -105,7 +108,11 @@ def update(residual: Residual, linear: FilterOutput, subband: Subband, echo_foun
             error_power - _average(residual.subband_power, first, power(load(linear.subband_error, first))), 0
         )
         late = load(subband.tail.late_power, first)
-        echo_power = load(subband.shadow.residual_power, first) + maximum(_LEAK * ringing, late) + missed
+        echo_power = (
+            load(subband.shadow.residual_power, first)
+            + maximum(_NONLINEAR_ECHO_FRACTION * ringing, late)
+            + missed
+        )
         store(residual.echo_power, first, echo_power * echo_found)
 
         # The floor holds in digital silence, as from a noise gate, and until the averages have settled.

@@ -16,7 +16,7 @@ from echocanceller.engine.health.monitor import (
     jump_is_under_way,
     misfit_is_suspected,
 )
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.suppression import comfort_noise, features, network, wiener
 from echocanceller.engine.suppression.comfort_noise import ComfortNoise
@@ -37,7 +37,7 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import LANES, load, minimum, power, splat, sqrt, store
 
-_RELEASE_PER_FRAME = HOP_S / 0.7
+_RELEASE_PER_FRAME = HOP_S / 0.7  # When it is no longer needed, the suppressor fades out over 0.7 s.
 # Where the network is unsure, its gains lie midway, which leaves more echo than a listener likes. So they are
 # raised to this power, times `strength`.
 _EXPONENT = 1.7
@@ -60,9 +60,9 @@ class Suppressor(NamedTuple):
     wiener: Wiener
     comfort_noise: ComfortNoise
     band_gains: Floats
-    band_shares: Floats
-    """Of the main filter's error."""
-    shares: Floats
+    band_main_weights: Floats
+    """How far each band's error moves from the blend to the main filter's."""
+    main_weights: Floats
     gains: Floats
     error: Spectrum
     now: Scalars
@@ -83,22 +83,24 @@ def create(framing: Framing, bank: FilterBank, settings: SuppressorSettings, reb
         wiener=wiener.create(framing),
         comfort_noise=comfort_noise.create(framing, bank, settings),
         band_gains=zeros(BANDS),
-        band_shares=zeros(BANDS),
-        shares=zeros(CORE_BINS),
+        band_main_weights=zeros(BANDS),
+        main_weights=zeros(CORE_BINS),
         gains=zeros(framing.bins),
         error=spectra(framing.bins),
         now=scalars(
             is_muted=False,
             jump_was_under_way=False,
             frame=0,
+            # 1 while the gains apply in full, and 0 while the error passes unchanged.
             engagement=0.0,
+            # The smoothed probability that it is the user's turn.
             turn=0.0,
         ),
     )
 
 
 @kernel
-def _listen(suppressor: Suppressor, is_jumping: bool) -> None:
+def _run_network(suppressor: Suppressor, is_jumping: bool) -> None:
     """Run the network on this frame's features."""
     now = suppressor.now[0]
     now.frame += 1
@@ -118,13 +120,14 @@ def probability(suppressor: Suppressor, which: int) -> float:
 
 @kernel
 def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
+    """Move the error towards the main filter's, since the fast shadow filter takes a little of a voice."""
     for first in range(0, BANDS, LANES):
-        store(suppressor.band_shares, first, network.share(suppressor.network, first))
-    bands.spread(suppressor.band_shares, suppressor.shares)
+        store(suppressor.band_main_weights, first, network.main_weight(suppressor.network, first))
+    bands.spread(suppressor.band_main_weights, suppressor.main_weights)
     for first in range(0, CORE_BINS, LANES):
-        share = load(suppressor.shares, first) * suppressor.now[0].engagement
+        weight = load(suppressor.main_weights, first) * suppressor.now[0].engagement
         store(
-            suppressor.error, first, smooth(load(linear.error, first), load(linear.main_error, first), share)
+            suppressor.error, first, smooth(load(linear.error, first), load(linear.main_error, first), weight)
         )
 
 
@@ -132,6 +135,7 @@ def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
 def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual) -> None:
     gains, band_gains = suppressor.gains, suppressor.band_gains
     exponent, floor = _EXPONENT * suppressor.strength, suppressor.voice_floor * probability(suppressor, TURN)
+    # G = g + floor (1 − g), where g is the network's gain to the power `exponent`
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
         store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_muted))
@@ -166,7 +170,7 @@ def suppress(
         features.update(
             suppressor.features, linear, far, subband, residual, evidence, health, undelayed, placed
         )
-        _listen(suppressor, jump_is_under_way(health))
+        _run_network(suppressor, jump_is_under_way(health))
     may_echo = echo_may_sound(health) and (searching or found)
     engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
@@ -185,11 +189,11 @@ def suppress(
         if suppressor.reblends and found and not (misfit_is_suspected(health) or health.now[0].lost):
             _reblend(suppressor, linear)
     # Without a delay the Wiener gain has no estimate of the echo, so it lets nothing through.
-    blind = searching and (may_echo or not suppressor.removes_noise)
+    has_no_estimate = searching and (may_echo or not suppressor.removes_noise)
     for first in range(0, len(error), LANES):
         gain = load(suppressor.gains, first) if suppressor.learned else splat(1)
         if suppressor.classical:
-            gain = minimum(gain, load(suppressor.wiener.gains, first) * (not blind))
+            gain = minimum(gain, load(suppressor.wiener.gains, first) * (not has_no_estimate))
         store(suppressor.gains, first, 1 - now.engagement * (1 - gain))
     comfort_noise.listen(
         suppressor.comfort_noise, residual, searching and may_echo, health.now[0].far_silent_s

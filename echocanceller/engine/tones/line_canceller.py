@@ -3,6 +3,8 @@
 It works on the filter's error, before the suppressor. After it, the suppressor's gains would chop each tone
 up faster than a narrow notch can follow. Only the oldest hop of a frame's error is complete, so the notches
 run on that, and their tones are carried on to the frame's end. This adds no latency.
+
+A notch's angle is its frequency in radians a sample. A "look" is a new spectrum from `tone_finder`.
 """
 
 import math
@@ -14,7 +16,7 @@ from echocanceller.config.settings import Config
 from echocanceller.engine.dsp import filter_bank
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import TINY_POWER, Framing
-from echocanceller.engine.linear.output import FilterOutput
+from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.engine.tones import notches, tone_finder
 from echocanceller.engine.tones.notches import Notches
 from echocanceller.engine.tones.tone_finder import HOPS_PER_LOOK, MARGIN_BINS, ToneFinder
@@ -28,27 +30,28 @@ from echocanceller.jit.kernel import (
     zeros,
 )
 
-_NARROWEST_HZ, _STARTING_HZ = 2.0, 6.0
-# A voice's low harmonics are close together, so a low notch stays under this share of its frequency.
-_WIDEST_SHARE = 0.07
-_RIVAL_SHARE = 0.2
-_ZEROS_TIME_S = 0.04
-# The zeros learn at half speed when the other sound near a tone has this share of its power.
-_DISTURBING_SHARE = 0.05
-_BROADBAND_SHARE = 0.01
-# The mains barely moves, so its notches stop adapting under a voice, and are wide enough for its wander.
-_HUM_DISTURBING_SHARE, _HUM_NARROWEST_HZ = 0.01, 5.0
-# Other poles keep gliding between looks (the finder's spectra). A look corrects the speed by this gain.
-_GLIDE_GAIN, _GLIDE_KEPT = 0.15, 0.98
-_RING_UP_TIME_CONSTANTS, _RING_DOWN_PACE = 3, 4
-# Tones that are fewer of the finder's bins apart are one tone.
-_APART_BINS = 2.5
-_MAINS_TOLERANCE_HZ = 0.7
-_HARMONIC_LOOKS, _HARMONIC_BINS = 2.5, 0.3
-_MOST_HARMONICS = 20
-_MOST_DIPS = 3
-_MOST_HIDDEN_S = 20.0
-_DISPLACING_RATIO = 4.0
+_NARROWEST_HZ = 2.0  # A notch's least width.
+_STARTING_HZ = 6.0  # A new notch's width.
+_HUM_NARROWEST_HZ = 5.0  # A notch on mains hum stays wide enough for the mains' wander.
+_WIDEST_FRACTION = 0.07  # Of a notch's frequency, since a voice's low harmonics are close together.
+_RIVAL_WIDTH_FRACTION = 0.2  # The two trial sections are this much narrower and wider than the notch.
+_ZEROS_TIME_S = 0.04  # The time constant with which the zeros adapt.
+_HALF_STEP_RATIO = 0.05  # They adapt at half speed when other sound near a tone has this much of its power.
+_HUM_HALF_STEP_RATIO = 0.01  # The mains barely moves, so its notches slow down sooner.
+_BROADBAND_FRACTION = 0.01  # This much of the whole frame's power counts as near every tone.
+_GLIDE_GAIN = 0.15  # A pole keeps gliding between looks, and each look corrects its speed with this gain.
+_GLIDE_DECAY = 0.98  # What a look keeps of that speed.
+_RING_UP_TIME_CONSTANTS = 3  # A new notch settles for this long before its zeros adapt.
+_RING_DOWN_RATE = 4  # The power near a tone is forgotten at this multiple of the notch's 1 − r.
+_APART_BINS = 2.5  # Tones that are fewer of the finder's bins apart are one tone.
+_MAINS_TOLERANCE_HZ = 0.7  # How far from 50 or 60 Hz the mains may be.
+_HARMONIC_LOOKS = 2.5  # A harmonic of the mains gets a notch after this many looks.
+_HARMONIC_BINS = 0.3  # How near to a multiple of the mains it must lie, in the finder's bins.
+_MOST_HARMONICS = 20  # Higher multiples count as tones of their own.
+_MOST_DIPS = 3  # A notch is freed after this many successive looks without its tone.
+_MOST_HIDDEN_S = 20.0  # It is also freed once other sound has masked its tone for this long.
+_DISPLACING_RATIO = 4.0  # With no slot free, a new tone needs this multiple of the faintest one's power.
+# What is known of the tone in a slot.
 _WATCH = [
     ("level", "f8"),  # the tone's usual power
     ("nearby", "f8"),  # the power of the other sound near it
@@ -86,7 +89,7 @@ def create(framing: Framing, config: Config) -> LineCanceller:
         settings.max_width_hz,
         filter_bank.create(framing.hop, config.filter_bank.low_latency),
         tone_finder.create(framing, settings.enabled),
-        notches.create(slots, _RIVAL_SHARE),
+        notches.create(slots, _RIVAL_WIDTH_FRACTION),
         np.zeros(slots, _WATCH),
         zeros(framing.hop),
         zeros(framing.window),
@@ -126,10 +129,10 @@ def cancel(stage: LineCanceller, framing: Framing, linear: FilterOutput) -> None
 @kernel
 def _set_steps(stage: LineCanceller, framing: Framing, cleaned: Spectrum) -> None:
     """Glide each notch on, and slow its zeros while a voice is near its tone: they would learn the voice."""
-    everywhere = _BROADBAND_SHARE * total_power(cleaned, len(cleaned)) + TINY_POWER
+    broadband = _BROADBAND_FRACTION * total_power(cleaned, len(cleaned)) + TINY_POWER
     for slot in range(len(stage.watch)):
         tone, watch = stage.notches.tones[slot], stage.watch[slot]
-        below, nearby = int(tone.angle * framing.window / (2 * math.pi)), everywhere
+        below, nearby = int(tone.angle * framing.window / (2 * math.pi)), broadband
         for k in range(below, below + 2):
             nearby += cleaned[k].real ** 2 + cleaned[k].imag ** 2
         watch.age += framing.hop
@@ -137,11 +140,11 @@ def _set_steps(stage: LineCanceller, framing: Framing, cleaned: Spectrum) -> Non
             notches.turn(tone, tone.angle + watch.glide)
         width = 1 - stage.notches.sections[slot, 0].radius
         # The voice's effect on the notch decays with the notch's own time constant.
-        watch.nearby = max(nearby, watch.nearby / (1 + _RING_DOWN_PACE * width * framing.hop))
+        watch.nearby = max(nearby, watch.nearby / (1 + _RING_DOWN_RATE * width * framing.hop))
         if watch.age * width > _RING_UP_TIME_CONSTANTS or tone.step:
-            share = _HUM_DISTURBING_SHARE if watch.is_hum else _DISTURBING_SHARE
-            trust = 1 / (1 + watch.nearby / (share * watch.level + TINY_POWER))
-            tone.step = 2 * trust / (_ZEROS_TIME_S * framing.sample_rate)
+            half_step_ratio = _HUM_HALF_STEP_RATIO if watch.is_hum else _HALF_STEP_RATIO
+            step_fraction = 1 / (1 + watch.nearby / (half_step_ratio * watch.level + TINY_POWER))
+            tone.step = 2 * step_fraction / (_ZEROS_TIME_S * framing.sample_rate)
 
 
 @kernel
@@ -157,11 +160,11 @@ def _review(stage: LineCanceller, framing: Framing, mains: float) -> None:
         tone.narrowest = (
             (_HUM_NARROWEST_HZ if watch.is_hum else _NARROWEST_HZ) * math.pi / framing.sample_rate
         )
-        # `weight` sums the zeros' steps, so this is their mean trust.
-        trust = tone.weight * _ZEROS_TIME_S / (2 * HOPS_PER_LOOK * framing.hop_s)
+        # `weight` sums the zeros' steps, so this is the mean fraction of a full step that they took.
+        step_fraction = tone.weight * _ZEROS_TIME_S / (2 * HOPS_PER_LOOK * framing.hop_s)
         notches.steer(stage.notches, slot, True)
-        pull = _GLIDE_GAIN * trust * (tone.angle - before) / HOPS_PER_LOOK
-        watch.glide = 0.0 if watch.is_hum else _GLIDE_KEPT * watch.glide + pull
+        pull = _GLIDE_GAIN * step_fraction * (tone.angle - before) / HOPS_PER_LOOK
+        watch.glide = 0.0 if watch.is_hum else _GLIDE_DECAY * watch.glide + pull
         nearest = min(
             max(int(tone.angle / bin_angle + 0.5), MARGIN_BINS + 2), len(finder.powers) - MARGIN_BINS - 3
         )
@@ -172,7 +175,7 @@ def _review(stage: LineCanceller, framing: Framing, mains: float) -> None:
         )
         for k in range(nearest - 2, nearest + 3):
             power, seen = max(power, finder.powers[k]), seen or tone_finder.is_peak(finder, k)
-        watch.dips = watch.dips + 1 if power <= tone_finder.DIP * watch.level and not seen else 0
+        watch.dips = watch.dips + 1 if power <= tone_finder.DIP_THRESHOLD * watch.level and not seen else 0
         watch.hidden = 0 if seen else watch.hidden + 1
         if seen:
             watch.level = min(power, 1.5 * watch.level)
@@ -190,6 +193,7 @@ def _mains_angle(stage: LineCanceller, framing: Framing) -> float:
     for slot in range(len(stage.watch)):
         hertz = stage.notches.tones[slot].angle * framing.sample_rate / (2 * math.pi)
         multiple = 1 if hertz < 80 else 2
+        # Near 50 or 60 Hz, which lie 5 Hz either side of 55.
         is_mains = abs(abs(hertz / multiple - 55) - 5) < _MAINS_TOLERANCE_HZ
         if is_mains and stage.watch[slot].level > strongest:
             angle, strongest = stage.notches.tones[slot].angle / multiple, stage.watch[slot].level
@@ -224,6 +228,6 @@ def _adopt(stage: LineCanceller, framing: Framing, mains: float) -> None:
         if is_new and level > _DISPLACING_RATIO * watch[slot].level:
             tone = tones[slot]
             tone.narrowest, tone.step, watch[slot].glide = _NARROWEST_HZ * per_hz, 0.0, 0.0
-            tone.widest = min(stage.widest_hz * per_hz, _WIDEST_SHARE * angle / 2)
+            tone.widest = min(stage.widest_hz * per_hz, _WIDEST_FRACTION * angle / 2)
             watch[slot].level, watch[slot].age, watch[slot].dips, watch[slot].hidden = level, 0, 0, 0
             notches.start(stage.notches, slot, angle, 1 - _STARTING_HZ * per_hz, level)

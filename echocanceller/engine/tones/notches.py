@@ -13,11 +13,10 @@ import numpy as np
 
 from echocanceller.jit.kernel import Floats, Scalars, kernel, smooth
 
-_POWER_SMOOTHING = 0.002
-_TINY = 1e-30
-# Closer to 0 or π, a pole pair cannot be told from a real pole.
-_LEAST_ANGLE = 1e-3
-_MAIN, _NARROWER, _WIDER = range(3)
+_POWER_SMOOTHING = 0.002  # For a section's usual power, in each sample.
+_TINY = 1e-30  # Stands in for zero in a divisor.
+_LEAST_ANGLE = 1e-3  # Closer to 0 or π, a pole pair cannot be told from a real pole.
+_MAIN, _NARROWER, _WIDER = range(3)  # The columns of `sections`.
 
 
 class Notches(NamedTuple):
@@ -25,22 +24,22 @@ class Notches(NamedTuple):
     """A record for each slot. The caller sets `step`, `background`, `narrowest` and `widest`."""
     sections: Scalars
     """For each slot, the section whose output is subtracted and its two rivals."""
-    rival_share: float
+    rival_fraction: float
     rival_step: float
-    """A rival's 1 − r differs from the main section's by this share of it, plus this step."""
+    """A rival's 1 − r differs from the main section's by `rival_fraction` of it, plus this step."""
     decoupled: bool
-    """Whether a section hears x less the other tones. The paper's hear all, and leak their neighbours."""
+    """Whether a section's input is x less the other tones. In the paper it is x, so neighbours interfere."""
 
 
 def _records(names: str, *shape: int) -> Scalars:
     return np.zeros(shape, [(name, "f8") for name in names.split()])
 
 
-def create(slots: int, rival_share: float, rival_step: float = 0.0, decoupled: bool = True) -> Notches:
+def create(slots: int, rival_fraction: float, rival_step: float = 0.0, decoupled: bool = True) -> Notches:
     """`angle` is 0 in a free slot. `background` is the power of white noise as dense as that by the tone."""
     tones = _records("angle cos sin expected step background narrowest widest weight c_sum d_sum", slots)
     sections = _records("radius c d u u1 y power cost", slots, 3)
-    return Notches(tones, sections, rival_share, rival_step, decoupled)
+    return Notches(tones, sections, rival_fraction, rival_step, decoupled)
 
 
 @kernel
@@ -61,7 +60,7 @@ def _retune(
     notches: Notches, slot: int, radius: float, tone_in: complex, gain: complex, power: float
 ) -> None:
     """Put all three sections in the state that a tone at the pole's angle would have left them in."""
-    tone, spread = notches.tones[slot], notches.rival_share * (1 - radius) + notches.rival_step
+    tone, spread = notches.tones[slot], notches.rival_fraction * (1 - radius) + notches.rival_step
     for k in range(3):
         section = notches.sections[slot, k]
         width = 1 - radius + spread * (int(k == _WIDER) - int(k == _NARROWER))
@@ -97,6 +96,7 @@ def run(notches: Notches, samples: Floats, lines: Floats) -> None:
     tones, sections = notches.tones, notches.sections
     for n in range(len(samples)):
         x, total, expected = float(samples[n]), 0.0, 0.0
+        # Predict each tone's next sample, to take it out of the other sections' inputs.
         for slot in range(len(tones)):
             tone, s = tones[slot], sections[slot, _MAIN]
             is_subtracted = notches.decoupled and tone.angle > 0
@@ -150,6 +150,7 @@ def steer(notches: Notches, slot: int, moves_angle: bool) -> None:
         cosine = (d + 2 * radius * tone.cos) / (2 * radius * radius)
         if abs(cosine) < 1:
             turn(tone, math.acos(cosine))
+    # Restart all three sections around the best one, from the tone's phasor and that section's gain at it.
     delay = complex(tone.cos, -tone.sin)
     denominator = 1 + best.radius * delay * (best.radius * delay - 2 * old_cos)
     size = denominator.real**2 + denominator.imag**2

@@ -23,17 +23,16 @@ from echocanceller.jit.kernel import (
     zeros,
 )
 
-WINDOW_HOPS = 48
-HOPS_PER_LOOK = 12
-# Under this share of its usual power, a tone has stopped.
-DIP = 0.2
-_LOWEST_HZ = 30
-_FAINTEST_POWER = 1e-8
-# A peak is compared with the bins that lie from this near to this far on either side.
-_NEAR_FLANK, MARGIN_BINS = 3, 6
-_PROMINENCE = 10.0
-_HIDDEN_PENALTY = 0.1
-_RISE_SMOOTHING = 0.2
+WINDOW_HOPS = 48  # The spectrum spans 360 ms, so its bins are 2.8 Hz apart.
+HOPS_PER_LOOK = 12  # A new spectrum, or "look", is taken every 90 ms.
+DIP_THRESHOLD = 0.2  # Under this fraction of its usual power, a tone has stopped.
+_LOWEST_HZ = 30  # No tone is looked for below this.
+_FAINTEST_POWER = 1e-8  # Nor under -80 dBFS.
+_NEAR_FLANK = 3  # A peak is compared with the bins from this far away on either side.
+MARGIN_BINS = 6  # Those flanks end this far away.
+_PROMINENCE_RATIO = 10.0  # A peak has this multiple of the flanks' mean power.
+_HIDDEN_PENALTY = 0.1  # What a score loses in a look that shows neither a peak nor a dip.
+_LEVEL_RISE_FRACTION = 0.2  # A peak's level rises by at most this much in a look.
 
 
 class ToneFinder(NamedTuple):
@@ -90,10 +89,10 @@ def listen(finder: ToneFinder, hop: Floats) -> bool:
         for beside in range(k - 1, k + 2 if peak else 0):
             source = beside if scores[1, beside] > scores[1, source] else source
         score, level = scores[1, source], levels[1, source]
-        if powers[k] < DIP * level or score <= 0:
+        if powers[k] < DIP_THRESHOLD * level or score <= 0:
             score, level = np.float32(0), powers[k]
         scores[0, k] = score + (1 if peak else -_HIDDEN_PENALTY)
-        levels[0, k] = min(powers[k], smooth(level, 2 * level, _RISE_SMOOTHING)) if peak else level
+        levels[0, k] = min(powers[k], smooth(level, 2 * level, _LEVEL_RISE_FRACTION)) if peak else level
     return True
 
 
@@ -102,7 +101,7 @@ def is_peak(finder: ToneFinder, k: int) -> bool:
     powers = finder.powers
     if powers[k] <= max(powers[k - 1], _FAINTEST_POWER) or powers[k] < powers[k + 1]:
         return False
-    return powers[k] > _PROMINENCE * flank_power(finder, k)
+    return powers[k] > _PROMINENCE_RATIO * flank_power(finder, k)
 
 
 @kernel

@@ -91,7 +91,7 @@ def test_affine_projection(system, order):
 @pytest.mark.parametrize("gamma", [15, 30, 1000])
 def test_fast_hinf_equals_the_papers_riccati_form(system, gamma):
     x, vectors, mic = system
-    rho, start_energy = 1 - gamma**-2, fast_hinf.INITIAL_ENERGY_SHARE * TAPS
+    rho, start_energy = 1 - gamma**-2, fast_hinf.INITIAL_ENERGY_FRACTION * TAPS
     w, sigma, expected = np.zeros(TAPS), np.diag(rho ** np.arange(-1.0, TAPS - 1) / start_energy), []
     for u, y in zip(vectors, mic, strict=True):
         expected.append(w @ u)
@@ -100,7 +100,7 @@ def test_fast_hinf_equals_the_papers_riccati_form(system, gamma):
         r_e = np.diag([rho, -rho * gamma**2]) + c @ sigma @ c.T
         sigma = (sigma - sigma @ c.T @ np.linalg.solve(r_e, c @ sigma)) / rho
 
-    state = fast_hinf.create(FastHinfSettings(gamma=gamma), TAPS, HOP)._replace(dither_share=0.0)
+    state = fast_hinf.create(FastHinfSettings(gamma=gamma), TAPS, HOP)._replace(dither_fraction=0.0)
     hinf_restart(state)
     assert estimates(hinf_hop, state, x, mic) == pytest.approx(expected, abs=1e-4)
     assert state.now["failures"] == 0
