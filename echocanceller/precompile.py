@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
+from echocanceller.config.loading import ConfigSource
+from echocanceller.engine.canceller import EchoCanceller, as_config
 from echocanceller.jit.cache import share_cache
 from echocanceller.live.graph_controller import compile_streams
 

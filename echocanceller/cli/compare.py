@@ -121,13 +121,13 @@ def _report(comparison: "Comparison", is_folder: bool, as_json: bool) -> None:
 
 
 def _save(comparison: "Comparison", save: Path | None, plot: Path | None) -> None:
-    from echocanceller.config.loading import dump_config
+    from echocanceller.config.loading import dump_changes
     from echocanceller.files.whole_files import write_text
 
     best = comparison.ranking[0]
     if save:
         heading = f"# The best of {len(comparison.ranking)} in `echocanceller compare`: {plain(best.name)}\n"
-        write_text(save, heading + dump_config(best.config))
+        write_text(save, heading + dump_changes(best.config))
         say(f"Saved {best.name} as {save}")
     if plot:
         from echocanceller.ui.report.compare_figure import compare_figure

@@ -122,7 +122,7 @@ def _print_report(route: "Route", findings: list["Finding"]) -> None:
 
 
 def _save(found: "Measurement", rate: int, config_path: Path | None, response_path: Path | None) -> None:
-    from echocanceller.config.loading import dump_config, load_config
+    from echocanceller.config.loading import dump_changes, load_config
     from echocanceller.doctor.advice import matching_settings
     from echocanceller.recording.wav_writer import WavWriter
 
@@ -130,7 +130,7 @@ def _save(found: "Measurement", rate: int, config_path: Path | None, response_pa
         raise RunError("No echo was heard, so there is nothing to save.")
     if config_path:
         config = load_config(None, matching_settings(found))
-        changes = dump_config(config, only_changes=True)
+        changes = dump_changes(config)
         heading = "# From `echocanceller doctor`. What is not named here keeps its default.\n"
         is_default = config == load_config()
         config_path.write_text(

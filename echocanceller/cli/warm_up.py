@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from echocanceller.cli.common.options import announce_compiling
+from echocanceller.cli.common.options import announce_compiling, config_from_options
 from echocanceller.errors import RunError
 from echocanceller.ui.terminal.messages import say
 
@@ -24,7 +24,7 @@ def warm_up(
     import echocanceller
 
     announce_compiling()
-    folder = echocanceller.warm_up(*configs or [])
+    folder = echocanceller.warm_up(*(config_from_options(source, None, None) for source in configs or []))
     if folder is None:
         raise RunError("Nothing was saved. Set NUMBA_CACHE_DIR to a folder that can be written.")
     say(f"Ready. The compiled code is in {folder}")

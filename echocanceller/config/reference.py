@@ -3,13 +3,11 @@
 python -m echocanceller.config.reference > docs/settings.md
 """
 
-import functools
 import itertools
-import json
 import textwrap
 
 from echocanceller.config.loading import dump_config, presets
-from echocanceller.config.schema import SETTINGS
+from echocanceller.config.schema import SETTINGS, value_text, values_of
 from echocanceller.config.settings import Config
 
 PAGE_HEAD = """\
@@ -17,16 +15,6 @@ PAGE_HEAD = """\
 
 Every setting, generated from the code by `make docs`. [Configuration](configuration.md) says how to set them,
 and [Tuning](tuning.md) which to try."""
-
-
-def value_of(config: Config, key: str) -> object:
-    return functools.reduce(getattr, key.split("."), config)
-
-
-def value_text(value: object) -> str:
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return value if isinstance(value, str) else json.dumps(value)
 
 
 def commented_yaml(config: Config) -> str:
@@ -49,11 +37,11 @@ def commented_yaml(config: Config) -> str:
 
 
 def reference_page() -> str:
-    lines = [PAGE_HEAD]
+    lines, defaults = [PAGE_HEAD], values_of(Config())
     for section, keys in itertools.groupby(SETTINGS, lambda key: key.partition(".")[0]):
         lines += ["", f"## {section}", "", "| Key | Default | Takes | Meaning |", "|---|---|---|---|"]
         for key in keys:
-            setting, default = SETTINGS[key], value_text(value_of(Config(), key))
+            setting, default = SETTINGS[key], value_text(defaults[key])
             lines.append(f"| `{key}` | `{default}` | {setting.expected} | {setting.field.description} |")
     lines += ["", "## Presets", "", "| Name | For |", "|---|---|"]
     for name, path in presets().items():

@@ -1,139 +1,157 @@
-"""Reads a YAML file into a node tree with line numbers, within limits far above any real config."""
+"""Reads a YAML file as dotted keys with their lines, within limits far above any real config."""
 
-import codecs
-import re
-from collections.abc import Iterator
+import json
+import unicodedata
+from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import yaml
 
+from echocanceller.config.schema import SECTIONS, quote
 from echocanceller.errors import InputError
 
-MAX_FILE_BYTES = 256 * 1024
-MAX_DEPTH = 20
-MAX_NODES = 10_000
-"""Keys and values, with every alias counted as what it stands for."""
-MAX_CHARACTERS = 1_000_000
-"""The text of all keys and values, counted likewise."""
+_MAX_FILE_BYTES = 256 * 1024
+_MAX_DEPTH = 20
+# Keys and values, and their text. An alias counts as all that it stands for.
+_MAX_SIZE = {"items": 10_000, "characters": 1_000_000}
+# The parser quotes names in full, and a name can be as long as the file.
 _MAX_QUOTED_CHARACTERS = 120
-
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_MERGE_TAG = "tag:yaml.org,2002:merge"
+# The likely cause of a syntax error, by the character at which the parser stopped.
+_SYNTAX_HINTS = {
+    "\t": "a tab; YAML takes only spaces for indenting and separating",
+    "`": "a Markdown code fence; delete the lines that start with ```",
 }
-# Read as their plain forms: the byte-order marks inside joined files, the no-break spaces of text copied from
-# a web page, and the full-width characters of East Asian keyboards.
-PLAIN_FORMS = {0xFEFF: "", 0xA0: " ", 0x3000: " "} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 
 
-def read_yaml(path: Path) -> yaml.Node | None:
-    """The file's one document, or None if it holds nothing."""
-    text = _decode(_read_bytes(path), path)
+class YamlValue(NamedTuple):
+    text: str
+    """Left for the setting's own type to read: YAML 1.1 would take 1e-3 for text and 010 for 8."""
+    line: int
+
+
+def read_yaml(path: Path) -> dict[str, YamlValue]:
+    """The file's values by dotted key. A section that holds settings is listed too, with no text."""
     try:
-        _check_limits(text, path)
-        documents = [node for node in yaml.compose_all(text, yaml.SafeLoader) if node.value != ""]
+        return _parse(_read_text(path))
+    except _LineError as error:
+        line, problem = error.args
+        raise InputError(f"{path}:{line}: {problem}") from None
     except yaml.MarkedYAMLError as error:
-        raise InputError(_syntax_message(error, text, path)) from None
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise InputError(f"{path}:{line}: holds a control character; is this a YAML text file?") from None
-    if len(documents) > 1:
-        raise InputError(f"{path}:{documents[1].start_mark.line + 1}: a second document; a config has one")
-    return documents[0] if documents else None
+        raise InputError(f"{path}:{_explain(error)}") from None
+    except yaml.reader.ReaderError:
+        raise InputError(f"{path}: holds a control character; is this a YAML text file?") from None
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(_MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read the config: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than {MAX_FILE_BYTES // 1024} KiB, the limit for a config")
-    return data
+    if len(data) > _MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than {_MAX_FILE_BYTES // 1024} KiB, the limit for a config")
+    # YAML marks its encodings as JSON does. Settings are ASCII, so a legacy code page harms only comments.
+    text = data.decode(json.detect_encoding(data), "replace")
+    # PyYAML stumbles on no-break spaces, full-width forms, a joined file's byte-order mark and trailing tabs.
+    text = unicodedata.normalize("NFKC", text)
+    return "".join(line.lstrip("\ufeff").rstrip() + "\n" for line in text.splitlines())
 
 
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and len(data) > 1 and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+class _LineError(Exception):
+    """Takes a line's number, and what is wrong there."""
+
+
+def _line(item: Any) -> int:
+    return item.start_mark.line + 1
+
+
+class _LimitedLoader(yaml.SafeLoader):
+    """Stops at the first node that passes a limit."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = 0
+        self._size: Counter[str] = Counter()
+        self._node_sizes: dict[yaml.Node, Counter[str]] = {}
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
+        event, size_before = self.peek_event(), self._size.copy()
+        if self._depth > _MAX_DEPTH:
+            raise _LineError(_line(event), f"nested deeper than {_MAX_DEPTH} levels, the limit for a config")
+        self._depth += 1
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if not isinstance(event, yaml.AliasEvent):
+            self._size.update(items=1, characters=len(getattr(event, "value", "")))
+            self._node_sizes[node] = self._size - size_before
+        elif node in self._node_sizes:
+            self._size.update(self._node_sizes[node])
+        else:
+            raise _LineError(_line(event), f"the alias {quote(event.anchor)} contains itself")
+        for unit, limit in _MAX_SIZE.items():
+            if self._size[unit] > limit:
+                raise _LineError(_line(event), f"expands to more than {limit} {unit}, the limit for a config")
+        return node
+
+
+def _parse(text: str) -> dict[str, YamlValue]:
+    loader = _LimitedLoader(text)
+    documents = []
     try:
-        # Keys and values are ASCII, so a legacy code page can only matter in comments.
-        text = data.decode(encoding, "replace" if encoding == "utf-8" else "strict")
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: is not valid {encoding.upper()} text; save it as UTF-8") from None
-    text = text.translate(PLAIN_FORMS)
-    return "\n".join(line.rstrip(" \t") for line in re.split(r"\r\n?|\n", text))
-
-
-class _Size(NamedTuple):
-    nodes: int
-    characters: int
-
-
-def _check_limits(text: str, path: Path) -> None:
-    """Walks the parser's events, which builds nothing, so a hostile file is refused before it expands."""
-    nodes = characters = 0
-    open_collections: list[tuple[str | None, _Size]] = []
-    anchor_sizes: dict[str | None, _Size] = {}
-    for event in _events(text, path):
-        where = f"{path}:{event.start_mark.line + 1 if event.start_mark else 1}"
-        added = _Size(0, 0)
-        if isinstance(event, yaml.CollectionStartEvent):
-            open_collections.append((event.anchor, _Size(nodes, characters)))
-            added = _Size(1, 0)
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = open_collections.pop()
-            anchor_sizes[anchor] = _Size(nodes - before.nodes, characters - before.characters)
-        elif isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in open_collections):
-                raise InputError(f"{where}: the alias *{_shortened(str(event.anchor))} contains itself")
-            added = anchor_sizes.get(event.anchor, _Size(1, 0))
-        elif isinstance(event, yaml.ScalarEvent):
-            added = anchor_sizes[event.anchor] = _Size(1, len(event.value))
-        nodes, characters = nodes + added.nodes, characters + added.characters
-        if len(open_collections) > MAX_DEPTH:
-            raise InputError(f"{where}: nested deeper than {MAX_DEPTH} levels, the limit for a config")
-        if nodes > MAX_NODES:
-            raise InputError(f"{where}: expands to more than {MAX_NODES} items, the limit for a config")
-        if characters > MAX_CHARACTERS:
-            raise InputError(
-                f"{where}: expands to more than {MAX_CHARACTERS} characters, the limit for a config"
-            )
-
-
-def _events(text: str, path: Path) -> Iterator[yaml.Event]:
-    parser = yaml.SafeLoader(text)
-    try:
-        while parser.check_event():
-            yield parser.get_event()
+        while loader.check_node():
+            if (node := loader.get_node()) and not node.tag.endswith(":null"):
+                documents.append(node)
     except (ValueError, OverflowError):
         # PyYAML hands the digits of an escape to chr(), and those of a %YAML line to int(), unchecked.
-        if text[: parser.index].endswith("\\U"):
-            problem = f"the escape \\U{parser.prefix(8)} is past \\U0010FFFF, the last Unicode character"
+        raise _LineError(loader.line + 1, "not valid YAML: an escape or a version is out of range") from None
+    if len(documents) > 1:
+        raise _LineError(_line(documents[1]), "a second document; a config has one")
+    if not documents:
+        return {}
+    if not isinstance(documents[0], yaml.MappingNode):
+        expected = "expected settings as 'key: value', with a space after the colon"
+        raise _LineError(_line(documents[0]), f"{expected}; found {quote(_text(documents[0]))}")
+    return _flatten(documents[0], "")
+
+
+def _flatten(section: yaml.MappingNode, prefix: str) -> dict[str, YamlValue]:
+    """A section's own keys win over those that `<<: *alias` merges in, and an earlier alias over a later."""
+    merged: dict[str, YamlValue] = {}
+    own: dict[str, YamlValue] = {}
+    for key_node, node in section.value:
+        sources = node.value if isinstance(node, yaml.SequenceNode) else [node]
+        if key_node.tag == _MERGE_TAG and all(isinstance(source, yaml.MappingNode) for source in sources):
+            for source in sources:
+                merged = _flatten(source, prefix) | merged
+            continue
+        key, line = prefix + _text(key_node), _line(key_node)
+        if key in SECTIONS and isinstance(node, yaml.MappingNode):
+            found = {key: YamlValue("", line)} | _flatten(node, key + ".")
         else:
-            problem = "a number with too many digits"
-        raise InputError(f"{path}:{parser.line + 1}: not valid YAML: {problem}") from None
+            found = {key: YamlValue(_text(node), line)}
+        if twice := next((name for name in found if name in own), None):
+            raise _LineError(
+                found[twice].line, f"duplicate key {quote(twice)}, first on line {own[twice].line}"
+            )
+        own |= found
+    return merged | own
 
 
-def _shortened(text: str) -> str:
-    """The parser quotes names in full, and a name can be as long as the file."""
-    return text if len(text) <= _MAX_QUOTED_CHARACTERS else text[:_MAX_QUOTED_CHARACTERS] + "..."
+def _text(node: Any) -> str:
+    """A list or a mapping is no setting's value, so it is only quoted, as it was written."""
+    if isinstance(node, yaml.ScalarNode):
+        return node.value
+    return node.start_mark.buffer[node.start_mark.pointer : node.end_mark.pointer]
 
 
-def _syntax_message(error: yaml.MarkedYAMLError, text: str, path: Path) -> str:
-    mark, problem = error.problem_mark or error.context_mark, _shortened(str(error.problem))
-    if mark is None:
-        return f"{path}: not valid YAML: {problem}"
-    if text[mark.index : mark.index + 1] == "\t":
-        return f"{path}:{mark.line + 1}: a tab; YAML takes only spaces for indenting and separating"
-    if text.startswith("```", mark.index):
-        return f"{path}:{mark.line + 1}: a Markdown code fence; delete the lines that start with ```"
-    message = f"{path}:{mark.line + 1}: not valid YAML: {problem}"
-    if error.context_mark and error.context_mark.line != mark.line:
-        message += f" ({_shortened(str(error.context))} from line {error.context_mark.line + 1})"
+def _explain(error: Any) -> str:
+    """A syntax error's line and its likely cause."""
+    mark, context = error.problem_mark, error.context_mark
+    if hint := _SYNTAX_HINTS.get(mark.buffer[mark.pointer]):
+        return f"{mark.line + 1}: {hint}"
+    message = f"{mark.line + 1}: not valid YAML: {error.problem[:_MAX_QUOTED_CHARACTERS]}"
+    if context and context.line != mark.line:
+        message += f" ({error.context[:_MAX_QUOTED_CHARACTERS]} from line {context.line + 1})"
     return message + ". Check the indenting, the quotes and the space after each colon"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.config.cautions import cautions
-from echocanceller.config.loading import load_config
+from echocanceller.config.loading import ConfigSource, load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
@@ -47,7 +47,6 @@ from echocanceller.recording.recorder import Recorder
 # What was played this long before an echo's delay can still be heard.
 _RINGING_MS = 500
 
-ConfigSource = Config | str | os.PathLike[str] | None
 """A config, a preset's name or the path of a YAML file. None gives the defaults."""
 
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from echocanceller import Config, InputError, load_config
-from echocanceller.config.loading import dump_config, presets
+from echocanceller.config.loading import dump_changes, dump_config, presets
 from echocanceller.config.reference import reference_page
 from echocanceller.config.schema import SECTIONS, SETTINGS, nearest_key
 from echocanceller.engine.state import create_state
@@ -22,6 +22,7 @@ FORMS = {
     "trailing tabs": lambda text: text.replace("\n", "\t\n").encode(),
     "no-break spaces": lambda text: text.replace(" ", "\N{NO-BREAK SPACE}").encode(),
     "wide forms": lambda text: text.translate({ord(c): ord(c) + 0xFEE0 for c in ":128s"}).encode(),
+    "joined, each part with a mark": lambda text: text.replace("\n\n", "\n\ufeff").encode("utf-8-sig"),
     "document markers": lambda text: f"---\n{text}\n...\n".encode(),
     "quoted values": lambda text: re.sub(r"(?m)^( *\w+): ([^\s#]+)", r'\1: "\2"', text).encode(),
     "capitals": lambda text: re.sub(r"(?m)^( *\w+:)( .+)", lambda m: m[1] + m[2].upper(), text).encode(),
@@ -78,6 +79,9 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *
 LONG = "x" * 100_000
 MISTAKES = {
     "typo": ("filter:\n  tail_sm: 64", r":2: unknown key 'filter.tail_sm'. Did you mean filter.tail_ms\?"),
+    "unknown preset": ("\npreset: voice_agnet", r":2: no preset is called .* Did you mean voice-agent\?"),
+    "indented preset": ("filter:\n  preset: nlms", r":2: .*an unindented 'preset:'"),
+    "a list for a value": ("filter:\n  tail_ms: [64, 128]", r":2: .*found '\[64, 128\]'"),
     "wrong section": ("delay:\n  tail_ms: 64", r":2: .* Did you mean filter.tail_ms\?"),
     "choice": ("filter:\n  algorithm: nmls", r":2: .*expected one of subband, .* Did you mean nlms\?"),
     "too long a filter": (
@@ -101,16 +105,16 @@ MISTAKES = {
     "list": ("- filter", r":1: expected settings"),
     "two documents": ("filter: {}\n---\ndelay: {}", r":3: a second document"),
     "open quote": ("filter:\n  algorithm: 'nlms\n", r"not valid YAML.*line 2"),
-    "binary": (b"RIFF\x01\x02\x00\x00WAVE", r":1: .*control character"),
+    "binary": (b"RIFF\x01\x02\x00\x00WAVE", r": holds a control character"),
     "python tag": ("filter: !!python/object/apply:os.getcwd []", r":1: filter: expected a section"),
     "size": ("#" * 300_000, r"larger than 256 KiB"),
     "nesting": ("[" * 5000, r"nested deeper than 20"),
     "alias bomb": (BOMB, r"expands to more than 10000"),
     "alias loop": ("filter: &a {<<: *a}", r":1: .*contains itself"),
-    "escape past Unicode": ('filter:\n  algorithm: "\\U00110000"', r":2: .*\\U00110000 is past \\U0010FFFF"),
-    "escape past 31 bits, in a key": ('"\\UFFFFFFFF": 1', r":1: .*\\UFFFFFFFF is past"),
+    "escape past Unicode": ('filter:\n  algorithm: "\\U00110000"', r":2: .*an escape .*out of range"),
+    "escape past 31 bits, in a key": ('"\\UFFFFFFFF": 1', r":1: .*an escape .*out of range"),
     "half a surrogate pair": ('"\\ud800": 1', r":1: unknown key '\\ud800'"),
-    "endless version": ("%YAML 1." + "1" * 5000 + "\n---\n{}", r":1: .*too many digits"),
+    "endless version": ("%YAML 1." + "1" * 5000 + "\n---\n{}", r":1: .*a version is out of range"),
     "aliases of a long value": (f"a: &a {LONG}\nb: [{'*a,' * 9000}]", r":2: .*1000000 characters"),
     "aliases of a long key": (f"a: &a {LONG}\n" + "*a : 1\n" * 4900, r":10: .*1000000 characters"),
     "aliases of a long section": (f"a: &a {{b: {LONG}}}\nc: [{'*a,' * 3000}]", r":2: .*1000000 characters"),
@@ -131,7 +135,7 @@ def test_a_mistake_is_named_with_its_place(mistake):
 
 def test_thousands_of_unknown_keys_are_counted_and_only_those_shown_get_a_suggestion(cli):
     Path("my.yaml").write_text("".join(f"key_{number}: 1\n" for number in range(4900)))
-    with patch("echocanceller.config.changes.nearest_key", wraps=nearest_key) as suggest:
+    with patch("echocanceller.config.schema.nearest_key", wraps=nearest_key) as suggest:
         lines = cli("config", "check", "my.yaml", status=2).stderr.splitlines()
     assert suggest.call_count == sum("Did you mean" in line for line in lines) == 10
     assert lines[-1].endswith("and 4890 more")
@@ -149,6 +153,29 @@ def test_overrides_win_and_are_checked():
 def test_a_dumped_config_loads_back():
     config = load_config("fast-hinf", {"filter.subband.tracking": 1e-6, "filter.fast_hinf.gamma": 123.456})
     assert load(dump_config(config)) == config
+
+
+def test_a_file_changes_the_preset_that_it_names_wherever_the_line_stands():
+    config = load("suppressor.strength: 2\npreset: Voice_Agent\n")
+    assert config == load_config("voice-agent", {"suppressor.strength": 2})
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes"),
+    [
+        ("subband", {}),
+        ("call", {}),
+        ("call", {"delay": {"max_ms": 2000}}),
+        ("voice-agent", {"suppressor": {"strength": 1}}),
+        ("nlms", {"filter": {"tail_ms": 77}}),
+        ("subband", {"filter": {"tail_ms": 77, "auto_tail": True}}),
+        ("subband", {"filter": {"auto_tail": False}}),
+    ],
+)
+def test_saved_changes_name_the_preset_and_only_what_differs(preset, changes):
+    config = load_config(preset, changes)
+    assert yaml.safe_load(dump_changes(config)) == {"preset": preset, **changes}
+    assert load(dump_changes(config)) == config
 
 
 def test_show_prints_a_config_that_loads_back(cli):

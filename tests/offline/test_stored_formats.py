@@ -12,7 +12,7 @@ import soundfile
 import yaml
 
 from echocanceller import load_config
-from echocanceller.config.reference import value_of
+from echocanceller.config.schema import values_of
 from echocanceller.files.reading import SoundReader
 
 RELEASES = sorted(Path(__file__).with_name("stored").iterdir())
@@ -29,7 +29,7 @@ def test_every_stored_setting_keeps_its_value(release, name):
     stored = dict(leaves(yaml.safe_load((release / name).read_text(encoding="utf-8"))))
     config = load_config(release / name)
     assert len(stored) > 20
-    assert {key: value_of(config, key) for key in stored} == stored
+    assert {key: values_of(config)[key] for key in stored} == stored
 
 
 @pytest.mark.parametrize("name", ["mic.wav", "reference.wav", "out.wav"])

@@ -5,10 +5,10 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ParamSpec
+from typing import TYPE_CHECKING, Annotated, Any, Literal, ParamSpec
 
 import typer
 from typer.core import TyperCommand
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from echocanceller.config.settings import Config
 
 Arguments = ParamSpec("Arguments")
+
+_already_said: set[str] = set()
 
 ConfigOption = Annotated[
     str | None, typer.Option("--config", "-c", metavar="NAME|FILE", help="A preset's name or a YAML file.")
@@ -52,16 +54,24 @@ class OneConfigCommand(TyperCommand):
 def config_from_options(
     source: str | Path | None, algorithm: str | None, assignments: list[str] | None
 ) -> "Config":
-    """--set wins over --algorithm, which wins over --config."""
-    from echocanceller.config.cautions import cautions
-    from echocanceller.config.loading import load_config
+    """--set wins over --algorithm, which wins over --config. Says what will not work as the user hopes."""
+    from echocanceller.config.cautions import cautions, ignored_notes
+    from echocanceller.config.loading import load_with_details
 
     overrides = {} if algorithm is None else {"filter.algorithm": algorithm}
     overrides.update(split_assignment(assignment, "--set") for assignment in assignments or [])
-    config = load_config(source, overrides)
-    for caution in cautions(config):
-        say(caution, kind="warning")
+    config, chosen_keys, outdated = load_with_details(source, overrides)
+    say_once(([outdated] if outdated else []) + cautions(config), "warning")
+    say_once(ignored_notes(chosen_keys, config), "note")
     return config
+
+
+def say_once(messages: Iterable[str], kind: Literal["warning", "note"]) -> None:
+    """A command may load the same config for each recording in a folder."""
+    for message in messages:
+        if message not in _already_said:
+            _already_said.add(message)
+            say(message, kind)
 
 
 def config_paths(*sources: str | None) -> list[Path]:
@@ -114,6 +124,7 @@ def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, 
 
     @functools.wraps(command)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        _already_said.clear()
         try:
             with _library_warnings_withheld():
                 command(*args, **kwargs)

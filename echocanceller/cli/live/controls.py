@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import get_args
 
+from echocanceller.config.cautions import cautions, ignored_notes
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Algorithm, Config
 from echocanceller.config.watching import ConfigWatch
@@ -55,6 +56,7 @@ class Controls:
         self._runner, self._watch, self._record_folder = runner, watch, record_folder
         self._notice, self._noticed_at_s = "", 0.0
         self._config_problem = ""
+        self._ignored_notes: list[str] = []
         self._outside_call_mode = _call_settings(Config())
 
     @property
@@ -64,6 +66,8 @@ class Controls:
     @property
     def problems(self) -> list[str]:
         problems = [self._config_problem] if self._config_problem else []
+        canceller = self._runner.canceller
+        problems += cautions(canceller.config, canceller.sample_rate) + self._ignored_notes
         if self.recordings and (problem := self.recordings[-1].problem):
             problems.append(f"Recording stopped. {problem}")
         return problems
@@ -116,6 +120,7 @@ class Controls:
         canceller = self._runner.canceller
         if changes:
             canceller.reconfigure(load_config(canceller.config, changes))
+        self._ignored_notes = ignored_notes(changes, canceller.config)
         words = ", ".join(f"{key} = {str(value).lower()}" for key, value in changes.items())
         self.tell(prefix + (words or "nothing changed"))
 

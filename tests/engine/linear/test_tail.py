@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from echocanceller import Config, EchoCanceller, load_config
-from echocanceller.config.loading import dump_config
+from echocanceller.config.loading import dump_changes
 from echocanceller.simulation.rooms import convolve, ringing_room_response, room_response
 from tests.engine.calls import (
     FILTER_ALONE,
@@ -82,7 +82,7 @@ def test_a_named_tail_keeps_its_length(tmp_path):
         assert not named.filter.auto_tail
     assert not load_config("large-room").filter.auto_tail and load_config("subband") == Config()
     both = load_config(None, {"filter.tail_ms": 300, "filter.auto_tail": True})
-    (tmp_path / "saved.yaml").write_text(dump_config(both, only_changes=True))
+    (tmp_path / "saved.yaml").write_text(dump_changes(both))
     assert load_config(tmp_path / "saved.yaml") == both
 
 

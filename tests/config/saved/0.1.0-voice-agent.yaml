@@ -1,0 +1,38 @@
+filter:
+  algorithm: subband
+  tail_ms: 192.0
+  subband:
+    rule: hinf
+    tracking: 0.0003
+  fast_hinf:
+    gamma: null
+  nlms:
+    step: 0.5
+  affine_projection:
+    order: 8
+    step: 0.5
+    regularization: 0.01
+filter_bank:
+  low_latency: false
+high_pass:
+  cutoff_hz: 40.0
+delay:
+  max_ms: 1000.0
+  fixed_ms: null
+  correct_drift: true
+double_talk:
+  threshold: 0.9
+  onset_ms: 100.0
+  hangover_ms: 300.0
+suppressor:
+  enabled: true
+  method: learned
+  strength: 1.5
+  smoothing: false
+  comfort_noise: false
+  comfort_noise_db: -15.0
+line_canceller:
+  enabled: false
+  max_tones: 16
+  steady_ms: 1000.0
+  max_width_hz: 30.0
