@@ -41,8 +41,7 @@ from echocanceller.jit.handle import Handle
 from echocanceller.jit.kernel import Floats
 from echocanceller.named_log import NamedLog
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
-from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder, checked_folder, start_recorder
-from echocanceller.recording.recorder import Recorder
+from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder, Recorder, check_folder, start_recorder
 
 # What was played this long before an echo's delay can still be heard.
 _RINGING_MS = 500
@@ -102,7 +101,7 @@ class EchoCanceller:
         if on_problem is not None and not callable(on_problem):
             raise InputError(f"on_problem is {on_problem!r}, but must be a function that takes a Problem")
         self._name, self._on_problem = name, on_problem
-        folder = None if record is None else checked_folder(record, record_limit_mb)
+        folder = None if record is None else check_folder(record, record_limit_mb)
         self._sample_rate = _whole_rate("the sample rate", sample_rate, ENGINE_RATES)
         self._reference_rate = _whole_rate(
             "reference_rate", sample_rate if reference_rate is None else reference_rate, SOURCE_RATES
@@ -257,11 +256,6 @@ class EchoCanceller:
             except Exception:
                 log.exception("on_problem failed.")
 
-    def _record(self, mic: Floats, reference: Floats, out: Floats) -> None:
-        if self._recorder and not self._recorder.problem:
-            inputs = mic.copy(), reference.reshape(-1, self._channels).copy()
-            self._recorder.add(inputs, out.copy(), self._state.latency_samples)
-
     def _start_streams(self) -> None:
         rate, channels, source_rate = self._sample_rate, self._channels, self._reference_rate
         address = self._handle.address
@@ -270,7 +264,8 @@ class EchoCanceller:
             for is_paired in (False, True)
         )
         if self._recorder:
-            self._queued.tap = self._paired.tap = self._record
+            # No method of ours: that would be a cycle, and a dropped canceller would not finish its files.
+            self._queued.tap = self._paired.tap = self._recorder.add_copies
         self._problem, self._gaps = None, CaptureGaps(rate)
         self._logged: set[ProblemCause] = set()
         self._pair_resampler = None if source_rate == rate else Resampler(source_rate, rate, channels)

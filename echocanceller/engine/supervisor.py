@@ -26,8 +26,8 @@ class Supervisor:
     def __init__(self, store: ReferenceStore, address: int, is_paired: bool, name: str | None) -> None:
         self.store, self._mic = store, SampleHistory(store.sample_rate, 1)
         self.aligner = Aligner(store, self._mic, is_paired, name)
-        self.tap: Callable[[Floats, Floats, Floats], None] | None = None
-        """Gets each piece's microphone, reference and output, exactly as the engine got and gave them."""
+        self.tap: Callable[[Floats, Floats, Floats, int], None] | None = None
+        """Gets each piece's microphone, reference and output as the engine had them, and the latency."""
         self.problem: Problem | None = None
         self._detector = ProblemDetector(store, self._mic)
         self._backlog = None if is_paired else Backlog(store, address)
@@ -40,7 +40,7 @@ class Supervisor:
             heard, played = self._store_piece(mic, reference)
             process_chunk(address, heard, played, out)
             if self.tap:
-                self.tap(heard, played, out[: len(heard)])
+                self.tap(heard, played, out[: len(heard)], state.latency_samples)
             if self._backlog:
                 self._backlog.observe()
             if self.store.clock == self._next_stop:

@@ -5,6 +5,8 @@ is put on a schedule by the microphone's clock, and the canceller's queue is fil
 silences included. Queuing it directly would start each answer at the microphone's next block. That is up to
 50 ms off, by another amount for each answer, and echo would leak at every start.
 
+Every frame of the microphone comes back. After an exception of ours it comes back as it was.
+
 All times here are seconds on the microphone's clock, unless named `loop_`. A *paced* write returns only when
 the player wants more, so the next one follows at once unless the event loop stalls.
 """
@@ -21,13 +23,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
-from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.metering.stats import Stats, TalkState
 from echocanceller.engine.summary import Summary
 from echocanceller.integrations.call_canceller import CallCanceller, StreamFormats
 from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.mic_clock import MicClock
 from echocanceller.integrations.playback_schedule import Chunk, PlaybackSchedule
-from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder
+from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder
 
 # How long a room's echo stays loud enough to start a voice detector.
 _REVERBERATION_S = 0.25
@@ -40,13 +42,43 @@ _PLAYER_PERIOD_S = 0.01
 # The offset from a player's own clock to the microphone's is updated only when it is this far out.
 _PLAYER_CLOCK_TOLERANCE_S = 0.04
 # A paced write that is late leaves no gap while the far end's playout buffer lasts. That buffer is part of
-# the echo's delay, and is taken to be up to this share of it.
-_PLAYOUT_SHARE = 0.5
+# the echo's delay, and is taken to be up to this fraction of it.
+_PLAYOUT_FRACTION = 0.5
 # The microphone has to wait for such a write, so one that is later than this counts as a gap.
 _LATEST_WRITE_S = 0.12
-# The next paced write is expected for this many timer ticks after the last one returns. Ticks are counted in
-# place of time, because a stall of the loop uses up only one.
-_NEXT_WRITE_WITHIN_TICKS, _TICK_S = 4, 0.004
+# The period of the timer with which a paced write is awaited.
+_TICK_S = 0.004
+# The next paced write is expected for this many ticks after the last one returns. Ticks are counted in place
+# of time, because a stall of the loop uses up only one.
+_NEXT_WRITE_WITHIN_TICKS = 4
+# A canceller that fails is replaced after this long. The wait doubles each time, as a fault may last.
+_FIRST_RESTART_WAIT_S = 0.5
+# After this long without a fault, the next one gets the first wait again.
+_FAULT_IS_OVER_S = 30.0
+
+# Carries the problem of a call that has no canceller.
+_NOTHING_MEASURED = Stats(
+    time_s=0.0,
+    reference_dbfs=-120.0,
+    mic_dbfs=-120.0,
+    out_dbfs=-120.0,
+    residual_echo_dbfs=-120.0,
+    erle_db=None,
+    filter_erle_db=None,
+    mean_erle_db=None,
+    mean_filter_erle_db=None,
+    talk_state=TalkState.SILENCE,
+    near_probability=0.0,
+    far_active_s=0.0,
+    delay_ms=None,
+    drift_ppm=0.0,
+    delay_jumps=0,
+    clipped_samples=0,
+    recoveries=0,
+    echo_path_db=(),
+    echo_path_start_ms=0.0,
+    echo_path_step_ms=0.0,
+)
 
 
 class Audio(NamedTuple):
@@ -105,13 +137,15 @@ class Call:
         self._has_reference = False  # Whether the present canceller has been given any.
         # The schedule's position up to which the canceller has it. None if its queue is out of date.
         self._queued_to: int | None = None
+        self._restart_at_loop_s, self._restart_wait_s = -math.inf, _FIRST_RESTART_WAIT_S
 
     @property
     def stats(self) -> Stats | None:
         """The canceller's, or None until the microphone has started and the code is compiled."""
-        if (canceller := self._canceller.ready) is None:
+        canceller, problem = self._canceller.ready, self.log.problem
+        if canceller is None and self.log.failure is None:
             return None
-        stats, problem = canceller.stats, self.log.framework_problem
+        stats = canceller.stats if canceller else _NOTHING_MEASURED
         return replace(stats, problem=problem) if problem else stats
 
     def summary(self) -> Summary:
@@ -137,6 +171,7 @@ class Call:
         if (sample_rate, channels) != (self._schedule.sample_rate, self._schedule.channels):
             self._schedule = PlaybackSchedule(sample_rate, channels)
             self._queued_to = None
+            self._restart_at_loop_s = -math.inf  # The last format may have been the cause of a failure.
 
     def play(self, audio: Audio, loop_time_s: float | None = None) -> float:
         """Note audio as it is written to the player. Returns the time at which it will start.
@@ -216,7 +251,7 @@ class Call:
         late_s = time_s - self._schedule.end / self._schedule.sample_rate
         if not self._write_is_due or self._player_is_stopping or not 0 <= late_s <= _LATEST_WRITE_S:
             return False
-        return late_s < _PLAYOUT_SHARE * (self._echo_delay_s or 0)
+        return late_s < _PLAYOUT_FRACTION * (self._echo_delay_s or 0)
 
     def _cancel_playback_from(self, time_s: float) -> None:
         if (position := self._schedule.position(time_s)) < self._schedule.end:
@@ -234,15 +269,12 @@ class Call:
 
         `stamped_loss_s` is how much audio was lost before it, where the packets' timestamps tell.
         """
-        clock, now_s = self._started_clock(), asyncio.get_running_loop().time()
-        is_playing = self._schedule.end > self._schedule.position(clock.position_s)
-        lost_s = clock.arrive(now_s, audio.duration_s, stamped_loss_s)
         self._after_gap.append(audio)
-        if clock.gap_is_undecided:
-            # Waiting for the clock's decision delays the voice, so only frames that may have echo do.
-            if is_playing and self._echo_delay_s is not None:
-                return
-            lost_s = clock.skip_gap(now_s)
+        lost_s: float | None = 0.0
+        with self.log.guard():
+            lost_s = self._time_arrival(audio, stamped_loss_s)
+        if lost_s is None:
+            return
         for frame in self._after_gap:
             if lost_s or not self._batches or not self._batches[-1].takes(frame):
                 self._batches.append(_MicBatch(lost_s, []))
@@ -261,10 +293,30 @@ class Call:
         Frames that have piled up are processed as one, so an overloaded process spends less on each.
         """
         lost_s, frames = self._batches.popleft()
+        with self.log.guard():
+            return await self._cancel(lost_s, frames)
+        self._plan_restart()
+        return frames
+
+    def _time_arrival(self, audio: Audio, stamped_loss_s: float | None) -> float | None:
+        """How much was lost before the frames in `_after_gap`. None while that is undecided."""
+        clock, now_s = self._started_clock(), asyncio.get_running_loop().time()
+        is_playing = self._schedule.end > self._schedule.position(clock.position_s)
+        lost_s = clock.arrive(now_s, audio.duration_s, stamped_loss_s)
+        if not clock.gap_is_undecided:
+            return lost_s
+        # Waiting for the clock's decision delays the voice, so only frames that may have echo do.
+        return None if is_playing and self._echo_delay_s is not None else clock.skip_gap(now_s)
+
+    async def _cancel(self, lost_s: float, frames: list[Audio]) -> list[Audio]:
         mic = frames[0]._replace(pcm=b"".join(frame.pcm for frame in frames))
         lost_s = round(lost_s * mic.sample_rate) / mic.sample_rate
         start_s = self._cleaned_to_s + lost_s
         end_s = self._cleaned_to_s = start_s + mic.duration_s
+        if self.log.failure and asyncio.get_running_loop().time() < self._restart_at_loop_s:
+            self.log.time_s += lost_s + mic.duration_s
+            self.log.note(self.log.failure)
+            return frames
         while self._write_is_late(end_s) and self._write_is_late(self._now_s()):
             await asyncio.sleep(_TICK_S)
         # The formats can change again during the wait for a canceller.
@@ -272,7 +324,7 @@ class Call:
             self._has_reference = False
             await self._canceller.start(formats)
         if (canceller := self._canceller.ready) is None:
-            self._canceller.warn_if_compiling()
+            self._canceller.check_start()
             return frames
         if not (self._has_reference and 0 <= lost_s <= self._longest_echo_s):
             # The canceller is new, or the clock has gone back or far ahead. Refill its queue, from as far
@@ -296,6 +348,14 @@ class Call:
     def _echo_delay_s(self) -> float | None:
         stats = self.stats
         return None if stats is None or stats.delay_ms is None else stats.delay_ms / 1000
+
+    def _plan_restart(self) -> None:
+        """An exception may have left the canceller in any state, so a new one is to take its place."""
+        loop_s = asyncio.get_running_loop().time()
+        if loop_s >= self._restart_at_loop_s:
+            is_new_fault = loop_s - self._restart_at_loop_s > _FAULT_IS_OVER_S
+            self._restart_wait_s = _FIRST_RESTART_WAIT_S if is_new_fault else 2 * self._restart_wait_s
+            self._restart_at_loop_s, self._canceller.formats = loop_s + self._restart_wait_s, None
 
     def _formats(self, mic_rate: int) -> StreamFormats:
         return StreamFormats(mic_rate, self._schedule.sample_rate, self._schedule.channels)

@@ -1,7 +1,6 @@
 """A call's canceller, made and run on other threads so that the event loop stays free."""
 
 import asyncio
-import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -19,8 +18,7 @@ from echocanceller.engine.summary import Summary, summarize
 from echocanceller.errors import InputError
 from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.playback_schedule import Chunk
-from echocanceller.recording.option import Folder, checked_folder
-from echocanceller.recording.recorder import recorded_file
+from echocanceller.recording.recorder import Folder, check_folder, free_folder, recorded_file
 
 # Not the loop's default executor, where a compile would hold up the framework's own work.
 _CREATING_THREAD = ThreadPoolExecutor(1, "echocanceller-start")
@@ -50,13 +48,22 @@ class StreamFormats(NamedTuple):
     reference_channels: int
 
 
+def _created(creating: asyncio.Future[EchoCanceller]) -> EchoCanceller | None:
+    return creating.result() if creating.done() and not creating.exception() else None
+
+
+def _close_created(creating: asyncio.Future[EchoCanceller]) -> None:
+    if canceller := _created(creating):
+        canceller.close()
+
+
 class CallCanceller:
-    """A change of formats starts a new canceller, whose recording goes to the folder's name with a number."""
+    """Each `start` makes a new canceller. From the second on, the recording's folder gets a number."""
 
     def __init__(self, config: Config, log: CallLog, record: Folder | None, record_limit_mb: float) -> None:
         self.formats: StreamFormats | None = None
         self._config, self._log, self._limit_mb = config, log, record_limit_mb
-        self._folder = None if record is None else checked_folder(record, record_limit_mb)
+        self._folder = None if record is None else check_folder(record, record_limit_mb)
         self._recordings: list[Path] = []
         self._creating: asyncio.Future[EchoCanceller] | None = None
         self._created_s = self._cpu_s = self._next_at_s = 0.0
@@ -64,8 +71,8 @@ class CallCanceller:
 
     @property
     def ready(self) -> EchoCanceller | None:
-        """None until the microphone has started and the code is compiled."""
-        return self._creating.result() if self._creating and self._creating.done() else None
+        """None until the microphone has started and the code is compiled, and if creating it failed."""
+        return _created(self._creating) if self._creating else None
 
     async def start(self, formats: StreamFormats) -> None:
         self.finish_recording(is_last=False)
@@ -74,15 +81,19 @@ class CallCanceller:
         self._creating = loop.run_in_executor(_CREATING_THREAD, self._create, formats, self._folder)
         await asyncio.wait([self._creating], timeout=_CREATE_WAIT_S)
 
-    def warn_if_compiling(self) -> None:
-        if asyncio.get_running_loop().time() - self._created_s > _LOADED_WITHIN_S:
+    def check_start(self) -> None:
+        """Call it while `ready` is None. Raises the error that ended the start, or warns of a compile."""
+        if self._creating and self._creating.done():
+            self._creating.result()
+        elif asyncio.get_running_loop().time() - self._created_s > _LOADED_WITHIN_S:
             self._log.warn_once(_NOT_READY)
 
     async def process(self, canceller: EchoCanceller, mic: Chunk, skipped_s: float) -> bytes:
         """`skipped_s` of the queued reference was played before this chunk, and has no microphone."""
         # Converted here, because each NumPy call on the other thread gives up the GIL to a busy loop.
-        near, channels = np.divide(mic, 32768, dtype=np.float32), mic.shape[1]
-        near = near if channels == 1 else near.mean(axis=1, keepdims=True)
+        near: NDArray[np.float32] = np.divide(mic, 32768, dtype=np.float32)
+        if (channels := mic.shape[1]) > 1:
+            near = near.mean(axis=1, keepdims=True, dtype=np.float32)
         at_s, duration_s = self._next_at_s + skipped_s, len(mic) / canceller.sample_rate
         self._next_at_s = at_s + duration_s
         loop = asyncio.get_running_loop()
@@ -90,7 +101,7 @@ class CallCanceller:
         out = await loop.run_in_executor(_PROCESSING_THREAD, self._run, canceller, near, at_s)
         if loop.time() - sent_s > _OVERLOAD_WAIT_S:
             self._log.warn_once(_OVERLOADED)
-        self._log.time_s = self._next_at_s
+        self._log.time_s, self._log.failure = self._next_at_s, None
         self._note_problems(canceller)
         return from_engine(out, like=mic[:, :1]).repeat(channels).tobytes()
 
@@ -102,7 +113,7 @@ class CallCanceller:
             return None
         if canceller := self.ready:
             return asyncio.get_running_loop().run_in_executor(None, canceller.close)
-        creating.add_done_callback(lambda _: creating.result().close())
+        creating.add_done_callback(_close_created)
         return None
 
     def summary(self) -> Summary:
@@ -113,9 +124,7 @@ class CallCanceller:
         return figures | {"recordings": [str(folder) for folder in self._recordings]}
 
     def _create(self, formats: StreamFormats, folder: Path | None) -> EchoCanceller:
-        if folder:
-            names = itertools.chain([folder], (Path(f"{folder}-{number}") for number in itertools.count(2)))
-            folder = next(name for name in names if not recorded_file(name))
+        folder = folder and free_folder(folder)
         create = partial(
             EchoCanceller,
             formats.mic_rate,
@@ -149,5 +158,5 @@ class CallCanceller:
         while self._new_problems:
             self._log.note(self._new_problems.pop(0))
         if self._log.problems:  # `stats` costs too much to read for every frame of a healthy call.
-            for problem in filter(None, (self._log.framework_problem, canceller.stats.problem)):
+            for problem in filter(None, (self._log.problem, canceller.stats.problem)):
                 self._log.note(problem)

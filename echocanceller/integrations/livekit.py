@@ -7,9 +7,8 @@ from typing import Any
 from echocanceller.engine.canceller import ConfigSource
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
-from echocanceller.integrations.call_log import CallLog, OnProblem
-from echocanceller.integrations.hook_check import HookCheck
-from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder
+from echocanceller.integrations.call_log import CallLog, HookCheck, OnProblem
+from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder
 
 try:
     from livekit import rtc
@@ -50,7 +49,8 @@ def cancel_echo(
         raise InputError("cancel_echo has already been called on this session")
     call = Call(config, CallLog(name, on_problem), record, record_limit_mb)
     hooks = HookCheck("livekit-agents", call.log)
-    session.input.audio = _CleanInput(session, call, hooks, session.input.audio)
+    with call.log.guard():
+        session.input.audio = _CleanInput(session, call, hooks, session.input.audio)
 
     def on_agent_state(event: AgentStateChangedEvent) -> None:
         if event.new_state == "speaking" and session.output.audio_enabled:
@@ -125,7 +125,8 @@ class _OutputTap:
         method = getattr(owner, name)
 
         def tapped(*arguments: Any, **keywords: Any) -> Any:
-            note(*arguments, **keywords)
+            with self._call.log.guard():
+                note(*arguments, **keywords)
             return method(*arguments, **keywords)
 
         self._originals.append((owner, name, method))
@@ -161,8 +162,9 @@ class _CleanInput(AudioInput):
             frame = await super().__anext__()
             if _is_end_of_track_padding(frame):
                 return frame
-            self._follow_replaced_output()
-            self._warn_of_other_tracks()
+            with self._call.log.guard():
+                self._follow_replaced_output()
+                self._warn_of_other_tracks()
             self._call.hear(_audio(frame)._replace(frame=frame))
         return self._clean.popleft()
 
@@ -176,8 +178,9 @@ class _CleanInput(AudioInput):
             userdata=like.userdata,
         )
         # The gain control takes only multiples of 10 ms. Audio from before the connection has any length.
-        if self._gain_control is not None and frame.samples_per_channel % (frame.sample_rate // 100) == 0:
-            self._gain_control.process_stream(frame)
+        with self._call.log.guard():
+            if self._gain_control is not None and frame.samples_per_channel % (frame.sample_rate // 100) == 0:
+                self._gain_control.process_stream(frame)
         return frame
 
     def _follow_replaced_output(self) -> None:

@@ -19,12 +19,16 @@ from typing import NamedTuple
 _OFFSET_WINDOW_S = 2.0
 # With timestamps no loss goes unseen, so the window need only follow the drift.
 _STAMPED_OFFSET_WINDOW_S = 20.0
-# Timestamps that make a block this early or late are ignored: the sender's clock may have jumped or stopped.
-_STAMPED_LATENESS_S = (-0.5, 1.0)
+# A timestamp that makes a block this early is ignored: the sender's clock may have jumped.
+_EARLIEST_STAMPED_S = -0.5
+# So is one that makes a block this late: the sender's clock may have stopped.
+_LATEST_STAMPED_S = 1.0
 # Lateness beyond the jitter that counts as a gap. The canceller's own delay search covers shorter losses.
 _GAP_S = 0.1
-# After a gap, blocks whose lateness stays in this range for this long are not catching up: audio was lost.
-_STEADY_RANGE_S, _STEADY_FOR_S = 0.04, 0.15
+# After a gap, the lateness counts as steady while it neither falls nor rises by more than this.
+_STEADY_RANGE_S = 0.04
+# Blocks whose lateness is steady for this long are not catching up, so audio was lost.
+_STEADY_FOR_S = 0.15
 # The caller's voice waits for that decision, so it is forced after this long.
 _DECIDE_WITHIN_S = 1.0
 # Allowing for more jitter than this would hide real losses.
@@ -93,8 +97,8 @@ class MicClock:
         is_first = self.position_s == 0
         self.position_s += duration_s
         if stamped_loss_s is not None and not is_first and not self._gap:
-            least_s, most_s = _STAMPED_LATENESS_S
-            if least_s < self.position_at(now_s) - self.position_s - stamped_loss_s < most_s:
+            stamped_lateness_s = self.position_at(now_s) - self.position_s - stamped_loss_s
+            if _EARLIEST_STAMPED_S < stamped_lateness_s < _LATEST_STAMPED_S:
                 return self._advance(now_s, stamped_loss_s, _STAMPED_OFFSET_WINDOW_S)
         if undone_s := self._undo_skip_if_caught_up(now_s):
             return self._advance(now_s, -undone_s)

@@ -10,14 +10,19 @@ from collections.abc import Iterator
 
 # Packets last a multiple of this, so anything less is the timestamps' own rounding or jitter.
 _PACKET_STEP_S = 0.01
+# Twilio sends mu-law, with one byte for each sample.
 _TWILIO_RATE = 8000
-# RTP counts at the first rate for G.711 and G.722, and at the second for Opus.
-_NARROW_RTP_RATE, _OPUS_RTP_RATE = 8000, 48000
+# The rate at which RTP's timestamps count for G.711 and G.722.
+_NARROW_RTP_RATE = 8000
+# The rate at which they count for Opus, whatever the audio's own.
+_OPUS_RTP_RATE = 48000
 # Pipecat 1.15's resampler drops what it holds after a pause this long. Later ones hold next to nothing.
 _RESAMPLER_CLEARS_AFTER_S = 0.2
 
 
 class _Timestamps:
+    """Compares each packet's timestamp with the end of the packet before it."""
+
     def __init__(self) -> None:
         self._expected_s: float | None = None
 

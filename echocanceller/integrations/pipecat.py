@@ -1,17 +1,18 @@
 """Echo cancellation for a Pipecat transport."""
 
 import asyncio
+import math
 import time
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 from echocanceller.engine.canceller import ConfigSource
 from echocanceller.errors import InputError
 from echocanceller.integrations.call import Audio, Call
-from echocanceller.integrations.call_log import CallLog, OnProblem
-from echocanceller.integrations.hook_check import HookCheck
+from echocanceller.integrations.call_log import CallLog, HookCheck, OnProblem
 from echocanceller.integrations.packet_loss import RtpLoss, TwilioLoss
-from echocanceller.recording.option import DEFAULT_LIMIT_MB, Folder
+from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder
 
 try:
     from pipecat.frames.frames import (
@@ -65,7 +66,8 @@ def cancel_echo(
     if isinstance(getattr(source.push_audio_frame, "__self__", None), _TransportTaps):
         raise InputError(f"cancel_echo has already been called on {transport}")
     call = Call(config, CallLog(name, on_problem), record, record_limit_mb)
-    _TransportTaps(call, source, sink, destination)
+    with call.log.guard():
+        _TransportTaps(call, source, sink, destination)
     return call
 
 
@@ -83,18 +85,27 @@ def _audio_write_method(sink: BaseOutputTransport) -> str:
     return "write_frame" if own is inherited and hasattr(sink, "write_frame") else "write_audio_frame"
 
 
-def _tap_twilio(serializer: Any) -> TwilioLoss | None:
+def _tap_twilio(serializer: Any, log: CallLog) -> TwilioLoss | None:
     """The serializer drops the messages' timestamps, so they are read ahead of it."""
     if not _is_a(serializer, "TwilioFrameSerializer"):
         return None
     loss, deserialize = TwilioLoss(), serializer.deserialize
 
     async def tapped(data: str | bytes) -> Any:
-        loss.receive(data, asyncio.get_running_loop().time())
+        with log.guard():
+            loss.receive(data, asyncio.get_running_loop().time())
         return await deserialize(data)
 
     serializer.deserialize = tapped
     return loss
+
+
+def _cut_at_losses(audio: Audio, loss: TwilioLoss) -> Iterator[tuple[Audio, float | None]]:
+    """Each stretch of a frame, and the time lost before it. Only the last one carries Pipecat's frame."""
+    rest = audio.samples
+    for lost_s, count in loss.split(len(rest), audio.sample_rate):
+        pcm, rest = rest[:count].tobytes(), rest[count:]
+        yield audio._replace(pcm=pcm, frame=None if len(rest) else audio.frame), lost_s
 
 
 class _TrackClock:
@@ -136,7 +147,8 @@ class _TransportTaps:
         self.call, self._hooks = call, HookCheck("pipecat-ai", call.log)
         self._rtp = RtpLoss() if _is_a(source, "SmallWebRTCInputTransport") else None
         self._track_clock = _TrackClock(self._hooks)
-        self._twilio = _tap_twilio(getattr(getattr(source, "_params", None), "serializer", None))
+        serializer = getattr(getattr(source, "_params", None), "serializer", None)
+        self._twilio = _tap_twilio(serializer, call.log)
         self._source, self._sink, self._destination = source, sink, destination
         self._cleaning: asyncio.Task[None] | None = None
         self._cleaned_pcm = b""
@@ -152,25 +164,23 @@ class _TransportTaps:
 
     async def _on_microphone(self, frame: InputAudioRawFrame) -> None:
         self._has_heard = True
-        self._check_one_microphone(getattr(frame, "user_id", None))
-        if not self._has_played and self._sink.sample_rate:
-            self.call.set_playback_format(self._sink.sample_rate, 1)
         audio = Audio(frame.audio, frame.sample_rate, frame.num_channels, frame)
-        if self._twilio:
-            self._hear_in_stretches(audio, self._twilio)
-        else:
-            self.call.hear(audio, self._rtp.loss_before(frame.pts, audio.duration_s) if self._rtp else None)
+        stretches: list[tuple[Audio, float | None]] = [(audio, None)]
+        with self.call.log.guard():
+            self._check_one_microphone(getattr(frame, "user_id", None))
+            if not self._has_played and self._sink.sample_rate:
+                self.call.set_playback_format(self._sink.sample_rate, 1)
+            if self._twilio:
+                stretches = list(_cut_at_losses(audio, self._twilio))
+            elif self._rtp:
+                stretches = [(audio, self._rtp.loss_before(frame.pts, audio.duration_s))]
+        for stretch, lost_s in stretches:
+            self.call.hear(stretch, lost_s)
         if self.call.has_frames and (self._cleaning is None or self._cleaning.done()):
             self._cleaning = asyncio.create_task(self._clean())
 
-    def _hear_in_stretches(self, audio: Audio, loss: TwilioLoss) -> None:
-        """Only the last stretch carries the frame, which `_clean` puts together again."""
-        rest = audio.samples
-        for lost_s, count in loss.split(len(rest), audio.sample_rate):
-            pcm, rest = rest[:count].tobytes(), rest[count:]
-            self.call.hear(audio._replace(pcm=pcm, frame=None if len(rest) else audio.frame), lost_s)
-
     async def _clean(self) -> None:
+        """Joins the cleaned stretches of each frame, and passes the frame on."""
         try:
             while self.call.has_frames:
                 for clean in await self.call.clean():
@@ -178,8 +188,8 @@ class _TransportTaps:
                     if clean.frame is not None:
                         clean.frame.audio, self._cleaned_pcm = self._cleaned_pcm, b""
                         await self._push(clean.frame)
-        except Exception as error:
-            await self._source.push_error(f"The echo canceller failed: {error}", exception=error)
+        except Exception as error:  # The transport's own, which would otherwise end this task unseen.
+            await self._source.push_error(f"The transport refused the microphone: {error}", exception=error)
 
     async def _on_write(self, frame: Frame) -> bool:
         if not isinstance(frame, OutputAudioRawFrame):
@@ -193,12 +203,15 @@ class _TransportTaps:
         # Noted first, because a write may return only when the frame has been played.
         self._has_played = True
         self._hooks.playback_seen()
-        audio = Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels)
-        start_s = self.call.play(audio, self._track_clock.next_write_s(self._sink) if self._rtp else None)
+        start_s = math.inf
+        with self.call.log.guard():
+            audio = Audio(bytes(frame.audio), frame.sample_rate, frame.num_channels)
+            start_s = self.call.play(audio, self._track_clock.next_write_s(self._sink) if self._rtp else None)
         with self.call.paced_write():
             written = await self._write(frame)
         if written is False:
-            self.call.write_failed(start_s)
+            with self.call.log.guard():
+                self.call.write_failed(start_s)
         return written
 
     def _on_input_pushes(self, _processor: object, frame: Frame) -> None:
@@ -213,7 +226,8 @@ class _TransportTaps:
 
     def _on_output_receives(self, _processor: object, frame: Frame) -> None:
         if isinstance(frame, InterruptionFrame):
-            self.call.stop_playback(_PLAYS_AFTER_INTERRUPTION_S)
+            with self.call.log.guard():
+                self.call.stop_playback(_PLAYS_AFTER_INTERRUPTION_S)
 
     def _check_one_microphone(self, user_id: str | None) -> None:
         """One user may follow another. Audio that goes back to the previous user is from two microphones."""

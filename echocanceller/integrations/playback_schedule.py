@@ -10,7 +10,7 @@ Chunk = NDArray[np.int16]
 
 
 class PlaybackSchedule:
-    """Chunks in order and without overlap, with silence between them.
+    """Chunks in order and without overlap. The silence between them, which may last hours, is not stored.
 
     A position is a time on the microphone's clock, counted in samples of the played audio.
     """

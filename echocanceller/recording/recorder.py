@@ -1,6 +1,7 @@
-"""Writes a running session to a folder that `replay` can read."""
+"""Writes a running session to a folder that `replay` can read. Its failure never ends the stream."""
 
 import contextlib
+import itertools
 import math
 import os
 import threading
@@ -15,19 +16,26 @@ from numpy.typing import NDArray
 from echocanceller.config.loading import dump_config
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError, RunError
+from echocanceller.named_log import NamedLog
 from echocanceller.recording.wav_writer import HEADER_BYTES, WavWriter
+
+DEFAULT_LIMIT_MB = 1000.0
 
 _SOUND_FILES = ("mic.wav", "reference.wav", "out.wav")
 # Every write takes the GIL from the audio's thread, so blocks are gathered for this long.
 _WRITE_PERIOD_S = 0.1
+# A disk that hangs ends the recording once this much is waiting, which bounds the memory.
 _MAX_WAITING_BYTES = 64_000_000
-_TAIL_PATIENCE_S = 0.4
+# How long `close` waits for the output of the last inputs, which lags them by the engine's latency.
+_LAST_OUTPUT_WAIT_S = 0.4
 
+Folder = str | os.PathLike[str]
 Samples = NDArray[np.float32]
 Inputs = tuple[Samples, Samples]
+"""The microphone and the reference."""
 
 
-class _Block(NamedTuple):
+class _RecordedBlock(NamedTuple):
     inputs: Inputs | None
     clean: Samples
     latency_samples: int
@@ -38,7 +46,19 @@ def recorded_file(folder: Path) -> str | None:
     return next((name for name in (*_SOUND_FILES, "config.yaml") if os.path.exists(folder / name)), None)
 
 
-def check_folder(folder: Path) -> None:
+def free_folder(first: Path) -> Path:
+    """`first`, or if that holds a recording, the first of `first-2`, `first-3`... that does not exist."""
+    numbered = (Path(f"{first}-{number}") for number in itertools.count(2))
+    return next(itertools.filterfalse(os.path.exists, numbered)) if recorded_file(first) else first
+
+
+def check_folder(record: Folder, limit_mb: float = math.inf) -> Path:
+    """Raises InputError for what the caller can mend before the stream starts. Returns the absolute path."""
+    if not isinstance(record, str | os.PathLike) or record == "":
+        raise InputError(f"record is {record!r}, but must be the path of a folder")
+    if not isinstance(limit_mb, int | float) or not limit_mb > 0:
+        raise InputError(f"record_limit_mb is {limit_mb!r}, but must be a number above 0")
+    folder = Path(record)
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest}: is a file; a recording needs a folder.")
@@ -46,6 +66,7 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{folder}: already holds {name}. Record into another folder, or move that away.")
     if not os.access(nearest, os.W_OK):
         raise InputError(f"{folder}: cannot write: no permission to write to {nearest}")
+    return folder.absolute()
 
 
 class Recorder:
@@ -82,9 +103,9 @@ class Recorder:
         self._frame_bytes = 4 * (2 + reference_channels)
         self._sample_rate, self._limit_bytes, self._on_stop = sample_rate, limit_bytes, on_stop
         self._max_frames = (limit_bytes - len(settings) - 3 * HEADER_BYTES) / self._frame_bytes
-        self._frames_added = self._frames_seen = 0
+        self._frames_added = self._frames_taken = 0  # Put in the queue, and taken from it for the disk.
         self._takes_inputs, self._closed = True, threading.Event()
-        self._blocks: deque[_Block] = deque()
+        self._blocks: deque[_RecordedBlock] = deque()
         self._thread = threading.Thread(target=self._run, name="echocanceller-disk", daemon=True)
         self._thread.start()
 
@@ -101,17 +122,28 @@ class Recorder:
             return
         if self._frames_added + len(clean) > self._max_frames:
             self.problem = f"{self.folder}: has reached its limit of {self._limit_bytes / 1e6:g} MB"
-        elif (self._frames_added - self._frames_seen) * self._frame_bytes > _MAX_WAITING_BYTES:
+        elif (self._frames_added - self._frames_taken) * self._frame_bytes > _MAX_WAITING_BYTES:
             self.problem = f"{self.folder}: the disk has fallen {_MAX_WAITING_BYTES / 1e6:g} MB behind"
         else:
             self._frames_added += len(clean)
-            self._blocks.append(_Block(inputs if self._takes_inputs else None, clean, latency_samples))
+            inputs = inputs if self._takes_inputs else None
+            self._blocks.append(_RecordedBlock(inputs, clean, latency_samples))
+
+    def add_copies(self, mic: Samples, reference: Samples, clean: Samples, latency_samples: int) -> None:
+        """As `add`, for arrays that the caller will use again. `reference` is interleaved."""
+        if not (self.problem or self._closed.is_set()):
+            by_channel = reference.reshape(-1, self._reference.channels)
+            self.add((mic.copy(), by_channel.copy()), clean.copy(), latency_samples)
 
     def close(self, *, awaits_tail: bool = True) -> None:
-        """The output lags its input. What has not come after a moment's wait, if any, is left as silence."""
+        """Take no more inputs, and return once the files are complete.
+
+        With `awaits_tail`, the output of the last inputs may still be added for a moment. Output that never
+        comes is written as silence.
+        """
         self._takes_inputs = False
         if awaits_tail:
-            self._thread.join(_TAIL_PATIENCE_S)
+            self._thread.join(_LAST_OUTPUT_WAIT_S)
         self._closed.set()
         if threading.current_thread() is not self._thread:  # The garbage collector may call from any.
             self._thread.join()
@@ -126,12 +158,12 @@ class Recorder:
             except RunError as error:
                 self.problem = str(error)
                 self._blocks.clear()
-            with contextlib.suppress(RunError):
+            with contextlib.suppress(RunError):  # The three files end at the same length.
                 self._out.write(np.zeros(self._mic.frames - self._out.frames, np.float32))
         if self.problem and self._on_stop:
             self._on_stop(self.problem)
 
-    def _write(self, blocks: list[_Block]) -> bool:
+    def _write(self, blocks: list[_RecordedBlock]) -> bool:
         """True once the files are complete."""
         if not blocks:
             return False
@@ -141,9 +173,26 @@ class Recorder:
         lined_up, out_frames = [], self._out.frames
         for _, clean, latency_samples in blocks:
             # Place the output by the microphone frame it belongs to, since the latency can change on the way.
-            gap = self._frames_seen - latency_samples - out_frames
-            self._frames_seen += len(clean)
+            gap = self._frames_taken - latency_samples - out_frames
+            self._frames_taken += len(clean)
             lined_up.append(np.pad(clean, (gap, 0)) if gap > 0 else clean[-gap:])
             out_frames += len(lined_up[-1])
         self._out.write(np.concatenate(lined_up)[: self._mic.frames - self._out.frames])
         return blocks[-1].inputs is None and self._out.frames == self._mic.frames
+
+
+def start_recorder(
+    folder: Path, limit_mb: float, sample_rate: int, reference_channels: int, config: Config, name: str | None
+) -> Recorder | None:
+    """What `record=` does: a recorder whose failure is only logged. None if the disk refuses the files."""
+
+    def log_stop(reason: str) -> None:
+        NamedLog("echocanceller.recording", name).warning(
+            "The recording has stopped, and the echo canceller goes on. %s", reason
+        )
+
+    try:
+        return Recorder(folder, sample_rate, reference_channels, config, 1e6 * limit_mb, log_stop)
+    except (InputError, RunError) as error:
+        log_stop(str(error))
+        return None

@@ -8,9 +8,9 @@ import numpy as np
 
 from echocanceller.errors import InputError, RunError
 
-RIFF_LIMIT_BYTES = 0xFFFFFFFF
-HEADER_BYTES = 94
-IEEE_FLOAT = 3
+RIFF_LIMIT_BYTES = 0xFFFFFFFF  # A RIFF chunk's size has 32 bits.
+HEADER_BYTES = 94  # The chunks RIFF, ds64 (or JUNK), fmt and fact, and the start of data.
+IEEE_FLOAT = 3  # The format tag of float samples.
 
 
 class WavWriter:

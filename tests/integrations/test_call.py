@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 import soxr
 
+from echocanceller import EchoCanceller
 from echocanceller.integrations import call_canceller
 from echocanceller.integrations.call import Audio, Call
 from echocanceller.integrations.call_canceller import CallCanceller
 from echocanceller.integrations.call_log import CallLog
 from echocanceller.integrations.mic_clock import MicClock
 from tests.engine.calls import echo, noise, ratio_db, speech
+from tests.integrations.faults import break_method
 from tests.integrations.simulated_time import run, simulated
 
 RATE = 16000
@@ -287,3 +289,73 @@ async def test_a_folder_that_is_gone_by_the_first_frame_does_not_end_the_call():
     assert await hear(call, Audio(bytes(640), RATE, 1))
     assert call.summary()["recordings"] == []
     assert "not recorded" in call.summary()["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("mic_rate", "played_channels", "cause"), [(RATE, 6, "has 6 channels"), (4000, 1, "rate is 4000")]
+)
+@simulated
+async def test_a_canceller_that_cannot_be_made_passes_the_microphone_and_says_why(
+    mic_rate, played_channels, cause, caplog
+):
+    call = Call(None, CallLog("call-17", (told := []).append), record="take")
+    call.play(Audio(bytes(2 * played_channels * RATE), RATE, played_channels))
+    for block in speech("near", 5, mic_rate).reshape(250, -1):
+        await asyncio.sleep(0.02)
+        assert await hear(call, Audio(pcm(block), mic_rate, 1)) == [pcm(block)]
+    assert call.end() is None
+    assert told == [call.stats.problem]
+    assert told[0].cause == call.summary()["problem"]["cause"] == "canceller-failed"
+    assert call.summary()["problems"][0]["to_s"] == pytest.approx(5, abs=0.2)
+    assert caplog.text.count(cause) == caplog.text.count("[call-17] The echo canceller failed") == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "from_s"),
+    [
+        (EchoCanceller, "__init__", 0),
+        (EchoCanceller, "process", 2),
+        (EchoCanceller, "queue_reference", 2),
+        (MicClock, "_track_jitter", 2),
+    ],
+)
+@simulated
+async def test_a_fault_loses_no_frame_and_the_echo_goes_again_after_it(
+    owner, method, from_s, monkeypatch, caplog
+):
+    far, call, heard = speech("far", 8), Call(None, record="take"), []
+    break_method(monkeypatch, owner, method, lambda: from_s <= 0.02 * len(heard) < from_s + 1)
+    call.play(Audio(pcm(far), RATE, 1))
+    for block in (mic := echo(far)).reshape(-1, 320):
+        await asyncio.sleep(0.02)
+        (clean,) = await hear(call, Audio(pcm(block), RATE, 1))
+        heard.append(clean)
+    await call.end()
+    assert ratio_db(mic, np.frombuffer(b"".join(heard), "<i2") / 32767, 6) > 40
+    assert call.stats.problem is None
+    assert [problem["cause"] for problem in call.summary()["problems"]] == ["canceller-failed"]
+    assert caplog.text.count("Traceback") == 1
+    assert f"a fault in {method}" in call.summary()["warnings"][0]
+    assert not [thread for thread in threading.enumerate() if thread.name == "echocanceller-disk"]
+
+
+@simulated
+async def test_a_lasting_fault_is_tried_again_ever_more_rarely(monkeypatch):
+    call, tries = Call(None), []
+    break_method(monkeypatch, EchoCanceller, "__init__", lambda: not tries.append(1))
+    for _ in range(600):
+        await asyncio.sleep(0.1)
+        assert await hear(call, Audio(bytes(3200), RATE, 1))
+    assert 3 < len(tries) < 10
+
+
+@pytest.mark.parametrize("odd", [Audio(b"\1\2\3", RATE, 1), Audio(bytes(640), 0, 1), Audio(b"", RATE, 1)])
+@simulated
+async def test_a_malformed_frame_comes_back_as_it_was_and_the_next_ones_are_cleaned(odd):
+    call = Call(None)
+    assert await hear(call, odd) == [odd.pcm]
+    for _ in range(50):
+        await asyncio.sleep(0.02)
+        assert await hear(call, Audio(pcm(noise(320)), RATE, 1))
+    assert call.stats.problem is None
+    assert call.stats.time_s > 0.4

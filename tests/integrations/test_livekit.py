@@ -11,9 +11,11 @@ pytest.importorskip("livekit.agents", reason="needs the extra [livekit]")
 from livekit import rtc
 from livekit.agents import AgentSession, BackgroundAudioPlayer
 
-from echocanceller import InputError, ProblemCause
+from echocanceller import EchoCanceller, InputError, ProblemCause
+from echocanceller.integrations import livekit
 from echocanceller.integrations.livekit import cancel_echo
 from tests.integrations.examples import example
+from tests.integrations.faults import break_method
 from tests.integrations.livekit_agent import Call, OwnOutput
 from tests.integrations.room import Room
 from tests.integrations.simulated_time import simulated
@@ -211,6 +213,31 @@ async def test_a_named_call_is_recorded_until_its_session_closes(cli, removed_db
     summary, replayed = call.result.summary(), cli("replay", "take", "-o", "again.wav", "--json").summary
     assert replayed["duration_s"] == pytest.approx(summary["duration_s"], abs=0.01)
     assert min(removed_db("take/mic.wav", out) for out in ("take/out.wav", "again.wav")) > 40
+
+
+@pytest.mark.parametrize(
+    ("owner", "method"),
+    [
+        (livekit._OutputTap, "__init__"),
+        (EchoCanceller, "__init__"),
+        (EchoCanceller, "process"),
+        (livekit.Call, "play"),
+        (livekit._CleanInput, "_warn_of_other_tracks"),
+    ],
+)
+@simulated
+async def test_the_call_outlives_a_fault_of_ours(owner, method, monkeypatch):
+    room, told = Room(), []
+    room.user_says(at_s=2.5, seconds=2)
+    break_method(monkeypatch, owner, method, lambda: method == "__init__" or room.now_s > 0.5)
+    start = partial(cancel_echo, on_problem=told.append, record="take")
+    async with Call(room, interrupts=False).running(start, auto_gain_control=False) as call:
+        await room.until(1)
+        call.say(0, 1)
+        await room.until(4.5)
+    assert room.level_db("mic", 1.2, 2) > -45  # The agent was heard.
+    assert abs(room.removed_db(3, 4.5)) < 1
+    assert told[0].cause == call.result.summary()["problems"][0]["cause"] == ProblemCause.CANCELLER_FAILED
 
 
 @simulated

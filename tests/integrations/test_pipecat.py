@@ -15,9 +15,11 @@ from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
 from pipecat.audio.mixers.soundfile_mixer import SoundfileMixer
 from pipecat.frames import frames
 
-from echocanceller import InputError, ProblemCause
+from echocanceller import EchoCanceller, InputError, ProblemCause
+from echocanceller.integrations.call import Call
 from echocanceller.integrations.pipecat import cancel_echo
 from tests.integrations.examples import example
+from tests.integrations.faults import break_method
 from tests.integrations.pipecat_agent import WRITES_FRAMES, Agent
 from tests.integrations.room import Room, speech
 from tests.integrations.simulated_time import simulated, stall
@@ -324,6 +326,31 @@ async def test_a_microphone_that_bypasses_the_tap_is_logged_with_the_version(cap
         await agent.connect()
         await room.until(1)
     assert caplog.text.count(f"pipecat-ai {version('pipecat-ai')}, the microphone's audio bypasses") == 1
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [None, (EchoCanceller, "process"), (Call, "play"), (Call, "set_playback_format")],
+    ids=lambda fault: fault[1] if fault else "six channels",
+)
+@simulated
+async def test_the_call_outlives_a_fault_of_ours(fault, monkeypatch):
+    room, errors = Room(), []
+    room.user_says(at_s=2.5, seconds=2)
+    agent = Agent(room, audio_out_channels=1 if fault else 6)
+    agent.transport.input().add_event_handler("on_error", lambda _, error: errors.append(error))
+    call = cancel_echo(agent.transport, on_problem=(told := []).append, record="take")
+    if fault:
+        break_method(monkeypatch, *fault, lambda: room.now_s > 0.5)
+    async with agent.running(detects_voice=False):
+        await agent.connect()
+        await room.until(1)
+        await agent.say(0, 1)
+        await room.until(4.5)
+    assert room.level_db("mic", 1.2, 2) > -45  # The agent was heard.
+    assert abs(room.removed_db(3, 4.5)) < 1
+    assert told[0].cause == call.summary()["problems"][0]["cause"] == ProblemCause.CANCELLER_FAILED
+    assert errors == []
 
 
 @simulated

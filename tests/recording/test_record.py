@@ -101,10 +101,23 @@ def test_a_disk_that_hangs_does_not_hold_up_the_stream(call, monkeypatch):
     assert np.array_equal(read("take/mic.wav"), call.mic)
 
 
-def test_a_canceller_that_is_dropped_finishes_its_recording(call):
-    EchoCanceller(RATE, record="take").process(call.mic, call.reference)
-    gc.collect()
+@pytest.mark.parametrize("way", ["paired", "queued", "reconfigured and reset", "with a problem"])
+def test_a_canceller_that_is_dropped_finishes_its_recording_at_once(call, way, request):
+    gc.disable()  # The collector would hide a reference cycle.
+    request.addfinalizer(gc.enable)
+    threads, told = set(threading.enumerate()), []
+    canceller = EchoCanceller(RATE, record="take", on_problem=told.append)
+    if way == "reconfigured and reset":
+        canceller.reconfigure("low-cpu")
+        canceller.reset()
+    if way == "queued":
+        canceller.queue_reference(call.reference)
+    gain = 100 if way == "with a problem" else 1
+    canceller.process(np.clip(gain * call.mic, -1, 1), None if way == "queued" else call.reference)
+    del canceller
+    assert set(threading.enumerate()) <= threads
     assert len(read("take/out.wav")) == len(call.mic)
+    assert bool(told) == (way == "with a problem")
 
 
 def test_mistakes_are_refused_and_nothing_is_replaced():

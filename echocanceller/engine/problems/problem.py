@@ -14,6 +14,7 @@ class ProblemCause(StrEnum):
     MIC_CLIPS = "mic-clips"
     QUEUE_GROWS = "queue-grows"
     FRAMEWORK_UNSUPPORTED = "framework-unsupported"
+    CANCELLER_FAILED = "canceller-failed"
     WRONG_SCALE = "wrong-scale"
     BAD_REFERENCE = "bad-reference"
     REFERENCE_IS_MIC = "reference-is-mic"
