@@ -10,7 +10,7 @@ import pytest
     [
         (
             ["--set", "filter.nlms.step=0.1"],
-            "filter.nlms.step has no effect while filter.algorithm is subband",
+            "step has no effect while filter.algorithm is subband",
         ),
         (["-c", "nlms", "--set", "filter.affine_projection.order=2"], "while filter.algorithm is nlms"),
         (["--set", "gain_control.target_dbfs=-20"], "while gain_control.enabled is false"),
