@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     from echocanceller.config.settings import Config
     from echocanceller.engine.canceller import EchoCanceller
     from echocanceller.engine.health.states import Health
-    from echocanceller.engine.metering.stats import Stats, TalkState
     from echocanceller.engine.problems.problem import Problem, ProblemCause
+    from echocanceller.engine.stats import Stats, TalkState
     from echocanceller.errors import InputError, RunError
     from echocanceller.live.session import LiveSession
     from echocanceller.offline.arrays import cancel
@@ -43,8 +43,8 @@ _HOMES = {
     "Problem": "engine.problems.problem",
     "ProblemCause": "engine.problems.problem",
     "RunError": "errors",
-    "Stats": "engine.metering.stats",
-    "TalkState": "engine.metering.stats",
+    "Stats": "engine.stats",
+    "TalkState": "engine.stats",
     "cancel": "offline.arrays",
     "load_config": "config.loading",
     "warm_up": "precompile",

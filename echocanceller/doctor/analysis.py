@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from echocanceller.doctor import sweep
+from echocanceller.engine.dsp.correlation import shift_between
 from echocanceller.engine.dsp.decibels import power_db, powers_db
-from echocanceller.engine.matching.correlation import shift_between
 
 _FULL_SCALE = 0.985
 _LONGEST_DELAY_S = 1.5

@@ -19,7 +19,6 @@ from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.dsp.resampler import Delay, Resampler
 from echocanceller.engine.echo_path import echo_path
-from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.problems.problem import QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.samples import (
@@ -35,6 +34,7 @@ from echocanceller.engine.slips.capture_gaps import CaptureGaps, check_capture_t
 from echocanceller.engine.slips.reference_store import ReferenceStore
 from echocanceller.engine.snapshot import take_snapshot
 from echocanceller.engine.state import State, create_state, handle_for
+from echocanceller.engine.stats import Stats
 from echocanceller.engine.supervisor import Supervisor
 from echocanceller.errors import InputError
 from echocanceller.jit.handle import Handle

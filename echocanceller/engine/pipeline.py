@@ -15,8 +15,10 @@ from echocanceller.jit.calls import call_at
 from echocanceller.jit.denormals import flush_denormals, restore_float_mode
 from echocanceller.jit.kernel import Floats, entry_point, kernel
 
-# A microphone under -70 dBFS holds no voice. After a second of that with nothing playing, most stages rest.
-_SILENT_MIC_POWER, _FRAMES_BEFORE_IDLING = 1e-7, round(1 / HOP_S)
+# A microphone under -70 dBFS holds no voice.
+_SILENT_MIC_POWER = 1e-7
+# After a second of that with nothing playing, most stages rest.
+_FRAMES_BEFORE_IDLING = round(1 / HOP_S)
 
 
 @kernel
@@ -71,7 +73,9 @@ def _process_frame(address: int) -> None:
         call_at(optional.tones, (address,))
         linear = line_canceller.output(s.line_canceller)
     first_echo = second_arrival.first_alone(s.second, linear)
-    monitor.update(s.health, frame, s.evidence, s.far, first_echo)
+    envelope_match = s.evidence.envelope_search.now[0]
+    shows_echo = evidence.shows_echo(s.evidence)
+    monitor.update(s.health, frame, s.far, first_echo, shows_echo, envelope_match.best_correlation)
     residual.update(s.residual, linear, s.subband, health.found)
     suppressor.suppress(
         s.suppressor,
@@ -96,7 +100,8 @@ def _process_frame(address: int) -> None:
 
     # Follow the delay and the drift, for the next frame.
     evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix)
-    monitor.observe_output(s.health, s.evidence, s.out)
+    if s.evidence.now[0].has_searched:
+        monitor.observe_output(s.health, s.evidence.envelopes, envelope_match.lag, s.out)
     event = placement.decide(
         s.placement, s.evidence, s.health, frame, s.far, framing, s.undelayed, s.subband, first_echo.mic
     )

@@ -9,8 +9,8 @@ from echocanceller.engine.linear.selected import SUBBAND_HINF
 from echocanceller.engine.linear.tail import reverberation_time_s
 from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.meters import MIC, OUT, REFERENCE, RESIDUAL_ECHO
-from echocanceller.engine.metering.stats import Stats, TalkState, Tone
 from echocanceller.engine.state import State
+from echocanceller.engine.stats import Stats, TalkState, Tone
 from echocanceller.jit.lanes import LANES
 
 _TALK_STATES = (TalkState.SILENCE, TalkState.FAR, TalkState.NEAR, TalkState.BOTH)

@@ -7,7 +7,7 @@ from numba import typeof
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.delay import drift, evidence, placement, second_arrival
-from echocanceller.engine.dsp import delay_line, far_end, filter_bank, framing, hops, undelayed
+from echocanceller.engine.dsp import delay_line, far_end, filter_bank, framing, undelayed
 from echocanceller.engine.health import monitor
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.linear import selected, subband, tail
@@ -15,14 +15,25 @@ from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 from echocanceller.jit.handle import Handle, reader
-from echocanceller.jit.kernel import Scalars, Spectrum, scalars, spectra
+from echocanceller.jit.kernel import Floats, Scalars, Spectrum, scalars, spectra, zeros
 
 _HEALTH_STATES = tuple(Health)
 
 
+class Hops(NamedTuple):
+    """Cuts the stream into hops, whatever the sizes of the caller's chunks."""
+
+    input: Floats
+    """The hop being gathered: a row for the microphone, then one for each channel of the reference."""
+    output: Floats
+    """The last frame's finished hop, which goes out while the next is gathered."""
+    now: Scalars
+    """Counts of the samples, of the frames, and of the frames in a row that were silent on both sides."""
+
+
 class State(NamedTuple):
     framing: framing.Framing
-    hops: hops.Hops
+    hops: Hops
     mic_line: delay_line.DelayLine
     far: far_end.FarEnd
     undelayed: undelayed.Undelayed
@@ -65,7 +76,9 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
     searches = evidence.create(sizes, config.delay.max_ms)
     return State(
         framing=sizes,
-        hops=hops.create(sizes, channels),
+        hops=Hops(
+            zeros(1 + channels, sizes.hop), zeros(sizes.hop), scalars(samples=0, frames=0, quiet_frames=0)
+        ),
         mic_line=delay_line.create(1, 2 * sizes.window, 2 * sizes.window, cutoff_hz / sample_rate),
         far=far,
         undelayed=undelayed.create(sizes, channels),
@@ -74,7 +87,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         subband=subband.create(sizes, lengths, config.filter.subband, tail.longest_taps(sizes)),
         selected=selected_filter,
         evidence=searches,
-        health=monitor.create(config.delay.max_ms, searches),
+        health=monitor.create(config.delay.max_ms, searches.envelopes),
         placement=placement.create(sizes, bank, config.delay),
         drift=drift.create(sizes, config.delay.correct_drift),
         second=second_arrival.create(sizes, config, far),

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller, as_config
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.engine.summary import Summary
 from echocanceller.integrations.call_canceller import CallCanceller, StreamFormats
 from echocanceller.integrations.call_log import CallLog

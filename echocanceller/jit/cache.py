@@ -1,7 +1,7 @@
 """Where compiled code is kept.
 
 numba's own cache notices only edits to a kernel's file, not to what it calls, and refuses a folder that it
-cannot write to. So here the folder is named after the versions of this package and its libraries. Each file
+cannot write to. So here the folder is named after the versions of Python and the libraries. Each file
 is named after its kernel, all the sources that the kernel imports, its argument types and the processor.
 Stale code is never found, and processes that compile at the same time share no index.
 
@@ -26,8 +26,6 @@ from typing import Any, ClassVar
 
 from platformdirs import user_cache_path
 
-from echocanceller import __version__
-
 logger = logging.getLogger("echocanceller.compile")
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -49,7 +47,7 @@ def _fingerprint() -> str:
     from numba import config
 
     libraries = [version(name) for name in ("numba", "llvmlite", "numpy", "rocket-fft")]
-    return _digest(__version__, sys.version, libraries, bool(config.BOUNDSCHECK))  # type: ignore[attr-defined]
+    return _digest(sys.version, libraries, bool(config.BOUNDSCHECK))  # type: ignore[attr-defined]
 
 
 @cache

@@ -14,8 +14,8 @@ from echocanceller.audio.buffers.ring import Samples
 from echocanceller.audio.routing.planning import DeviceRequest, plan_route
 from echocanceller.audio.stream import BLOCK_S
 from echocanceller.engine.canceller import ConfigSource
-from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.samples import Pcm, as_array
+from echocanceller.engine.stats import Stats
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.canceller import PumpedCanceller
 from echocanceller.live.inbox import Inbox

@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.problems.problem import Problem, ProblemCause
+from echocanceller.engine.stats import Stats
 from echocanceller.offline.alignment import SHIFTED_DELAY_S, AlignedPair
 from echocanceller.offline.tracks.roles import one_microphone_error
 from echocanceller.offline.tracks.source import ArrayTrack

@@ -8,7 +8,7 @@ import numpy as np
 
 from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.health.states import Health
-from echocanceller.engine.metering.stats import TalkState
+from echocanceller.engine.stats import TalkState
 from echocanceller.offline.steps import STEP_S, Step
 
 # Of each kind, at most this many are kept.

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from echocanceller.engine.canceller import EchoCanceller
-from echocanceller.engine.matching.whitening import HOP
+from echocanceller.engine.slips.whitening import HOP
 from echocanceller.offline.problem_log import problems_unlogged
 from echocanceller.offline.search.crosstalk import Crosstalk
 from echocanceller.offline.search.recording import RATE

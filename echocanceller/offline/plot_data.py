@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from echocanceller.engine.dsp.decibels import powers_db
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.offline.metrics import COLUMNS, measurements
 from echocanceller.offline.moments import Moment, as_int16
 from echocanceller.offline.steps import Step

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.stats import Stats
 
 if TYPE_CHECKING:
     from echocanceller.engine.canceller import EchoCanceller

@@ -12,7 +12,7 @@ from echocanceller.audio.routing.route import Role, Route
 from echocanceller.cli.common.options import TERMINATING_SIGNALS
 from echocanceller.cli.live.controls import FOOTER, HELP, Controls
 from echocanceller.cli.live.remote_controls import RemoteControls
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.errors import RunError
 from echocanceller.live.file_player import FarEnd
 from echocanceller.live.runner import Runner

@@ -1,1 +1,1 @@
-"""Measures the echo's delay and drift in every frame."""
+"""Timing in compiled code, in every frame: the echo's delay, its drift and its jumps."""

@@ -1,14 +1,20 @@
-"""Finds the echo's delay by correlating whitened spectra of the microphone and the undelayed reference.
+"""Finds the echo's delay by GCC-PHAT in subbands, between the microphone and the undelayed reference.
 
-The lag whose bands correlate most gives the delay to a frame. The phases across those bands give it to a
-fraction of a millisecond, and say whether it is real: only a true echo lines them up.
+The lag whose whitened bands correlate most gives the delay to a frame. The phases across those bands give it
+to a fraction of a millisecond, and say whether it is real: only a true echo lines them up.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER, Framing
+from echocanceller.engine.dsp.framing import (
+    HOPS_PER_WINDOW,
+    SEARCH_STEP_FRAMES,
+    SEARCH_STEP_S,
+    TINY_POWER,
+    Framing,
+)
 from echocanceller.jit.fft import inverse_complex
 from echocanceller.jit.kernel import (
     Floats,
@@ -33,20 +39,22 @@ from echocanceller.jit.lanes import (
     total,
 )
 
-# Frames overlap so much that every second one will do.
-FRAME_STEP = 2
-# 270 Hz to 4 kHz: what the smallest speaker plays and the lowest rate carries.
+# 270 Hz, about the lowest that a small loudspeaker plays.
 _FIRST_BIN = 8
+# Blocks of sixteen bins, up to 4 kHz, which the lowest sample rate carries.
 _BLOCKS = 7
+# The length of the inverse FFT that finds the peak within a frame.
 _PEAK_POINTS = 512
-_FORGETTING = 1 - FRAME_STEP * HOP_S / 0.5
-_POWER_SMOOTHING = FRAME_STEP * HOP_S / 1.0
-# Frames this far below a band's usual power count for less, so that pauses add little noise.
-_QUIET_SHARE = 0.05
+# The correlation's memory is half a second.
+_FORGETTING = 1 - SEARCH_STEP_S / 0.5
+# A bin's mean power is taken over a second.
+_POWER_SMOOTHING = SEARCH_STEP_S / 1.0
+# Whitening stops this far under a bin's mean power (13 dB), so that pauses add little noise.
+_WHITENING_FLOOR_RATIO = 0.05
 
 
 class DelaySearch(NamedTuple):
-    usual_power: Floats
+    mean_power: Floats
     whitened: Spectrum
     references: Floats
     """A ring of whitened reference frames."""
@@ -64,7 +72,7 @@ class DelaySearch(NamedTuple):
 
 
 def create(framing: Framing, max_ms: float) -> DelaySearch:
-    lags = int(np.ceil(max_ms / 1000 / (FRAME_STEP * framing.hop_s))) + 1
+    lags = int(np.ceil(max_ms / 1000 / (SEARCH_STEP_FRAMES * framing.hop_s))) + 1
     return DelaySearch(
         zeros(2, _BLOCKS * LANES),
         spectra(2, _BLOCKS * LANES),
@@ -78,17 +86,17 @@ def create(framing: Framing, max_ms: float) -> DelaySearch:
 
 
 @kernel
-def _whiten(spectrum: Spectrum, usual_power: Floats, whitened: Spectrum) -> None:
+def _whiten(spectrum: Spectrum, mean_power: Floats, whitened: Spectrum) -> None:
     for first in range(0, _BLOCKS * LANES, LANES):
         value = load(spectrum, _FIRST_BIN + first)
-        usual = smooth(load(usual_power, first), power(value), _POWER_SMOOTHING)
-        store(usual_power, first, usual)
-        store(whitened, first, value / sqrt(power(value) + _QUIET_SHARE * usual + 100 * TINY_POWER))
+        mean = smooth(load(mean_power, first), power(value), _POWER_SMOOTHING)
+        store(mean_power, first, mean)
+        store(whitened, first, value / sqrt(power(value) + _WHITENING_FLOOR_RATIO * mean + 100 * TINY_POWER))
 
 
 @kernel
-def find_peak(cross_spectrum: Spectrum, shape: Spectrum) -> tuple[float, float]:
-    """Where the correlation's envelope peaks, as a share of the window from -0.5 to 0.5, and its power."""
+def _find_peak(cross_spectrum: Spectrum, shape: Spectrum) -> tuple[float, float]:
+    """Where the correlation's envelope peaks, as a fraction of the window from -0.5 to 0.5, and its power."""
     inverse_complex(cross_spectrum, shape)
     points, best, best_power = len(shape), 0, np.float32(0)
     for i in range(points):
@@ -107,7 +115,7 @@ def correlate(
     """With the reference frames that `source` holds."""
     now, lags, whitened = search.now[0], len(search.chance), search.whitened
     references, head = source.references, source.now[0].head
-    _whiten(mic, search.usual_power[0], whitened[0])
+    _whiten(mic, search.mean_power[0], whitened[0])
 
     # C[lag] = λ C[lag] + y conj(x[lag])
     best_lag, best_ratio, mean_ratio = 0, 0.0, 0.0
@@ -128,8 +136,8 @@ def correlate(
 
     for block in range(_BLOCKS):
         store(search.peak_spectrum, block * LANES, load_planar(search.correlation, (best_lag, block, 0)))
-    offset, peak_power = find_peak(search.peak_spectrum, search.peak_shape)
-    now.delay = (best_lag * FRAME_STEP + offset * HOPS_PER_WINDOW) * framing.hop
+    offset, peak_power = _find_peak(search.peak_spectrum, search.peak_shape)
+    now.delay = (best_lag * SEARCH_STEP_FRAMES + offset * HOPS_PER_WINDOW) * framing.hop
     now.prominence = best_ratio / (mean_ratio + 1e-9)
     now.sharpness = peak_power / (best_ratio * (search.chance[best_lag] + 1) + 1e-9)
     now.score = peak_power / (search.chance[best_lag] + 1)
@@ -138,7 +146,7 @@ def correlate(
 @kernel
 def update(search: DelaySearch, framing: Framing, mic: Spectrum, reference: Spectrum) -> None:
     now = search.now[0]
-    _whiten(reference, search.usual_power[1], search.whitened[1])
+    _whiten(reference, search.mean_power[1], search.whitened[1])
     now.head = (now.head - 1) % len(search.chance)
     for block in range(_BLOCKS):
         store_planar(search.references, (now.head, block, 0), load(search.whitened, (1, block * LANES)))

@@ -14,12 +14,17 @@ from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, table
 from echocanceller.jit.lanes import LANES, conj, imag, load, maximum, power, splat, total
 
+# 1000 ppm, far more than two quartz clocks differ by.
 _LARGEST_DRIFT = 1e-3
+# Two clocks usually differ by under 200 ppm.
 _INITIAL_DRIFT_VARIANCE = 2e-4**2
-# How far the delay (in seconds) and the drift are expected to wander in a second.
-_DELAY_WANDER_S, _DRIFT_WANDER = 3e-5, 4e-6
+# The process noise of the delay: how far it is expected to wander in a second.
+_DELAY_WANDER_S = 3e-5
+# The process noise of the drift, likewise.
+_DRIFT_WANDER = 4e-6
 # Overlapping frames and neighbouring bins are not independent, so their information is divided by this.
 _REDUNDANCY = 8.0
+# A correction takes a few frames to show in the error, so a larger Kalman gain would overshoot.
 _LARGEST_GAIN = 0.15
 # How well the delay is known after a jump.
 _JUMP_ERROR_S = 3e-5
@@ -79,7 +84,6 @@ def track(
     # With no echo, or with a delay that cannot shrink further, the filter only predicts.
     if not found or (reader.delay <= 0 and lateness_s < 0):
         lateness_s, information = 0.0, 1.0
-    # A correction takes a few frames to show in the error, so a larger gain would overshoot.
     innovation_variance = max(now.delay_variance + 1 / information, now.delay_variance / _LARGEST_GAIN)
     delay_gain, drift_gain = now.delay_variance / innovation_variance, now.covariance / innovation_variance
     now.drift_variance -= drift_gain * now.covariance

@@ -53,7 +53,7 @@ _POINTS = (SPAN_HOPS + MOST_FRAMES + HOPS_PER_WINDOW - 1) * _HOP
 _OVERSAMPLING = 2
 # Bins rise by 6 dB an octave up to this one (1.5 kHz). Otherwise a vowel would match a pitch period away.
 _TILT_BIN = 45
-# A prediction with less than this share of the microphone's energy cannot explain it, and is not correlated.
+# A prediction with under this fraction of the microphone's energy cannot explain it, and is not tried.
 _FAINTEST_PREDICTION = 0.25
 MIC, ERROR, ESTIMATE = range(3)
 
@@ -79,11 +79,11 @@ class JumpSearch(NamedTuple):
     now: Scalars
 
 
-class Match(NamedTuple):
+class JumpMatch(NamedTuple):
     delay: float
     """The read delay, in samples."""
-    error_share: float
-    """The share of the matched signal's energy that the prediction leaves at that delay."""
+    error_fraction: float
+    """The fraction of the matched signal's energy that the prediction leaves at that delay."""
 
 
 def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> JumpSearch:
@@ -191,7 +191,7 @@ def _correlate(search: JumpSearch, signal: int, frames: int, oldest: int) -> Non
 @kernel
 def best_match(
     search: JumpSearch, framing: Framing, signal: int, frames: int, shortest: float, longest: float
-) -> Match:
+) -> JumpMatch:
     """For the last `frames` of `MIC` or `ERROR`, between two delays at most `SPAN_HOPS` − 2 apart."""
     hops, mic_energy, energies = len(search.predicted), recent_energy(search, signal, frames), search.energies
     longest_hops, steps = int(longest / framing.hop) + 1, _OVERSAMPLING * _HOP
@@ -202,7 +202,7 @@ def best_match(
             energies[hop] += search.predicted_powers[(oldest + hop + frame) % hops] * (hop <= longest_hops)
         loudest = max(loudest, energies[hop])
     if loudest <= _FAINTEST_PREDICTION * mic_energy:
-        return Match(0.0, 1.0)
+        return JumpMatch(0.0, 1.0)
     _correlate(search, signal, frames, oldest)
 
     correlation, best, best_gain = search.correlation, 1, 0.0
@@ -212,11 +212,11 @@ def best_match(
     )
     for i in range(max(int(first), 1), min(int(stop) + 2, SPAN_HOPS * steps)):
         if 2 * correlation[i] > best_gain:
-            hop, share = i // steps, i % steps / steps
+            hop, fraction = i // steps, i % steps / steps
             gain = (
                 2 * correlation[i]
                 - energies[hop]
-                - share * (energies[min(hop + 1, longest_hops)] - energies[hop])
+                - fraction * (energies[min(hop + 1, longest_hops)] - energies[hop])
             )
             if gain > best_gain:
                 best, best_gain = i, gain
@@ -224,4 +224,4 @@ def best_match(
     before, peak, after = correlation[best - 1], correlation[best], correlation[best + 1]
     offset = min(max(0.5 * (after - before) / max(2 * peak - before - after, 1e-30), -1.0), 1.0)
     delay = max((longest_hops - (best + offset) / steps) * framing.hop, 0.0)
-    return Match(delay, 1 - best_gain / (mic_energy + 1e-30))
+    return JumpMatch(delay, 1 - best_gain / (mic_energy + 1e-30))

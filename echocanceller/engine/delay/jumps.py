@@ -36,20 +36,26 @@ NONE = -1.0
 """In place of a delay."""
 # The drift tracker follows anything smaller.
 _SMALLEST_JUMP_S = 0.0002
-# A frame misfits if its error has over the first share of the microphone's or the estimate's energy, and over
-# the second of the usual echo's.
-_MISFIT_SHARE, _FAINT_SHARE = 0.3, 0.003
-# Sound that the filter has no estimate for is most likely a voice. So only its first frames are matched, this
-# many at a time.
-_ONSET_FRAMES, _ONSET_WINDOW_FRAMES = 14, 4
-# The largest error share that is accepted for a match of few frames, and of `MOST_FRAMES`. Short matches
-# happen by chance, so their limit is stricter. So is that of a filter which goes on searching for seconds.
+# A frame misfits if its error has over this fraction of the microphone's or the estimate's energy.
+_MISFIT_FRACTION = 0.3
+# An error this far under the usual echo (25 dB) is too faint to misfit.
+_FAINT_RATIO = 0.003
+# Sound that the filter has no estimate for is most likely a voice. So only its first frames are matched.
+_ONSET_FRAMES = 14
+# They are matched this many at a time.
+_ONSET_WINDOW_FRAMES = 4
+# The shortest stretch that is matched after a misfit.
 _FEW_FRAMES = 3
-_LARGEST_SHARE_OF_FEW, _LARGEST_SHARE_OF_MOST, _LARGEST_SHARE_WHEN_LOST = 0.4, 0.9, 0.65
+# Such short matches happen by chance, so they may leave only this fraction of the energy as error.
+_LARGEST_ERROR_OF_FEW = 0.4
+# A match of `MOST_FRAMES` may leave this much.
+_LARGEST_ERROR_OF_MOST = 0.9
+# A filter that has lost the echo goes on searching for seconds, which gives chance more tries.
+_LARGEST_ERROR_WHEN_LOST = 0.65
 # A steady vowel also matches a pitch period away, so a jump is checked again after this many frames.
 _RECHECK_AFTER_FRAMES = (5, 10, 15)
-# A match must leave under this share of the filter's present error.
-_BETTER_SHARE = 0.7
+# A match must leave under this fraction of the filter's present error.
+_IMPROVEMENT_RATIO = 0.7
 # A filter that has lost the echo searches once in this many frames. In turn it tries near its delay, at the
 # correlation's peak, and the next part of the whole range.
 _LOST_SEARCH_FRAMES = 6
@@ -87,9 +93,9 @@ def _count(jumps: Jumps, framing: Framing, read_delay: float, new_delay: float) 
 @kernel
 def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
     """How many frames of microphone to look for in the predicted echo now, if any."""
-    now, search, faint = jumps.now[0], jumps.search, _FAINT_SHARE * health.now[0].echo_power
+    now, search, faint = jumps.now[0], jumps.search, _FAINT_RATIO * health.now[0].echo_power
     mic, estimate = recent_energy(search, MIC, 1), recent_energy(search, ESTIMATE, 1)
-    least_error = max(_MISFIT_SHARE * max(mic, estimate), faint)
+    least_error = max(_MISFIT_FRACTION * max(mic, estimate), faint)
     now.misfit_frames = now.misfit_frames + 1 if recent_energy(search, ERROR, 1) > least_error else 0
     now.frames_since_jump += 1
     if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
@@ -147,16 +153,16 @@ def find(
 
     # More frames make a chance match less likely, and loosen the limit. An onset gets the strictest.
     progress = (not is_onset) * max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
-    largest_share = _LARGEST_SHARE_OF_FEW + progress * (_LARGEST_SHARE_OF_MOST - _LARGEST_SHARE_OF_FEW)
+    largest_error = _LARGEST_ERROR_OF_FEW + progress * (_LARGEST_ERROR_OF_MOST - _LARGEST_ERROR_OF_FEW)
     if not misfit_is_suspected(health):
-        largest_share = min(largest_share, _LARGEST_SHARE_WHEN_LOST)
-    present_share = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
-    if match.error_share < min(_BETTER_SHARE * present_share, largest_share):
+        largest_error = min(largest_error, _LARGEST_ERROR_WHEN_LOST)
+    present_error = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
+    if match.error_fraction < min(_IMPROVEMENT_RATIO * present_error, largest_error):
         if now.frames_since_jump > _RECHECK_AFTER_FRAMES[-1]:
             now.delay_before = read_delay
         now.misfit_frames = now.frames_since_jump = 0
         return _count(jumps, framing, read_delay, match.delay if may_move else read_delay)
-    if frames == now.frames_since_jump < MOST_FRAMES and present_share > 1:
+    if frames == now.frames_since_jump < MOST_FRAMES and present_error > 1:
         # Since the jump the error has been louder than the microphone, so a voice had matched by chance. Undo
         # the jump, and do not match the same onset again.
         now.misfit_frames, now.frames_since_jump = _ONSET_FRAMES, MOST_FRAMES

@@ -24,16 +24,22 @@ from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, 
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
 from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
 
-# A correlation peak is acted on once it has held this long, and lies this far from where the echo should be.
-_SETTLED_PEAK_S, _OFF_TAP_HOPS = 0.25, 1.5
-# As shares of the strongest tap's power: a tap under the first holds no echo, and a first tap over the second
-# means that the echo begins before the filter does.
-_EMPTY_TAP_SHARE, _CUT_OFF_SHARE = 0.02, 0.35
-# The filter moves this much earlier at a time, and then has about half a second to learn its new taps.
-_EARLIER_TAPS, _SAVES_BETWEEN_SHIFTS = 4, 2
-# The envelope search's delay is followed once it has differed from the present one for this long, and by this
-# much, since it is only good to a few frames.
-_MOVE_BY_ENVELOPE_S, _COARSE_SLACK_HOPS = 1.0, 6
+# A correlation peak is acted on once it has held this long.
+_SETTLED_PEAK_S = 0.25
+# It must also lie this far from where the echo should be.
+_MOVED_PEAK_HOPS = 1.5
+# A tap this far under the strongest one's power holds no echo.
+_EMPTY_TAP_RATIO = 0.02
+# A first tap with more than this of the strongest one's power means that the echo begins before the filter.
+_CUT_OFF_TAP_RATIO = 0.35
+# The filter then moves this much earlier.
+_EARLIER_TAPS = 4
+# After a shift it has about half a second to learn its new taps.
+_SAVES_BETWEEN_SHIFTS = 2
+# The envelope search's delay is followed once it has differed from the present one for this long.
+_MOVE_BY_ENVELOPE_S = 1.0
+# That delay is only good to a few frames, so a smaller difference does not count.
+_COARSE_SLACK_HOPS = 6
 # The echo's strongest arrival lies within this many taps of where it is expected. A peak beyond is another's.
 _REACH_HOPS = 16
 # A quarter of a second.
@@ -111,7 +117,7 @@ def _assess(
         placement.searches and seen.peak_held_s > 0 and evidence.search.now[0].prominence > _LEAST_PROMINENCE,
         seen.peak_delay - read_delay,
         # Reverberation makes an envelope about a frame late.
-        max(evidence.envelopes.now[0].delay - framing.hop, 0.0),
+        max(evidence.envelope_search.now[0].delay - framing.hop, 0.0),
         filter_fits(health),
     )
 
@@ -151,8 +157,8 @@ def _follow_peak(
     now, seen, had_learned = placement.now[0], evidence.now[0], health.now[0].learned
     taps_off = (at.peak_lead - now.lead) / framing.hop
     # While the filter first learns, a later peak within its reach is a reflection.
-    is_late = taps_off > (_OFF_TAP_HOPS if had_learned else _REACH_HOPS)
-    is_early = taps_off < -_OFF_TAP_HOPS and at.read_delay >= framing.hop
+    is_late = taps_off > (_MOVED_PEAK_HOPS if had_learned else _REACH_HOPS)
+    is_early = taps_off < -_MOVED_PEAK_HOPS and at.read_delay >= framing.hop
     if (
         at.filter_fits
         or jump_is_under_way(health)
@@ -176,10 +182,10 @@ def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: 
         powers[tap] = tap_power(subband, tap)
         strongest = max(strongest, powers[tap])
     onset = 0
-    while powers[onset] < _EMPTY_TAP_SHARE * strongest:
+    while powers[onset] < _EMPTY_TAP_RATIO * strongest:
         onset += 1
     taps = onset - LEAD_TAPS if onset > 2 * LEAD_TAPS else 0
-    if powers[0] > _CUT_OFF_SHARE * strongest:
+    if powers[0] > _CUT_OFF_TAP_RATIO * strongest:
         taps = -min(_EARLIER_TAPS, int(at.read_delay / framing.hop))
     if not (taps and placement.searches):
         return _no_event()

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from echocanceller.config.settings import Config
 from echocanceller.engine.delay import delay_search, drift
-from echocanceller.engine.delay.delay_search import FRAME_STEP, DelaySearch
+from echocanceller.engine.delay.delay_search import DelaySearch
 from echocanceller.engine.delay.drift import Drift
 from echocanceller.engine.delay.evidence import SAME_PEAK_S, Evidence
 from echocanceller.engine.dsp import far_end
 from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
-from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, Framing
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, SEARCH_STEP_FRAMES, Framing
 from echocanceller.engine.health.monitor import Monitor, filter_fits
 from echocanceller.engine.linear import subband, tail
 from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event, FilterOutput
@@ -34,14 +34,26 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import LANES, load, store
 
-_SEARCH_FRAME_STEP = 4 * FRAME_STEP
+# A second loudspeaker is rare, so the search for one takes only every eighth frame.
+_SEARCH_FRAME_STEP = 4 * SEARCH_STEP_FRAMES
+# Its memory is 1.5 s.
 _SEARCH_FORGETTING = 1 - _SEARCH_FRAME_STEP * HOP_S / 1.5
-# A second arrival is a convincing, sharp peak that stays in place, at least this far from the first.
-_CONVINCING_SCORE, _LEAST_SHARPNESS, _LEAST_PROMINENCE, _HELD_SEARCHES = 80.0, 20.0, 2.0, 6
+# A second arrival's peak must score this much, which is stricter than for the first.
+_PEAK_THRESHOLD = 80.0
+# The reverberation beyond the first filter's tail correlates too, but is not this sharp.
+_LEAST_SHARPNESS = 20.0
+# A steady tone correlates at every lag, and so is not this prominent.
+_LEAST_PROMINENCE = 2.0
+# The peak must stay in place for this many searches.
+_HELD_SEARCHES = 6
+# A nearer arrival is the first filter's to cancel.
 _LEAST_APART_S = 0.1
-# The filter is dropped after this much playing in which it took less than this share of its own estimate's
-# power off the error, or estimated less than this share of the microphone.
-_USELESS_S, _USEFUL_SHARE, _AUDIBLE_SHARE = 3.0, 0.3, 1e-4
+# The filter is dropped after this much playing in which it was useless or inaudible.
+_USELESS_S = 3.0
+# It is useless if it takes less than this fraction of its own estimate's power off the error.
+_USEFUL_FRACTION = 0.3
+# It is inaudible if it takes off less than this fraction of the microphone's.
+_AUDIBLE_FRACTION = 1e-4
 _SMOOTHING = HOP_S / 0.5
 # 300 ms. A second loudspeaker is rare, and a longer filter would double every canceller's memory.
 _MOST_TAPS = 40
@@ -114,7 +126,9 @@ def _adapt(second: SecondArrival, frame: int, framing: Framing, mic: Spectrum, f
         )
 
     benefit = total_power(second.target, CORE_BINS) - total_power(first_error, CORE_BINS)
-    least = _USEFUL_SHARE * total_power(second.echo, CORE_BINS) + _AUDIBLE_SHARE * total_power(mic, CORE_BINS)
+    least = _USEFUL_FRACTION * total_power(second.echo, CORE_BINS) + _AUDIBLE_FRACTION * total_power(
+        mic, CORE_BINS
+    )
     now.benefit = smooth(now.benefit, benefit, _SMOOTHING * activity)
     now.least_benefit = smooth(now.least_benefit, least, _SMOOTHING * activity)
     now.useless_s = 0.0 if now.benefit > now.least_benefit else now.useless_s + activity * framing.hop_s
@@ -132,7 +146,7 @@ def _find(
     )
     is_apart = abs(peak.delay - first.now[0].delay) > _LEAST_APART_S * rate
     is_arrival = (
-        peak.score > _CONVINCING_SCORE
+        peak.score > _PEAK_THRESHOLD
         and peak.sharpness > _LEAST_SHARPNESS
         and peak.prominence > _LEAST_PROMINENCE
     )

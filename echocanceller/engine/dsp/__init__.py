@@ -1,1 +1,1 @@
-"""Framing, the filter bank, bands, decibels and interpolation."""
+"""General signal processing: framing, the filter bank, buffers, resampling and correlation."""

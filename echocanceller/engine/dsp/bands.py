@@ -8,7 +8,7 @@ from echocanceller.jit.kernel import Floats, kernel
 WIDTHS = np.repeat([1, 2, 3, 5, 8, 13], [16, 16, 12, 8, 8, 4])
 BANDS = len(WIDTHS)
 _BAND_OF_BIN = np.repeat(np.arange(BANDS, dtype=np.uint8), WIDTHS)
-_SHARE_OF_BIN = (1 / WIDTHS[_BAND_OF_BIN]).astype(np.float32)
+_WEIGHT_OF_BIN = (1 / WIDTHS[_BAND_OF_BIN]).astype(np.float32)
 
 
 @kernel
@@ -18,9 +18,9 @@ def average(per_bin: Floats, per_band: Floats) -> None:
         for band in range(BANDS):
             per_band[row, band] = 0
     for i in range(CORE_BINS):
-        band, share = _BAND_OF_BIN[i], _SHARE_OF_BIN[i]
+        band, weight = _BAND_OF_BIN[i], _WEIGHT_OF_BIN[i]
         for row in range(len(per_bin)):
-            per_band[row, band] += per_bin[row, i] * share
+            per_band[row, band] += per_bin[row, i] * weight
 
 
 @kernel

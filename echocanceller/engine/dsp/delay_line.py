@@ -20,6 +20,7 @@ from echocanceller.jit.lanes import LANES, load, splat, store
 _KAISER_BETA = 6.0
 # Switched off, the high-pass has zeros on its poles, so that what it held before fades without a click.
 _IDLE_CUTOFF = 0.002
+# Within this of 1, a step moves sixteen neighbours by a negligible fraction of a sample.
 _NEARLY_ONE = 2e-3
 # Far past full scale, so that unscaled integers pass, yet small enough to square twice in float32.
 LARGEST_SAMPLE = 65536.0
@@ -35,7 +36,7 @@ class DelayLine(NamedTuple):
 
 
 def create(channels: int, length: int, longest_read: int, cutoff: float) -> DelayLine:
-    """`cutoff` is the high-pass's corner as a share of the sample rate."""
+    """`cutoff` is the high-pass's corner as a fraction of the sample rate."""
     # Second-order Butterworth by the bilinear transform: (b0 + b1/z + b2/z²) / (1 + a1/z + a2/z²)
     k = np.tan(np.pi * (cutoff or _IDLE_CUTOFF))
     b0 = 1 / (1 + np.sqrt(2) * k + k * k)

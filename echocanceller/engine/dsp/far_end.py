@@ -28,19 +28,30 @@ from echocanceller.jit.kernel import (
 LONGEST_DELAY_S = 5.0
 # Beyond the delay, the line holds the longest filter's worth of samples, to rebuild the spectra after a move.
 _LONGEST_HISTORY_S = 1.5
+# Of the sinc that reads between samples.
 _LARGEST_HALF_WIDTH = 16
 # A tail grows by less than a tap a frame, in steps of at most this many.
 _SPARE_TAPS = 12
-SILENT_POWER = 1e-8  # -80 dBFS
-# A level this far below the recent peak (-35 dB) counts as a pause.
-_PAUSE_SHARE = 3e-4
+# -80 dBFS.
+SILENT_POWER = 1e-8
+# A level this far below the recent peak (35 dB) counts as a pause.
+_PAUSE_RATIO = 3e-4
+# The peak's time constant is 10 s.
 _PEAK_DECAY_PER_FRAME = HOP_S / 10
+# The level's is about 50 ms.
 _LEVEL_DECAY = 0.85
-# Line noise ("hiss") is below -50 dBFS and within 8 dB of the noise floor, which may rise 20 dB a second.
-_LOUDEST_HISS_POWER, _HISS_SPREAD, _FLOOR_RISE = 1e-5, 6.0, 10 ** (2 * HOP_S)
+# Line noise ("hiss") is below -50 dBFS.
+_LOUDEST_HISS_POWER = 1e-5
+# It also stays within 8 dB of the noise floor.
+_HISS_OVER_FLOOR = 6.0
+# That floor may rise by 20 dB a second.
+_FLOOR_RISE = 10 ** (2 * HOP_S)
+# A peak above full scale is a glitch, and is forgotten quickly.
 _OVERLOAD_PEAK_DECAY = 0.95
-# A side this far under the mid (60 dB) has no echo worth removing. Neither has one of dither alone.
-_NO_SIDE_SHARE, _DITHER_POWER = 1e-6, 1e-9
+# A side this far under the mid (60 dB) has no echo worth removing.
+_NO_SIDE_RATIO = 1e-6
+# Neither has one of dither alone.
+_DITHER_POWER = 1e-9
 _SQRT_HALF = np.float32(np.sqrt(0.5))
 
 
@@ -111,7 +122,7 @@ def write(far: FarEnd, block: Floats) -> bool:
     for sample in block[0]:
         mid_energy += sample * sample
     repaired = delay_line.write(far.line, block)
-    if not side_energy <= _NO_SIDE_SHARE * mid_energy + _DITHER_POWER * block.shape[1]:
+    if not side_energy <= _NO_SIDE_RATIO * mid_energy + _DITHER_POWER * block.shape[1]:
         far.written[0].side = far.line.now[0].written
     if not mid_energy + side_energy <= SILENT_POWER * block.shape[1]:
         far.written[0].sound = far.line.now[0].written
@@ -175,8 +186,8 @@ def advance(far: FarEnd, framing: Framing, bank: FilterBank) -> None:
     now = far.now[0]
     _push(far, framing, bank, now.delay)
     now.level = max(now.power, now.level * _LEVEL_DECAY)
-    now.activity = now.level / (now.level + _PAUSE_SHARE * now.peak + SILENT_POWER)
-    now.above_hiss = now.level > min(_HISS_SPREAD * now.floor, _LOUDEST_HISS_POWER)
+    now.activity = now.level / (now.level + _PAUSE_RATIO * now.peak + SILENT_POWER)
+    now.above_hiss = now.level > min(_HISS_OVER_FLOOR * now.floor, _LOUDEST_HISS_POWER)
     if far.line.now[0].written > framing.window + framing.lookahead:
         now.floor = max(min(now.level, now.floor * _FLOOR_RISE), SILENT_POWER)
     # In a pause the peak hardly decays, or hiss would come to count as activity. It decays up to ten times

@@ -8,8 +8,12 @@ from echocanceller.jit.lanes import padded
 
 HOP_S = 0.0075
 HOPS_PER_WINDOW = 4
-# The bins below about 8 kHz, which get the expensive processing, and the hop at the rate that spans them.
+# Frames overlap so much that the searches for the echo need only every second one.
+SEARCH_STEP_FRAMES = 2
+SEARCH_STEP_S = SEARCH_STEP_FRAMES * HOP_S
+# The bins below about 8 kHz, which get the expensive processing.
 CORE_BINS = 240
+# The hop at 16 kHz, the rate that spans those bins.
 CORE_HOP = 120
 # Powers are mean squares of full scale, and this one (-150 dBFS a bin) stands in for zero.
 TINY_POWER = 1e-15

@@ -12,7 +12,7 @@ PHASES = 512
 
 @lru_cache(maxsize=32)
 def sinc_table(half_width: int, cutoff: float, beta: float) -> Floats:
-    """A row of weights for each fraction of a sample from 0 to 1. `cutoff` is a share of Nyquist's frequency.
+    """A row of weights for each fraction of a sample from 0 to 1. `cutoff` is 1 at Nyquist's frequency.
 
     A row ends `half_width` samples after the position's whole part, and starts with zeros to fill a vector.
     """

@@ -5,11 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from echocanceller.jit.kernel import Floats
-
-
-def _silence(size: int) -> Floats:
-    return np.zeros(size, np.float32)
+from echocanceller.jit.kernel import Floats, zeros
 
 
 class SampleHistory:
@@ -20,7 +16,7 @@ class SampleHistory:
         self.start = self.end = 0
         """The first sample that is held, and the one after the last."""
         self._page_size = sample_rate * channels
-        self._pages: dict[int, Floats] = defaultdict(partial(_silence, self._page_size))
+        self._pages: dict[int, Floats] = defaultdict(partial(zeros, self._page_size))
 
     def append(self, samples: Floats) -> None:
         page, first = divmod(self.end * self.channels, self._page_size)

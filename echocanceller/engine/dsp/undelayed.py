@@ -18,10 +18,12 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import LANES, load, store
 
-# The bins up to 3.2 kHz and the first 180 ms of an echo path are enough to recognise it.
-BINS, TAPS = 6 * LANES, 24
+# The bins up to 3.2 kHz are enough to recognise an echo.
+BINS = 6 * LANES
+# So are the first 180 ms of its path.
+TAPS = 24
 # Some of the side is mixed in, so that channels in opposite phase are heard too.
-_SIDE_SHARE = 1 / 3
+_SIDE_GAIN = 1 / 3
 
 
 class Undelayed(NamedTuple):
@@ -60,5 +62,5 @@ def advance(undelayed: Undelayed, far: FarEnd, framing: Framing, bank: FilterBan
         for row in (now.head + channel, now.head + channel + rows):
             copy(undelayed.channel[:BINS], undelayed.spectra[row])
         for first in range(0, CORE_BINS, LANES):
-            added = load(undelayed.channel, first) * (_SIDE_SHARE if channel else 1.0)
+            added = load(undelayed.channel, first) * (_SIDE_GAIN if channel else 1.0)
             store(undelayed.mix, first, load(undelayed.mix, first) + added)

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.delay.envelope_search import MEMORY_S
-from echocanceller.engine.delay.evidence import Evidence, shows_echo
+from echocanceller.engine.dsp.envelopes import MEMORY_S, Envelopes
 from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.filter_bank import total_power
-from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
+from echocanceller.engine.dsp.framing import HOP_S, SEARCH_STEP_S, TINY_POWER
 from echocanceller.engine.health import fit, leak
 from echocanceller.engine.health.fit import Fit
 from echocanceller.engine.health.leak import Leak
@@ -24,27 +23,37 @@ from echocanceller.engine.health.states import CANCELLING, LEAKING, LEARNING, LO
 from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, Event, FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 
-# Powers are compared up to about 4 kHz, over the last 90 ms and over half a second of reference.
-_BINS, _RECENT_FRAMES = 128, 12
+# Powers are compared up to about 4 kHz.
+_BINS = 128
+# Recent powers are those of the last 90 ms.
+_RECENT_FRAMES = 12
+# Usual powers are those of half a second of reference.
 _USUAL_SMOOTHING = HOP_S / 0.5
-# A filter that leaves this share of the microphone's power (5 dB) proves an echo, even that of a tone, which
-# gives no correlation peak. Fitting itself to a near voice never gets that far.
-_PROVING_SHARE = 0.3
-# The filter has learned the echo once its error is this share of the microphone (3 dB), or once
-# `Fit.removed_share`, which a voice hardly lowers, passes the second.
-_LEARNED_ERROR_SHARE, _LEARNED_REMOVED_SHARE = 0.5, 0.12
-# After this much reference with no sign of its echo, a known echo is gone, and a first search has failed.
-_GONE_AFTER_S, _SEARCH_S = 6.0, 1.0
-# A misfit is suspected once `Fit.cusum` passes the first. It may be a jump for 0.2 s, and is then taken for a
-# changed echo path, which the filter must be free to learn.
-_SUSPECT_SUM, _LONGEST_JUMP_FRAMES = 0.001, 28
-# A microphone under this share of its usual power holds no echo. Such a frame counts only this much towards
-# those 0.2 s, since the echo of a player that has run dry is yet to come back.
-_PAUSE_SHARE, _PAUSE_STEP = 0.03, 0.25
+# An error this far under the microphone (5 dB) proves an echo, even that of a tone, which gives no
+# correlation peak. A filter that fits itself to a near voice never gets that far.
+_PROVING_ERROR_RATIO = 0.3
+# The filter has learned the echo once its error is this far under the microphone (3 dB).
+_LEARNED_ERROR_RATIO = 0.5
+# Under a voice it has once `Fit.removed_fraction`, which a voice hardly lowers, passes this.
+_LEARNED_REMOVED_FRACTION = 0.12
+# After this much reference with no sign of its echo, a known echo is gone.
+_GONE_AFTER_S = 6.0
+# A first search has failed after this much, on top of the longest delay.
+_SEARCH_S = 1.0
+# A misfit is suspected once `Fit.cusum` passes this.
+_SUSPECT_CUSUM = 0.001
+# For 0.2 s it may be a jump. Then it counts as a changed echo path, which the filter must be free to learn.
+_LONGEST_JUMP_FRAMES = 28
+# A microphone this far under its usual power (15 dB) holds no echo.
+_PAUSE_RATIO = 0.03
+# Such a frame counts only this much towards those 0.2 s: the echo of a player that ran dry is yet to come.
+_PAUSE_FRAME_WEIGHT = 0.25
 # After a jump, the reverberation of what was played before it misfits for about this long.
 _SETTLING_FRAMES = 12
-# How long a room can echo, and how long the reference can pause between words.
-_REVERBERATION_S, _WORD_GAP_S = 1.0, 0.25
+# How long a room can echo.
+_REVERBERATION_S = 1.0
+# How long the reference can pause between words.
+_WORD_GAP_S = 0.25
 # A movement in the room causes a shorter misfit than this, which the suppressor covers.
 _LASTING_MISFIT_FRAMES = 0.6 / HOP_S
 # A filter learns a new room in a second. An echo that stays lost this long is leaking.
@@ -52,10 +61,13 @@ _LOST_FOR_GOOD_S = 4.0
 # The envelope search goes on showing an echo for seconds after headphones are plugged in. It has seen one
 # since the loss only if its correlation is this many times what it would still remember.
 _RENEWED_RATIO = 1.5
+# Output that leads the reference is tested only for this much reference after a jump or a loss of the echo.
+# At other times it is far likelier to be the user's voice, which the far end sends back.
+_EARLY_LEAK_TEST_S = 10.0
 # A leak is no longer reported after this much silence. Its evidence is kept for when the reference returns.
 _LEAK_SHOWN_S = 10.0
 # A faint sound's echo may have been under the noise, so one this much louder (15 dB) starts the search again.
-_MUCH_LOUDER = 30.0
+_MUCH_LOUDER_RATIO = 30.0
 
 
 class Monitor(NamedTuple):
@@ -67,10 +79,10 @@ class Monitor(NamedTuple):
     now: Scalars
 
 
-def create(max_delay_ms: float, evidence: Evidence) -> Monitor:
+def create(max_delay_ms: float, envelopes: Envelopes) -> Monitor:
     return Monitor(
         fit.create(),
-        leak.create(len(evidence.envelopes.past_changes)),
+        leak.create(len(envelopes.past_changes)),
         max_delay_ms / 1000,
         zeros(_RECENT_FRAMES, 2),
         scalars(
@@ -84,6 +96,8 @@ def create(max_delay_ms: float, evidence: Evidence) -> Monitor:
             # For how long the echo has gone on while lost, and how long ago it was last lost.
             lost_s=0.0,
             since_lost_s=np.inf,
+            # How much reference has played since a loss or a jump.
+            played_since_slip_s=np.inf,
             # What is left of the envelopes' correlation from before the loss.
             remembered_correlation=0.0,
             # How much reference has played with no sign of an echo, and its highest level.
@@ -156,7 +170,7 @@ def echo_gets_through(health: Monitor) -> bool:
 def filter_is_at_its_best(health: Monitor) -> bool:
     """Whether it now removes as much as it usually does, so that no voice or change is disturbing it."""
     now = health.now[0]
-    usual_error_power = min(now.error_power, _LEARNED_ERROR_SHARE * now.mic_power)
+    usual_error_power = min(now.error_power, _LEARNED_ERROR_RATIO * now.mic_power)
     return now.recent_error_power * now.mic_power < usual_error_power * now.recent_mic_power
 
 
@@ -175,13 +189,13 @@ def _measure_powers(health: Monitor, frame: int, linear: FilterOutput, activity:
 
 
 @kernel
-def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: float) -> None:
+def _detect_echo(health: Monitor, search_shows_echo: bool, far: FarEnd, mic_power: float) -> None:
     """Keep `found`: set by any sign of an echo, and cleared once enough has played without one."""
     now, reference = health.now[0], far.now[0]
-    removes = filter_fits(health) and health.fit.now[0].removed_share > _LEARNED_REMOVED_SHARE
-    if shows_echo(evidence) or removes or now.error_power < _PROVING_SHARE * now.mic_power:
+    removes = filter_fits(health) and health.fit.now[0].removed_fraction > _LEARNED_REMOVED_FRACTION
+    if search_shows_echo or removes or now.error_power < _PROVING_ERROR_RATIO * now.mic_power:
         now.found, now.played_without_echo_s, now.unheard_power = True, 0.0, reference.peak
-    elif not now.found and reference.level > _MUCH_LOUDER * now.unheard_power:
+    elif not now.found and reference.level > _MUCH_LOUDER_RATIO * now.unheard_power:
         now.played_without_echo_s, now.unheard_power = 0.0, reference.level
     elif mic_power > TINY_POWER * _BINS:
         plays = reference.above_hiss or (not now.found and now.far_silent_s < _WORD_GAP_S)
@@ -192,13 +206,13 @@ def _detect_echo(health: Monitor, evidence: Evidence, far: FarEnd, mic_power: fl
 
 
 @kernel
-def _time_the_loss(health: Monitor, evidence: Evidence, plays: bool) -> None:
-    now, correlation = health.now[0], evidence.envelopes.now[0].best_correlation
+def _time_the_loss(health: Monitor, correlation: float, plays: bool) -> None:
+    now = health.now[0]
     if not now.lost:
         now.lost_s, now.remembered_correlation = 0.0, correlation
         return
     now.remembered_correlation *= 1 - HOP_S / MEMORY_S
-    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_SHARE * now.echo_power
+    still_echoes = plays and not now.played_without_echo_s and now.mic_power > _PAUSE_RATIO * now.echo_power
     is_renewed = correlation > _RENEWED_RATIO * now.remembered_correlation
     if still_echoes and (is_renewed or now.lost_s + HOP_S < _LOST_FOR_GOOD_S):
         now.lost_s += HOP_S
@@ -217,26 +231,34 @@ def _choose_state(health: Monitor) -> None:
 
 
 @kernel
-def update(health: Monitor, frame: int, evidence: Evidence, far: FarEnd, linear: FilterOutput) -> None:
+def update(
+    health: Monitor,
+    frame: int,
+    far: FarEnd,
+    linear: FilterOutput,
+    search_shows_echo: bool,
+    envelope_correlation: float,
+) -> None:
     now, reference, test = health.now[0], far.now[0], health.fit.now[0]
     # Until an echo has been found, a line's steady hiss does not count as playing.
     plays = reference.activity > 0.5 and (now.found or reference.above_hiss)
     now.far_silent_s = 0.0 if plays else now.far_silent_s + HOP_S
     mic_power = _measure_powers(health, frame, linear, reference.activity)
-    _detect_echo(health, evidence, far, mic_power)
+    _detect_echo(health, search_shows_echo, far, mic_power)
     if now.found and plays and mic_power > TINY_POWER * _BINS:
         fit.update(health.fit, linear)
     removes = (
-        now.error_power < _LEARNED_ERROR_SHARE * now.mic_power or test.removed_share > _LEARNED_REMOVED_SHARE
+        now.error_power < _LEARNED_ERROR_RATIO * now.mic_power
+        or test.removed_fraction > _LEARNED_REMOVED_FRACTION
     )
     now.learned = now.found and (now.learned or (removes and not test.fails))
     now.lost = test.fails if now.learned else now.lost and now.found
-    step = 1.0 if mic_power > _PAUSE_SHARE * now.mic_power else _PAUSE_STEP
-    now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _SUSPECT_SUM else 0.0
+    step = 1.0 if mic_power > _PAUSE_RATIO * now.mic_power else _PAUSE_FRAME_WEIGHT
+    now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _SUSPECT_CUSUM else 0.0
     now.settling_frames = max(now.settling_frames - 1, 0)
 
     now.echo_power = now.mic_power if filter_is_at_its_best(health) else now.echo_power
-    _time_the_loss(health, evidence, plays)
+    _time_the_loss(health, envelope_correlation, plays)
     _choose_state(health)
 
 
@@ -248,12 +270,12 @@ def idle(health: Monitor) -> None:
 
 
 @kernel
-def observe_output(health: Monitor, evidence: Evidence, out: Spectrum) -> None:
-    """Test the output for a leak. Call once `evidence` has seen the same frame."""
-    if evidence.now[0].has_searched:
-        now = health.now[0]
-        has_slipped = now.lost or has_just_jumped(health)
-        leak.update(health.leak, evidence.envelopes, out, now.far_silent_s < _WORD_GAP_S, has_slipped)
+def observe_output(health: Monitor, envelopes: Envelopes, best_lag: int, out: Spectrum) -> None:
+    """Test the output for a leak. Call for each frame that `envelopes` has taken."""
+    now = health.now[0]
+    plays, has_slipped = now.far_silent_s < _WORD_GAP_S, now.lost or has_just_jumped(health)
+    now.played_since_slip_s = 0.0 if has_slipped else now.played_since_slip_s + plays * SEARCH_STEP_S
+    leak.update(health.leak, envelopes, best_lag, out, plays, now.played_since_slip_s < _EARLY_LEAK_TEST_S)
 
 
 @kernel

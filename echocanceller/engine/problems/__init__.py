@@ -1,1 +1,1 @@
-"""Finds out why the echo is not being removed."""
+"""`stats.problem`: why the echo is not being removed."""

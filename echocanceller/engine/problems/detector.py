@@ -6,9 +6,17 @@ from echocanceller.engine.problems import problem as problems
 from echocanceller.engine.problems.input_checks import CHECK_S, MicChecks, ReferenceChecks
 from echocanceller.engine.problems.problem import Problem
 from echocanceller.engine.problems.second_microphone import SecondMicrophoneTest
-from echocanceller.engine.slips.aligner import Aligner
+from echocanceller.engine.slips.aligner import Aligner, LateReference, Misalignment, WrongRate
 from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.engine.slips.reference_store import ReferenceStore
+
+
+def _as_problem(misalignment: Misalignment | None) -> Problem | None:
+    if isinstance(misalignment, WrongRate):
+        return problems.wrong_rate(*misalignment)
+    if isinstance(misalignment, LateReference):
+        return problems.reference_late(*misalignment)
+    return problems.delay_too_long(*misalignment) if misalignment else None
 
 
 class ProblemDetector:
@@ -31,11 +39,11 @@ class ProblemDetector:
             (problems.MIC_SILENT, mic.is_silent),
             (problems.REFERENCE_NOT_A_NUMBER, reference.is_not_a_number),
             (problems.REFERENCE_UNDECODED, reference.is_undecoded),
-            (aligner.problem, aligner.problem is not None),
+            (_as_problem(aligner.misalignment), aligner.misalignment is not None),
             (problems.QUEUE_GROWS, reference.queue_grows and not aligner.is_in_step),
             (problems.NO_REFERENCE, reference.is_missing),
             (problems.REFERENCE_IS_MIC, self._second_microphone.is_detected),
             (problems.MIC_CLIPS, mic.clips),
-            (aligner.suspected_problem or problems.UNKNOWN, engine.health == Health.LEAKING),
+            (_as_problem(aligner.suspected_lateness) or problems.UNKNOWN, engine.health == Health.LEAKING),
         )
         return next((problem for problem, holds in in_order if holds), None)

@@ -12,29 +12,42 @@ from echocanceller.engine.slips.reference_store import CAPACITY_S, ReferenceStor
 from echocanceller.jit.kernel import Floats, entry_point
 
 CHECK_S = 0.25
-_SILENT_POWER = 1e-9  # -90 dBFS: below the noise of any working microphone.
-_SOUND_POWER = 1e-5  # -50 dBFS: above the noise of a quiet room.
-# A noise gate gives digital silence too, so a microphone that has worked is given longer unless sound plays.
-_SILENT_S, _GATED_S = 3, 20
-_CLIPPED_SHARE = 0.002
-# Mixing and resampling overshoot full scale a little. Integers taken for floats are mostly far beyond it.
-_BEYOND_SCALE, _BEYOND_SCALE_SHARE = 4.0, 0.1
-_NOT_A_NUMBER_SHARE = 0.1
+# -90 dBFS, below the noise of any working microphone.
+_SILENT_POWER = 1e-9
+# -50 dBFS, above the noise of a quiet room.
+_SOUND_POWER = 1e-5
+# A microphone is reported after this much silence.
+_SILENT_S = 3
+# A noise gate gives digital silence too, so one that has worked gets this long unless sound plays.
+_GATED_S = 20
+# The fractions below are of this much time.
+_WINDOW_S = 3
+# More clipped samples than this are heard as distortion, and are no single knock.
+_CLIPPED_FRACTION = 0.002
+# Mixing and resampling overshoot full scale a little, but never this far.
+_BEYOND_SCALE = 4.0
+# Integers taken for floats are mostly beyond it.
+_BEYOND_SCALE_FRACTION = 0.1
+_NOT_A_NUMBER_FRACTION = 0.1
 # Wrongly decoded bytes are noise at nearly full scale: the step between samples has a mean square of 0.3 to
 # 1.5. That of the loudest music stays under 0.1.
-_UNDECODED_STEP_POWER, _UNDECODED_SHARE = 0.15, 0.3
-# The shares above are of this much time.
-_WINDOW_S = 3
-# How much sound the microphone must hear with no reference: if none was ever queued, if it broke off in the
-# middle of a sound, and if it has only ever been digital silence, as it is when nothing plays.
-_NEVER_QUEUED_S, _BROKEN_OFF_S, _ONLY_SILENCE_S = 4, 8, 30
-# A queue grows if its shortest length rises from each window to the next, for this long.
-_GROWING_S, _GROWTH_WINDOW_S = 20, 2
+_UNDECODED_STEP_POWER = 0.15
+_UNDECODED_FRACTION = 0.3
+# How much sound the microphone must hear with no reference, if none was ever queued.
+_NEVER_QUEUED_S = 4
+# The same, if the reference broke off in the middle of a sound.
+_BROKEN_OFF_S = 8
+# The same, if it has only ever been digital silence, as it is when nothing plays.
+_ONLY_SILENCE_S = 30
+# A queue grows if its shortest length rises from each window of this length to the next.
+_GROWTH_WINDOW_S = 2
+# It must do so for this long.
+_GROWING_S = 20
 _NEARLY_FULL_S = 0.75 * CAPACITY_S
 
 
 class _Survey(NamedTuple):
-    """Shares of a stretch of samples, and mean squares. NaN spreads to those."""
+    """Fractions of a stretch of samples, and mean squares. NaN spreads to those."""
 
     clipped: float
     beyond_scale: float
@@ -64,22 +77,22 @@ def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, floa
     return clipped / count, beyond_scale / count, not_a_number / count, power, steps / max(len(later), 1)
 
 
-class _RecentShare:
+class _RecentFraction:
     """The mean of the last `_WINDOW_S` of checks."""
 
     def __init__(self) -> None:
-        self._shares: deque[float] = deque(maxlen=round(_WINDOW_S / CHECK_S))
+        self._fractions: deque[float] = deque(maxlen=round(_WINDOW_S / CHECK_S))
 
-    def add(self, share: float) -> float:
+    def add(self, fraction: float) -> float:
         """Returns the new mean."""
-        self._shares.append(share)
-        return sum(self._shares) * CHECK_S / _WINDOW_S
+        self._fractions.append(fraction)
+        return sum(self._fractions) * CHECK_S / _WINDOW_S
 
 
 class MicChecks:
     def __init__(self) -> None:
         self.has_sound = self.is_silent = self.clips = self.is_out_of_scale = False
-        self._clipped, self._beyond_scale = _RecentShare(), _RecentShare()
+        self._clipped, self._beyond_scale = _RecentFraction(), _RecentFraction()
         self._has_worked = False
         self._silent_s = self._silent_under_playback_s = 0.0
         _survey(np.zeros(0, np.float32), 1)  # Compile now, not amid the audio.
@@ -87,8 +100,8 @@ class MicChecks:
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""
         seen = _Survey(*_survey(mic, 1))
-        self.clips = self._clipped.add(seen.clipped) > _CLIPPED_SHARE
-        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_SHARE
+        self.clips = self._clipped.add(seen.clipped) > _CLIPPED_FRACTION
+        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_FRACTION
         self.has_sound = seen.power > _SOUND_POWER
         if seen.power > _SILENT_POWER:
             self._has_worked, self._silent_s, self._silent_under_playback_s = True, 0.0, 0.0
@@ -103,7 +116,11 @@ class ReferenceChecks:
         self.is_missing = self.queue_grows = False
         self.is_out_of_scale = self.is_not_a_number = self.is_undecoded = False
         self._store = store
-        self._beyond_scale, self._not_a_number, self._noise = _RecentShare(), _RecentShare(), _RecentShare()
+        self._beyond_scale, self._not_a_number, self._noise = (
+            _RecentFraction(),
+            _RecentFraction(),
+            _RecentFraction(),
+        )
         self._queue_lengths: deque[int] = deque(maxlen=round(_GROWING_S / CHECK_S))
         self._has_sounded = False
         self._unreferenced_s = 0.0
@@ -116,16 +133,16 @@ class ReferenceChecks:
         count = min(max(store.position - self._position, 0), round(CHECK_S * store.sample_rate))
         used = store.read(store.position - count, count)
         # The threshold for noise is for the source's rate. So samples are compared one of its periods apart,
-        # and the threshold falls by the share of the noise that downsampling has removed.
+        # and the threshold falls by the fraction of the noise that downsampling has removed.
         rate_ratio = store.sample_rate / store.source_rate
         seen = _Survey(*_survey(used, math.ceil(rate_ratio) * store.channels))
-        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_SHARE
-        self.is_not_a_number = self._not_a_number.add(seen.not_a_number) > _NOT_A_NUMBER_SHARE
+        self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_FRACTION
+        self.is_not_a_number = self._not_a_number.add(seen.not_a_number) > _NOT_A_NUMBER_FRACTION
         # Noise that the filter cancels is really being played.
         is_noise = health != Health.CANCELLING and seen.step_power > _UNDECODED_STEP_POWER * min(
             rate_ratio, 1
         )
-        self.is_undecoded = self._noise.add(is_noise) > _UNDECODED_SHARE
+        self.is_undecoded = self._noise.add(is_noise) > _UNDECODED_FRACTION
         self._has_sounded = self._has_sounded or bool(store.sound_end or used.any())
         self.is_missing = self._is_missing(mic_has_sound)
         self.queue_grows = self._queue_grows()

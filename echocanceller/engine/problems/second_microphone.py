@@ -10,11 +10,11 @@ import soxr
 
 from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.health.states import Health
-from echocanceller.engine.matching.levels import relative_levels_db
-from echocanceller.engine.matching.whitening import spectrogram
 from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.engine.slips.excerpts import RATE
+from echocanceller.engine.slips.levels import relative_levels_db
 from echocanceller.engine.slips.reference_store import ReferenceStore
+from echocanceller.engine.slips.whitening import spectrogram
 from echocanceller.jit.kernel import Floats
 
 # A metre of air.

@@ -1,1 +1,1 @@
-"""Timing in NumPy, between frames: keeps the reference in step when the signals slip out of the delay range."""
+"""Timing in NumPy, between frames: finds the echo again when it slips out of the range of delays."""

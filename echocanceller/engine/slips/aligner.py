@@ -7,10 +7,9 @@ it keeps the echo path.
 
 from collections.abc import Generator
 from itertools import cycle, islice
+from typing import NamedTuple
 
 from echocanceller.engine.dsp.sample_history import SampleHistory
-from echocanceller.engine.problems import problem as problems
-from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.engine.slips.reference_store import HISTORY_S, OFFSET_LOG_S, ReferenceStore
 from echocanceller.engine.slips.search import (
@@ -25,12 +24,17 @@ from echocanceller.engine.slips.search import (
 from echocanceller.named_log import NamedLog
 from echocanceller.rates import COMMON_RATES_HZ
 
-# How often `step` is due, while a search runs and otherwise.
-_STEP_S, _IDLE_STEP_S = 0.01, 0.1
-# The pause between rounds is this share of the time searched in vain, so that headphones cost little.
-_PAUSE_SHARE, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 0.25, 3.0
-# A wrong rate is usually there from the start, so the first rounds try several each.
-_FIRST_ROUNDS, _RATES_AT_FIRST = 5, 3
+# How often `step` is due while a search runs.
+_STEP_S = 0.01
+# How often it is due otherwise.
+_IDLE_STEP_S = 0.1
+# The pause between rounds is this fraction of the time searched in vain, so that headphones cost little.
+_PAUSE_FRACTION = 0.1
+_SHORTEST_PAUSE_S = 0.25
+_LONGEST_PAUSE_S = 3.0
+# A wrong rate is usually there from the start, so this many first rounds try several each.
+_FIRST_ROUNDS = 5
+_RATES_AT_FIRST = 3
 # The health state notices a slip about this long after it.
 _NOTICED_AFTER_S = 0.2
 # A player may skip silence that was queued. The engine, still reading that silence, cannot tell that it has
@@ -40,9 +44,10 @@ _SILENT_READ_S = 0.5
 _LEAST_DELAY_S = 0.04
 # The delay that a move leaves before any echo has been found.
 _FIRST_DELAY_S = 0.1
-# The suppressor copes with a reference this long after its echo. A later one is reported once it has lasted
-# this long, since a single stall of its thread is no fault.
-_TOLERATED_LATENESS_S, _LASTING_LATENESS_S = 0.01, 2
+# The suppressor copes with a reference this long after its echo.
+_TOLERATED_LATENESS_S = 0.01
+# A later one is reported once it has lasted this long, since a single stall of its thread is no fault.
+_LASTING_LATENESS_S = 2
 # A reference that comes later than this is not looked for.
 _LATEST_REFERENCE_S = 5
 # Late matches further apart than this belong to separate stalls.
@@ -51,13 +56,31 @@ _SAME_LATENESS_S = 8
 _UNCONFIRMED_S = 30
 
 
+class WrongRate(NamedTuple):
+    true_hz: int
+    declared_hz: int
+
+
+class LateReference(NamedTuple):
+    lateness_ms: float
+
+
+class LongDelay(NamedTuple):
+    delay_ms: float
+    max_ms: float
+
+
+Misalignment = WrongRate | LateReference | LongDelay
+"""What the search has found, and no move can mend."""
+
+
 class Aligner:
     """`is_paired` says that the reference comes with the microphone, and so has no queue to move in."""
 
     def __init__(self, store: ReferenceStore, mic: SampleHistory, is_paired: bool, name: str | None) -> None:
         self._log = NamedLog("echocanceller.slips", name)
-        self.problem: Problem | None = None
-        self.suspected_problem: Problem | None = None
+        self.misalignment: Misalignment | None = None
+        self.suspected_lateness: LateReference | None = None
         """A late reference that has not yet lasted long enough to be a problem by itself."""
         self.moves = 0
         self.is_in_step = False
@@ -72,13 +95,13 @@ class Aligner:
         self._rounds = 0
         self._next_round_s = 0.0
         # The last time that no search was needed, and those of the last slip, late match and report.
-        self._rested_s = self._slip_seen_s = self._late_match_s = self._problem_s = 0.0
+        self._rested_s = self._slip_seen_s = self._late_match_s = self._reported_s = 0.0
         self._first_late_arrival_s = 0.0
         self._last_long_delay: int | None = None
         """The delay before the last move from beyond `delay.max_ms`."""
 
     @property
-    def _now_s(self) -> float:
+    def _time_s(self) -> float:
         return self._store.clock / self._rate
 
     def step(self, engine: EngineStatus) -> int | None:
@@ -94,22 +117,22 @@ class Aligner:
             self._queries.clear()
             delay = self._act_on(candidate, engine)
         # At a wrong rate the echo's source soon leaves the store, so that problem stays unconfirmed.
-        is_stale = self._now_s - self._problem_s > _UNCONFIRMED_S
-        if self.problem and self.problem.cause != ProblemCause.WRONG_RATE and is_stale:
-            self.problem = None
-        if self._now_s - self._late_match_s > _SAME_LATENESS_S:
-            self.suspected_problem = None
+        is_stale = self._time_s - self._reported_s > _UNCONFIRMED_S
+        if is_stale and not isinstance(self.misalignment, WrongRate):
+            self.misalignment = None
+        if self._time_s - self._late_match_s > _SAME_LATENESS_S:
+            self.suspected_lateness = None
         self.next_step += round((_STEP_S if self._running or self._queries else _IDLE_STEP_S) * self._rate)
         return delay
 
     def _rest(self) -> None:
-        self._running, self._queries, self._rested_s, self._next_round_s = None, [], self._now_s, 0.0
+        self._running, self._queries, self._rested_s, self._next_round_s = None, [], self._time_s, 0.0
         self._search.rest()
 
     def _continue_search(self, engine: EngineStatus) -> DelayCandidate | None:
         """Do one step of the search. Returns a match, if a query has just ended with one."""
         if not self._running:
-            if not self._queries and self._now_s >= self._next_round_s:
+            if not self._queries and self._time_s >= self._next_round_s:
                 self._queries = self._plan_round()
             if not self._queries:
                 return None
@@ -123,23 +146,23 @@ class Aligner:
 
     def _plan_round(self) -> list[Query]:
         """The queries to try in turn, until one matches."""
-        declared_hz, searched_s = self._store.source_rate, self._now_s - self._rested_s
-        pause_s = _PAUSE_SHARE * (self._now_s - max(self._rested_s, self._slip_seen_s))
-        self._next_round_s = self._now_s + min(max(pause_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
+        declared_hz, searched_s = self._store.source_rate, self._time_s - self._rested_s
+        pause_s = _PAUSE_FRACTION * (self._time_s - max(self._rested_s, self._slip_seen_s))
+        self._next_round_s = self._time_s + min(max(pause_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         # Microphone from before a slip would match where the echo used to be.
-        usable_s = min(searched_s + _NOTICED_AFTER_S, self._now_s)
+        usable_s = min(searched_s + _NOTICED_AFTER_S, self._time_s)
         if usable_s < WAVEFORM_S:
             return [Query(declared_hz, usable_s)] if usable_s >= SHORTEST_S else []
         self._rounds += 1
         queries = [Query(declared_hz)]
         for rate_hz in islice(self._other_rates_hz, _RATES_AT_FIRST if self._rounds <= _FIRST_ROUNDS else 1):
             # Paired by their count of samples, a reference at a higher rate falls ever further behind.
-            behind_s = self._now_s * max(1 - declared_hz / rate_hz, 0) * self._is_paired
+            behind_s = self._time_s * max(1 - declared_hz / rate_hz, 0) * self._is_paired
             queries.append(Query(rate_hz, age_s=min(behind_s, OFFSET_LOG_S - WAVEFORM_S)))
         if self._rounds % 2 and usable_s >= LEVELS_S:
             queries.insert(1, Query(declared_hz, LEVELS_S, by_levels=True))
         elif self._rounds % 4 == 0:
-            queries.append(Query(declared_hz, age_s=min(self._now_s - WAVEFORM_S, _LATEST_REFERENCE_S)))
+            queries.append(Query(declared_hz, age_s=min(self._time_s - WAVEFORM_S, _LATEST_REFERENCE_S)))
         return queries
 
     def _act_on(self, candidate: DelayCandidate, engine: EngineStatus) -> int | None:
@@ -147,10 +170,10 @@ class Aligner:
         store, query = self._store, candidate.query
         delay = store.position - store.clock - candidate.offset
         if query.rate_hz != store.source_rate:
-            self._report(problems.wrong_rate(query.rate_hz, store.source_rate))
+            self._report(WrongRate(query.rate_hz, store.source_rate))
             return None
         if not candidate.is_expected:
-            self._slip_seen_s = self._slip_seen_s if self._is_paired else self._now_s
+            self._slip_seen_s = self._slip_seen_s if self._is_paired else self._time_s
             if (lateness := self._lateness(candidate)) > _TOLERATED_LATENESS_S * self._rate:
                 self._note_lateness(lateness, arrival_s=(candidate.clock + lateness) / self._rate)
                 return None
@@ -199,24 +222,22 @@ class Aligner:
         return delay + moved
 
     def _note_in_step(self) -> None:
-        self.is_in_step, self.suspected_problem = True, None
-        returns_with_an_empty_queue = (
-            self.problem and self.problem.cause == ProblemCause.DELAY_TOO_LONG and not self._is_paired
-        )
+        self.is_in_step, self.suspected_lateness = True, None
+        returns_with_an_empty_queue = isinstance(self.misalignment, LongDelay) and not self._is_paired
         if not returns_with_an_empty_queue:
-            self.problem = None
+            self.misalignment = None
 
     def _note_lateness(self, lateness: int, arrival_s: float) -> None:
         """After one stall the late reference arrives all at once. It is a problem only if it keeps coming."""
-        if self.suspected_problem is None:
+        if self.suspected_lateness is None:
             self._first_late_arrival_s = arrival_s
-        self._late_match_s = self._now_s
-        self.suspected_problem = problems.reference_late(1000 * lateness / self._rate)
+        self._late_match_s = self._time_s
+        self.suspected_lateness = LateReference(1000 * lateness / self._rate)
         if arrival_s - self._first_late_arrival_s >= _LASTING_LATENESS_S:
-            self._report(self.suspected_problem)
+            self._report(self.suspected_lateness)
 
     def _report_long_delay(self, delay: int, engine: EngineStatus) -> None:
-        self._report(problems.delay_too_long(1000 * delay / self._rate, engine.longest_delay_ms))
+        self._report(LongDelay(1000 * delay / self._rate, engine.longest_delay_ms))
 
-    def _report(self, problem: Problem) -> None:
-        self.problem, self._problem_s = problem, self._now_s
+    def _report(self, misalignment: Misalignment) -> None:
+        self.misalignment, self._reported_s = misalignment, self._time_s

@@ -16,8 +16,10 @@ from echocanceller.jit.kernel import Floats, entry_point
 
 # Below this read delay the drift tracker is about to run out of range.
 _LEAST_DELAY_S = 0.01
-# Drift below the first is noise in the estimate. The backlog is never taken up faster than the second.
-_LEAST_DRIFT, _LARGEST_DRIFT = 1e-5, 1.5e-3
+# Less drift than this is noise in the estimate.
+_LEAST_DRIFT = 1e-5
+# The backlog is never taken up faster than this.
+_LARGEST_DRIFT = 1.5e-3
 # Only what has waited through two such windows is backlog, and not a burst or jitter.
 _WINDOW_S = 1
 

@@ -8,8 +8,10 @@ from echocanceller.engine.state import State
 
 # The drift tracker needs this much delay to work with.
 _SHORTEST_DELAY_S = 0.002
-# How far from a fixed delay the filter's first taps and its tail still reach.
-_BEFORE_FIXED_S, _AFTER_FIXED_S = 0.012, 0.03
+# How far ahead of a fixed delay the filter's first taps reach.
+_BEFORE_FIXED_S = 0.012
+# How far behind it the filter's strongest taps do.
+_AFTER_FIXED_S = 0.03
 # A lost filter can fit a wrong delay for a moment, so it has the echo again only after this long.
 _STEADY_S = 0.3
 

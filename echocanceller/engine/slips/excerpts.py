@@ -8,7 +8,7 @@ import soxr
 
 from echocanceller.engine.dsp.delay_line import LARGEST_SAMPLE
 from echocanceller.engine.dsp.sample_history import SampleHistory
-from echocanceller.engine.matching import levels, whitening
+from echocanceller.engine.slips import levels, whitening
 from echocanceller.engine.slips.reference_store import ReferenceStore
 from echocanceller.jit.kernel import Floats
 

@@ -15,24 +15,32 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from echocanceller.engine.dsp.sample_history import SampleHistory
-from echocanceller.engine.matching import levels, waveform
-from echocanceller.engine.matching.whitening import HOP
+from echocanceller.engine.slips import levels, waveform
 from echocanceller.engine.slips.excerpts import RATE, Excerpt, ReferenceExcerpts, read_excerpt
 from echocanceller.engine.slips.reference_store import ReferenceStore
+from echocanceller.engine.slips.whitening import HOP
 from echocanceller.jit.kernel import Floats
 
-# How much microphone is matched by its waveform and by its levels, and the least in which a peak can show.
-WAVEFORM_S, LEVELS_S, SHORTEST_S = 2, 3, 0.5
+# How much microphone is matched by its waveform.
+WAVEFORM_S = 2
+# How much is matched by its levels.
+LEVELS_S = 3
+# The least in which a correlation peak can show.
+SHORTEST_S = 0.5
+# Two coarse measurements of one delay differ by less than this.
 SAME_DELAY_S = 0.05
-"""Two coarse measurements of one delay differ by less than this."""
-# The scores that have a strength of 1. Unrelated speech and music hardly ever reach them.
-_PEAK_SCORE, _DIFFUSE_SCORE, _LEVEL_SCORE = 6.0, 0.42, 0.1
+# The score of a correlation peak that has a strength of 1. Unrelated speech and music hardly ever reach it.
+_PEAK_SCORE = 6.0
+# The same for an echo that is all reverberation.
+_DIFFUSE_SCORE = 0.42
+# The same for a match by levels.
+_LEVEL_SCORE = 0.1
 # The peak score that has a strength of 0. For the other two that is a score of 0.
 _CHANCE_PEAK_SCORE = 3.0
 # At a wrong rate the two signals share less of the band, and chance scores higher.
 _OTHER_RATE_STRENGTH = 1.5
-# A match within the engine's delays wins with this share of the best strength, since loops and music repeat.
-_EXPECTED_SHARE = 0.6
+# Loops and music repeat, so a match within the engine's delays wins with this much of the best strength.
+_EXPECTED_FRACTION = 0.6
 # It does not if the best one comes up to this much sooner: it is then only a reflection of that one.
 _REFLECTION_S = 0.15
 # A weak match waits this long for a second one.
@@ -134,7 +142,7 @@ class EchoSearch:
         """Keep a weak match, and return the most that an earlier one at the same offset adds to it.
 
         A chance likeness shows in every stretch that holds it. So one by the same method counts only by the
-        share of this match's `length` that is new.
+        fraction of this match's `length` that is new.
         """
         rate, kept = self._store.sample_rate, self._weak_matches
         while kept and kept[0].mic_end < match.mic_end - _WEAK_KEPT_S * rate:
@@ -142,9 +150,9 @@ class EchoSearch:
         added = 0.0
         for earlier in kept:
             if abs(earlier.offset - match.offset) < SAME_DELAY_S * rate:
-                new_share = min((match.mic_end - earlier.mic_end) / length, 1)
+                new_fraction = min((match.mic_end - earlier.mic_end) / length, 1)
                 added = max(
-                    added, earlier.strength * (new_share if earlier.by_levels == match.by_levels else 1)
+                    added, earlier.strength * (new_fraction if earlier.by_levels == match.by_levels else 1)
                 )
         kept.append(match)
         return added
@@ -186,4 +194,4 @@ def _choose(strengths: Floats, positions: range, expected: range, reflection_sam
     near = first + int(strengths[first:stop].argmax())
     # The later an echo's source lies in the reference, the shorter its delay.
     is_reflection = 0 < (best - near) * spacing < reflection_samples
-    return near if strengths[near] >= _EXPECTED_SHARE * strengths[best] and not is_reflection else best
+    return near if strengths[near] >= _EXPECTED_FRACTION * strengths[best] and not is_reflection else best

@@ -243,7 +243,9 @@ def update(
     now, reference, monitor = features.now[0], far.now[0], health.now[0]
     far_peak = reference.peak + SILENT_POWER
     _gather(features, linear, far, subband, residual, monitor.found)
-    _describe_bands(features, evidence.envelopes.echoing_power, far_peak, reference.activity * monitor.found)
+    _describe_bands(
+        features, evidence.envelope_search.echoing_power, far_peak, reference.activity * monitor.found
+    )
 
     mic_power = total_power(linear.mic, CORE_BINS)
     now.mic_peak = max(mic_power, now.mic_peak * _PEAK_DECAY)
@@ -262,5 +264,5 @@ def update(
     store(out, 0, _units(clip(load(out, 0), 1e10)))
     # The rest say how far the search for the echo has come.
     out[FOUND], out[10], out[11], out[12] = monitor.found, placed, is_searching(health), reference.activity
-    out[13] = min(max(evidence.envelopes.now[0].score / 6, 0), LIMIT)
+    out[13] = min(max(evidence.envelope_search.now[0].score / 6, 0), LIMIT)
     out[14], out[15] = min(monitor.played_without_echo_s / 2, LIMIT), min(evidence.now[0].peak_held_s, 1)

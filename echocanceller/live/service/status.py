@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.stats import Stats
 from echocanceller.live.service import systemd
 
 State = Literal["removing", "idle", "starting", "failing", "stopped", "not-installed"]

@@ -9,7 +9,7 @@ import numpy as np
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.engine.dsp.decibels import ratio_db
-from echocanceller.engine.metering.stats import TalkState
+from echocanceller.engine.stats import TalkState
 from echocanceller.offline.alignment import AlignedPair
 from echocanceller.offline.batch import Tick
 from echocanceller.offline.compare.score import ProbeVoice, score

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocanceller.engine.dsp.correlation import moving_mean
 from echocanceller.engine.dsp.decibels import powers_db
-from echocanceller.engine.matching.correlation import moving_mean
-from echocanceller.engine.matching.waveform import CELL
-from echocanceller.engine.matching.whitening import HOP
+from echocanceller.engine.slips.waveform import CELL
+from echocanceller.engine.slips.whitening import HOP
 from echocanceller.offline.search.direction import LONGEST_ROUND_TRIP, RINGING_DB, ringing_db
 from echocanceller.offline.search.lags import cell_strengths, correlation_at, hop_products
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal, Whitened

@@ -5,9 +5,9 @@ A lag is how much later a sound comes in the microphone's recording than in the 
 
 import numpy as np
 
-from echocanceller.engine.matching import waveform
-from echocanceller.engine.matching.correlation import correlate, moving_mean
-from echocanceller.engine.matching.whitening import HOP
+from echocanceller.engine.dsp.correlation import correlate, moving_mean
+from echocanceller.engine.slips import waveform
+from echocanceller.engine.slips.whitening import HOP
 from echocanceller.offline.search.recording import RATE, Signal
 
 REACH = 33 * RATE

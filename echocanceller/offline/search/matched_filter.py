@@ -5,7 +5,7 @@ Far from the loudspeaker no single arrival stands out, and the tracker would hav
 
 import numpy as np
 
-from echocanceller.engine.matching.correlation import correlate
+from echocanceller.engine.dsp.correlation import correlate
 from echocanceller.offline.search.lags import correlation_at
 from echocanceller.offline.search.overall import sounding_blocks
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.matching.waveform import CELL
+from echocanceller.engine.slips.waveform import CELL
 from echocanceller.offline.search.lags import REACH, LagRange, cell_strengths
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 

@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from echocanceller.engine.matching.whitening import HOP, powers_of, spectrogram, whitened
+from echocanceller.engine.slips.whitening import HOP, powers_of, spectrogram, whitened
 
 RATE = 8000
 """All positions and lags in this package count samples at this rate."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.matching.correlation import correlate, moving_mean, shift_between
+from echocanceller.engine.dsp.correlation import correlate, moving_mean, shift_between
 from echocanceller.offline.search.lags import correlation_at
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 from echocanceller.offline.search.tracking import STEP, WINDOW, Anchor, Run

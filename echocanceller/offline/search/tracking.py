@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.matching.correlation import peak_position
+from echocanceller.engine.dsp.correlation import peak_position
 from echocanceller.offline.search.lags import REACH, LagRange, is_sustained, scores
 from echocanceller.offline.search.recording import RATE, Signal
 

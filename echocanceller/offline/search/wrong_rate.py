@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 import soxr
 
-from echocanceller.engine.matching.correlation import correlate
+from echocanceller.engine.dsp.correlation import correlate
 from echocanceller.offline.search.lags import REACH, cell_strengths
 from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
 from echocanceller.rates import COMMON_RATES_HZ

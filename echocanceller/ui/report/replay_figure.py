@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.offline.plot_data import PlotData
 from echocanceller.ui.report.figures import (
     BLUE,

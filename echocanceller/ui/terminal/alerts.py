@@ -1,6 +1,6 @@
 """Puts a run of stats into words: what is wrong, and why there is nothing to cancel."""
 
-from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.stats import Stats
 
 NOTHING_PLAYS = "Nothing is playing, so there is no echo to cancel."
 NO_ECHO = "The microphone hears no echo, as on headphones."

@@ -9,8 +9,8 @@ from typing import Self
 
 from rich.console import Console
 
-from echocanceller.engine.metering.stats import Stats
 from echocanceller.engine.problems.problem import ProblemCause
+from echocanceller.engine.stats import Stats
 from echocanceller.ui.terminal.alerts import States, warnings
 from echocanceller.ui.terminal.alternate_screen import Terminal
 from echocanceller.ui.terminal.console import open_console

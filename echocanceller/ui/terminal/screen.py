@@ -5,7 +5,7 @@ import textwrap
 from functools import lru_cache
 from itertools import pairwise
 
-from echocanceller.engine.metering.stats import Stats, TalkState
+from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.ui.terminal.graphs import bar_graph, graph_columns, meter
 from echocanceller.ui.terminal.messages import plain
 from echocanceller.ui.terminal.rows import FRAME_WIDTH, Row, fit, panel, side_by_side

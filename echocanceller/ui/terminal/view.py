@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from echocanceller.engine.metering.stats import Stats
+from echocanceller.engine.stats import Stats
 
 HISTORY_STEP_S = 0.5
 

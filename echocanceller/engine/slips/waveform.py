@@ -13,21 +13,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.matching.correlation import correlate_analytic, moving_mean
-from echocanceller.engine.matching.whitening import powers_of
+from echocanceller.engine.dsp.correlation import correlate_analytic, moving_mean
+from echocanceller.engine.slips.whitening import powers_of
 from echocanceller.jit.kernel import Floats
 
 CELL = 64
-# The correlation's power against unrelated speech, as a share of the energy of what was heard.
-_CHANCE_SHARE = 0.7
+# The correlation's power against unrelated speech, as a fraction of the energy of what was heard.
+_CHANCE_RATIO = 0.7
 # What was heard counts as at least this much energy, that of two words. A click matches any other click.
 _LEAST_ENERGY = 2000.0
-# In cells: the span over which chance is measured, and that over which reverberation is gathered.
-_CHANCE_SPAN, _DIFFUSE_SPAN = 128, 16
-# An echo's correlation has not yet begun this many cells after its peak, and has died away so many before.
-_BEFORE_ONSET, _DIED_AWAY = 52, 128
-# The echo begins where its repeated power reaches this share of the largest.
-_ONSET_SHARE = 0.3
+# Chance is measured over this many cells, which is a second.
+_CHANCE_CELLS = 128
+# Reverberation is gathered over this many.
+_DIFFUSE_CELLS = 16
+# An echo's correlation has not yet begun this many cells after its peak.
+_BEFORE_ONSET_CELLS = 52
+# It has died away this many before.
+_DIED_AWAY_CELLS = 128
+# The echo begins where its repeated power reaches this fraction of the largest.
+_ONSET_FRACTION = 0.3
 
 
 class CellPowers(NamedTuple):
@@ -55,24 +59,24 @@ def cell_powers(heard: Floats, played: Floats) -> CellPowers:
 
 def _least_chance(heard: Floats) -> float:
     """Where little sound overlaps, a few samples would otherwise decide."""
-    return _CHANCE_SHARE * max(float(heard @ heard), _LEAST_ENERGY)
+    return _CHANCE_RATIO * max(float(heard @ heard), _LEAST_ENERGY)
 
 
 def peak_scores(cells: CellPowers, heard: Floats) -> Floats:
     """The correlation's peak over its RMS nearby. A tone correlates at every lag, and so scores low."""
-    return np.sqrt(cells.peak / moving_mean(cells.mean, _CHANCE_SPAN).clip(min=_least_chance(heard)))
+    return np.sqrt(cells.peak / moving_mean(cells.mean, _CHANCE_CELLS).clip(min=_least_chance(heard)))
 
 
 def diffuse_scores(cells: CellPowers, heard: Floats) -> Floats:
-    """The share of the correlation that repeats, less what a steady tone repeats at every lag."""
-    chance = moving_mean(cells.halves_apart, _DIFFUSE_SPAN).clip(min=_least_chance(heard))
-    shares = moving_mean(cells.mean - cells.halves_apart, _DIFFUSE_SPAN) / chance
-    elsewhere = np.maximum(np.roll(shares, -_BEFORE_ONSET), np.roll(shares, _DIED_AWAY))
-    return np.asarray(shares - elsewhere.clip(min=0), np.float32)
+    """The fraction of the correlation that repeats, less what a steady tone repeats at every lag."""
+    chance = moving_mean(cells.halves_apart, _DIFFUSE_CELLS).clip(min=_least_chance(heard))
+    fractions = moving_mean(cells.mean - cells.halves_apart, _DIFFUSE_CELLS) / chance
+    elsewhere = np.maximum(np.roll(fractions, -_BEFORE_ONSET_CELLS), np.roll(fractions, _DIED_AWAY_CELLS))
+    return np.asarray(fractions - elsewhere.clip(min=0), np.float32)
 
 
 def onset_cell(cells: CellPowers, cell: int) -> int:
     """Where a diffuse echo that matches at `cell` begins. Its first sound comes from the latest reference."""
-    near = slice(max(cell - _DIFFUSE_SPAN // 2, 0), cell + _BEFORE_ONSET)
+    near = slice(max(cell - _DIFFUSE_CELLS // 2, 0), cell + _BEFORE_ONSET_CELLS)
     repeated = moving_mean(cells.mean[near] - cells.halves_apart[near], 2)
-    return near.start + int(np.flatnonzero(repeated >= _ONSET_SHARE * repeated.max()).max(initial=0))
+    return near.start + int(np.flatnonzero(repeated >= _ONSET_FRACTION * repeated.max()).max(initial=0))

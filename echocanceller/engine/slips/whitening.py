@@ -9,7 +9,7 @@ HOP = 128
 BINS = slice(5, 114)
 SILENT_POWER = 1e-9
 # Frames this far below a band's mean power count for less, so that the noise in pauses adds little.
-QUIET_SHARE = 0.05
+WHITENING_FLOOR_RATIO = 0.05
 _WINDOW = np.sin(np.pi * (np.arange(2 * HOP) + 0.5) / (2 * HOP)).astype(np.float32)
 
 
@@ -27,6 +27,8 @@ def powers_of(spectra: Spectrum) -> Floats:
 def whitened(spectra: Spectrum) -> Floats:
     """The sound of a spectrogram with one magnitude in every bin. Its RMS is about 0.9 where it is loud."""
     powers, white = powers_of(spectra), np.zeros((len(spectra), HOP + 1), np.complex64)
-    white[:, BINS] = spectra * np.sqrt(2 * HOP / (powers + QUIET_SHARE * powers.mean(axis=0) + SILENT_POWER))
+    white[:, BINS] = spectra * np.sqrt(
+        2 * HOP / (powers + WHITENING_FLOOR_RATIO * powers.mean(axis=0) + SILENT_POWER)
+    )
     frames = np.fft.irfft(white) * _WINDOW
     return np.asarray(frames[:-1, HOP:] + frames[1:, :HOP], np.float32).ravel()

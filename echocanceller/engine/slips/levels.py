@@ -5,15 +5,18 @@ This is coarser than matching waveforms, but serves devices whose own processing
 
 import numpy as np
 
-from echocanceller.engine.matching.correlation import fast_size, moving_mean
-from echocanceller.engine.matching.whitening import QUIET_SHARE, SILENT_POWER, powers_of
+from echocanceller.engine.dsp.correlation import fast_size, moving_mean
+from echocanceller.engine.slips.whitening import SILENT_POWER, WHITENING_FLOOR_RATIO, powers_of
 from echocanceller.jit.kernel import Floats, Spectrum
 
-_TREND_FRAMES, _NEIGHBOURING_BINS = 17, 9
+# A change is measured against the mean level of this many frames around it.
+_TREND_FRAMES = 17
+# How many bins count as nearby.
+_NEIGHBOURING_BINS = 9
 # In nepers of power. A click must not outweigh a syllable.
 _LARGEST_CHANGE = 3.0
-# Unrelated voices sometimes start or stop together, so this share of what nearby bins share is taken out.
-_COMMON_DISCOUNT = 0.8
+# Unrelated voices sometimes start or stop together, so this much of what nearby bins share is taken out.
+_COMMON_FRACTION = 0.8
 # Frames are scaled to one mean square, unless they are stiller than this.
 _STILL_MEAN_SQUARE = 0.05
 # Added to each side's energy, so that a stretch with one short sound cannot match by luck.
@@ -29,9 +32,9 @@ def relative_levels_db(spectra: Spectrum) -> Floats:
 def level_changes(spectra: Spectrum) -> Floats:
     """For each whole hop of a spectrogram and each bin, the log power less its trend."""
     powers = powers_of(spectra[:-1])
-    levels = np.log1p(powers / (QUIET_SHARE * powers.mean(axis=0) + SILENT_POWER))
+    levels = np.log1p(powers / (WHITENING_FLOOR_RATIO * powers.mean(axis=0) + SILENT_POWER))
     changes = np.clip(levels - moving_mean(levels, _TREND_FRAMES), -_LARGEST_CHANGE, _LARGEST_CHANGE)
-    changes -= _COMMON_DISCOUNT * moving_mean(changes.T, _NEIGHBOURING_BINS).T
+    changes -= _COMMON_FRACTION * moving_mean(changes.T, _NEIGHBOURING_BINS).T
     scale = np.sqrt(np.mean(changes**2, axis=1, keepdims=True) + _STILL_MEAN_SQUARE)
     return np.asarray(changes / scale, np.float32)
 

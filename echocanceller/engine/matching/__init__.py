@@ -1,1 +1,0 @@
-"""Where one signal lies in another, and how surely. Plain functions of arrays, with no policy."""
