@@ -1,1 +1,1 @@
-"""Reading, repairing and writing sound files."""
+"""Reading and writing sound files and videos."""

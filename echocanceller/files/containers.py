@@ -1,147 +1,119 @@
-"""Decodes one audio track of an MP4, M4A, WebM, MKV or similar file, through PyAV.
+"""Opens a compressed file or a video through PyAV, and asks it about its tracks.
 
 Import this module only when such a file turns up: PyAV takes a while to load.
 """
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import av
-import numpy as np
+from av.container import InputContainer
 
-from echocanceller.files.decoder import Decoder, Hole, UnreadableError
-from echocanceller.files.gaps import Span, with_gaps
-from echocanceller.files.packets import TrackSpans, demuxed, open_container
-from echocanceller.files.splice import File
+from echocanceller.files.decoder import RAW_ADVICE, UnreadableError
+from echocanceller.files.file_view import File, FileView, read_at, size_of
 
+# Playlists are left out, because they would make FFmpeg open other files and addresses.
+_FORMATS = "mov,matroska,ogg,flac,mp3,aac,ac3,eac3,wav,aiff,caf,avi,asf,flv,mpegts,mpeg,amr,wv"
 # Only these store a length. For the others FFmpeg guesses one from the bit rate.
-_FORMATS_WITH_LENGTH = ("mov", "matroska", "avi", "wv")
-_LENGTH_SLACK_S = 0.5
-# A track may begin this late by its codec's priming. One that begins much later is from a running stream.
-_LONGEST_PRIMING_S, _LONGEST_LOST_START_S = 0.05, 30
-_LONGEST_DELAY_S = 0.5
-MAX_FILLED_S = 4 * 3600
-_SUBTYPES = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24", "flt": "FLOAT", "dbl": "DOUBLE"}
+_FORMATS_WITH_LENGTH = ("mov", "matroska", "ogg", "flac", "avi", "wv")
+# Earlier releases fail on a tag that is not UTF-8 unless told otherwise. Later ones have no such argument.
+_OPEN_ARGUMENTS: dict = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+_OGG_PAGE = re.compile(rb"OggS\0([\0-\7])(.{8})", re.DOTALL)  # Captures the flags and the granule position.
+_OGG_FIRST_PAGE, _OGG_LAST_PAGE = 2, 4  # Flags.
+_SEARCH_BYTES = 2**16
 
 
-class ContainerDecoder(Decoder):
-    """Sound that is missing or cannot be decoded becomes silence, so that the rest keeps its time."""
+class Part(NamedTuple):
+    """A range of bytes that FFmpeg reads as one file."""
 
-    def __init__(
-        self,
-        file: File,
-        track: int = 0,
-        *,
-        has_holes: bool = False,
-        sample_rate: int | None = None,
-        stated_packets: int | None = None,
-    ) -> None:
-        """`has_holes` makes a late start count as a loss. `TrackSpans` explains `stated_packets`."""
-        self._holes: list[Hole] = []
-        self.holes = self._holes
-        self._filled_s = 0.0
-        self._track_spans = TrackSpans(file, track, stated_packets)
-        with open_container(file) as container:
-            self.tracks = len(container.streams.audio)
-            self.titles = [track_title(stream) for stream in container.streams.audio]
-            if track >= self.tracks:
-                raise UnreadableError(
-                    f"has no audio track {track + 1}, only {self.tracks}" if self.tracks else "has no audio"
-                )
-            stream = container.streams.audio[track]
-            if stream.codec_context is None:
-                raise UnreadableError("its audio is in an encoding that cannot be read")
-            # The first decoded frame gives the format, because headers misstate it, as for HE-AAC.
-            first, self.start_s = self._first_frame()
-            if has_holes and _LONGEST_PRIMING_S < self.start_s < _LONGEST_LOST_START_S:
-                self.start_s = 0.0
-            self.sample_rate, self.channels = sample_rate or first.sample_rate, first.layout.nb_channels
-            # A fragmented MP4 delays a track by stretching its first frame. That gap is no loss.
-            may_be_delayed = "mov" in container.format.name and not has_holes
-            self._priming_s = first.samples / first.sample_rate if may_be_delayed else None
-            self._tick_s = float(stream.time_base or 0)
-            self._layout = first.layout
-            if "FL" in (speakers := tuple(channel.name for channel in first.layout.channels)):
-                self.speakers = speakers
-            codec = stream.codec_context.codec
-            self.subtype = codec.name.upper()
-            if codec.lossless and not codec.lossy:
-                self.subtype = _SUBTYPES.get(first.format.packed.name, "FLOAT")
-            duration_s = _stated_duration_s(container, stream, self.start_s)
-            if not duration_s:
-                duration_s = sum(packet.duration or 0 for packet in demuxed(container, track)) * self._tick_s
-        self.frames = round(duration_s * self.sample_rate) or first.samples
-        self.slack_frames = round(_LENGTH_SLACK_S * self.sample_rate)
+    start: int
+    end: int
+    is_finished: bool = True
+    first_sound_at: int | None = None
+    """In Ogg, where the first page after the headers lies, counted from `start`."""
+    last_granule: int = 0
+    """In Ogg, when the last page ends, in samples."""
 
-    def blocks(self, frames: int) -> Iterator[np.ndarray]:
-        pieces, count = [], 0
-        for piece in self._pieces(frames):
-            pieces.append(piece)
-            count += len(piece)
-            if count >= frames:
-                yield np.concatenate(pieces)
-                pieces, count = [], 0
-        if pieces:
-            yield np.concatenate(pieces)
 
-    def _first_frame(self) -> tuple[av.AudioFrame, float]:
-        """The first that decodes, and when the track begins."""
-        lost_s = 0.0
-        for span in self._track_spans:
-            if span.sound is not None:
-                return span.sound, 0.0 if span.time_s is None else span.time_s - lost_s
-            lost_s += span.duration_s
-        raise UnreadableError("is damaged: none of its audio can be decoded")
+def find_parts(file: File) -> list[Part]:
+    """The whole file, or each link of an Ogg chain: FFmpeg stops at a link with another codec or rate."""
+    parts, size, in_first_pages = [Part(0, size_of(file))], size_of(file), True
+    for offset in range(0, size if read_at(file, 0, 4) == b"OggS" else 0, _SEARCH_BYTES):
+        for page in _OGG_PAGE.finditer(read_at(file, offset, _SEARCH_BYTES + 13)):
+            position, flags = offset + page.start(), page[1][0]
+            if flags & _OGG_FIRST_PAGE and not in_first_pages:
+                parts[-1:] = parts[-1]._replace(end=position), Part(position, size)
+            in_first_pages, part = bool(flags & _OGG_FIRST_PAGE), parts[-1]
+            if (granule := int.from_bytes(page[2], "little", signed=True)) > 0:
+                first_sound_at = part.first_sound_at or position - part.start
+                part = part._replace(first_sound_at=first_sound_at, last_granule=granule)
+            parts[-1] = part._replace(is_finished=bool(flags & _OGG_LAST_PAGE))
+    return parts
 
-    def _spans(self) -> Iterator[Span[av.AudioFrame]]:
-        """With one span for each lost stretch, and none for a lost end."""
-        lost_s = None
-        for span in with_gaps(self._track_spans, self.start_s, self._tick_s):
-            if span.sound is None:
-                lost_s = (lost_s or 0.0) + span.duration_s
-                continue
-            if lost_s is not None:
-                yield Span(None, lost_s)
-            lost_s = None
-            yield span
-        self.is_cut_off |= lost_s is not None
 
-    def _pieces(self, frames: int) -> Iterator[np.ndarray]:
-        converter, converts, time_s = None, None, 0.0
-        for frame, duration_s, timestamp_s in self._spans():
-            if frame is None:
-                # What the converter holds belongs before the silence.
-                yield from self._convert(converter, None)
-                converter = converts = None
-                if self._filled_s + duration_s > MAX_FILLED_S:
-                    self.damage = f"its gaps come to over {MAX_FILLED_S // 3600} hours, and are closed"
-                    continue
-                self._filled_s += duration_s
-                if time_s != self._priming_s or duration_s > _LONGEST_DELAY_S:
-                    self._holes.append(Hole(time_s, duration_s))
-                for left in range(round(duration_s * self.sample_rate), 0, -frames):
-                    yield np.zeros((min(left, frames), self.channels), np.float32)
-                time_s += duration_s
-                continue
-            if timestamp_s is not None:
-                self.timestamp_lead_s = timestamp_s - self.start_s - time_s
-            time_s += duration_s
-            # Files that were joined end to end can change their format on the way.
-            if (form := (frame.format.name, frame.layout.name, frame.sample_rate)) != converts:
-                yield from self._convert(converter, None)
-                converter, converts = av.AudioResampler("flt", self._layout, self.sample_rate), form
-            frame.pts = None
-            yield from self._convert(converter, frame)
-        yield from self._convert(converter, None)
+def open_container(file: File) -> InputContainer:
+    """Raises UnreadableError."""
+    # `sortdts` makes FFmpeg go by an AVI file's index, and so keep time across damage. `ignidx` makes it take
+    # an MP4's fragments as they come. Otherwise it refuses the file if the last one is cut off.
+    flags = "+sortdts+ignidx" if _is_fragmented(file) else "+sortdts"
+    options = {"format_whitelist": _FORMATS, "fflags": flags}
+    try:
+        # With plain `options`, PyAV 14 crashes on a file whose header lists no streams, such as FLV.
+        return av.open(FileView(file), "r", container_options=options, **_OPEN_ARGUMENTS)
+    except (av.FFmpegError, OSError):
+        opening = read_at(file, 0, 8)
+    if opening[4:] == b"ftyp":
+        raise UnreadableError("is damaged: its index cannot be read, as when an MP4 recording is cut off")
+    if opening.startswith((b"OggS", b"RIFF", b"fLaC", b"caff", b"\x1aE\xdf\xa3")):
+        raise UnreadableError("is damaged, or in an encoding that cannot be read")
+    raise UnreadableError(
+        f"is not a sound file that can be read (WAV, FLAC, Ogg, MP3, AIFF, MP4, WebM, MKV). {RAW_ADVICE}"
+    )
 
-    def _convert(self, converter: av.AudioResampler | None, frame: av.AudioFrame | None) -> list[np.ndarray]:
-        """No frame drains the converter."""
-        try:
-            converted = converter.resample(frame) if converter else []
-        except av.FFmpegError:
-            self.damage = "some of its audio is damaged, and is left out"
-            return []
-        return [part.to_ndarray().reshape(-1, self.channels) for part in converted]
+
+def packets_of(container: InputContainer) -> Iterator[av.Packet]:
+    """Those of all streams, until the file ends or breaks."""
+    # PyAV raises IndexError when a stream that the header did not list turns up.
+    with suppress(av.FFmpegError, IndexError):
+        yield from (packet for packet in container.demux() if packet.size)
+
+
+def stated_duration_s(file: File, container: InputContainer, stream: av.AudioStream) -> float:
+    """0 if the file states none."""
+    start_s, duration_s = (
+        max(0.0, float((ticks or 0) * (stream.time_base or 0)))
+        for ticks in (stream.start_time, stream.duration)
+    )
+    if container.format.name == "mp3":
+        # The length is either stated or guessed from the file's size. Only a stated one can exceed that.
+        return duration_s if duration_s * (stream.bit_rate or 0) / 8 > size_of(file) + 16 else 0.0
+    if not container.format.name.startswith(_FORMATS_WITH_LENGTH) or _is_fragmented(file):
+        return 0.0
+    if duration_s:
+        return duration_s
+    # Matroska gives the time at which a track ends: in a tag, or only for the longest one.
+    if end := re.fullmatch(r"(\d{1,4}):(\d\d):(\d\d(?:\.\d+)?)", stream.metadata.get("DURATION", "")):
+        return max(0.0, 3600 * int(end[1]) + 60 * int(end[2]) + float(end[3]) - start_s)
+    if container.duration and len(container.streams) == 1:
+        return max(0.0, container.duration / av.time_base - start_s)
+    return 0.0
+
+
+def breaks_off(file: File, container: InputContainer, last: av.Packet) -> bool:
+    """Whether the packet that lies last in the file is cut short, or is followed by data that cannot be read.
+
+    That is the only sign of a break in the formats that live recorders write, which state no length.
+    """
+    rest = read_at(file, (last.pos or 0) + last.size, 64)
+    if _is_fragmented(file) and rest:
+        return rest[4:8] not in (b"mfra", b"moov", b"free")  # The closing index, or padding.
+    if container.format.name == "avi":
+        return 8 + int.from_bytes(read_at(file, 4, 4), "little") > size_of(file)
+    if container.format.name.startswith("matroska") and not container.duration:
+        return len(rest) > 16 and b"\x1cS\xbbk" not in rest  # A block's own framing, or the closing index.
+    return last.is_corrupt
 
 
 def track_title(stream: av.stream.Stream) -> str:
@@ -152,17 +124,7 @@ def track_title(stream: av.stream.Stream) -> str:
     return tags.get("title") or tags.get("name") or ("" if is_generic else handler)
 
 
-def _stated_duration_s(
-    container: av.container.InputContainer, stream: av.AudioStream, start_s: float
-) -> float:
-    """0 if the file states none."""
-    if not container.format.name.startswith(_FORMATS_WITH_LENGTH):
-        return 0.0
-    if stream.duration and stream.time_base:
-        return max(0.0, float(stream.duration * stream.time_base))
-    # Matroska gives the time at which a track ends: in a tag, or only for the longest one.
-    if end := re.fullmatch(r"(\d{1,4}):(\d\d):(\d\d(?:\.\d+)?)", stream.metadata.get("DURATION", "")):
-        return max(0.0, 3600 * int(end[1]) + 60 * int(end[2]) + float(end[3]) - start_s)
-    if container.duration and len(container.streams) == 1:
-        return max(0.0, container.duration / av.time_base - start_s)
-    return 0.0
+def _is_fragmented(file: File) -> bool:
+    """Whether it is an MP4 whose header announces fragments."""
+    opening = read_at(file, 0, _SEARCH_BYTES)
+    return opening[4:8] == b"ftyp" and b"mvex" in opening

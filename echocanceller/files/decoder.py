@@ -1,4 +1,4 @@
-"""What `SoundReader` needs of each way of decoding a file."""
+"""What `SoundReader` needs of a decoder, whether the file is compressed or not."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,12 +8,19 @@ import numpy as np
 
 from echocanceller.files.speakers import Speakers
 
+MAX_CHANNELS = 1024
+RAW_ADVICE = (
+    "Raw samples do not say their rate or type; `echocanceller pipe` takes them, or convert them to WAV"
+)
+
 
 class UnreadableError(Exception):
     """The message is the cause, worded to follow the file's name."""
 
 
 class Hole(NamedTuple):
+    """Silence that stands in for lost sound."""
+
     start_s: float
     duration_s: float
 
@@ -22,7 +29,7 @@ class Decoder(ABC):
     sample_rate: int
     channels: int
     subtype: str
-    """The encoding, by libsndfile's name if it has one."""
+    """The encoding, by libsndfile's name if it is PCM."""
     frames: int | None
     """The length to expect. None if the file was left unfinished and gives none."""
     slack_frames = 0
@@ -32,12 +39,13 @@ class Decoder(ABC):
     is_cut_off = False
     """Whether the file is known to end in the middle of its data."""
     holes: Sequence[Hole] = ()
-    """Where silence has stood in for lost sound so far."""
+    """Those that have been met so far."""
+    has_timestamps = True
+    """Without them, the length of a hole is only an estimate."""
     damage: str | None = None
     """Any other fault that has been met so far."""
     speakers: Speakers = ()
     """Empty if the file does not say."""
-    tracks = 1
     start_s = 0.0
     """When the track begins, on the clock that all the file's tracks share."""
     timestamp_lead_s = 0.0
@@ -47,7 +55,12 @@ class Decoder(ABC):
 
     @abstractmethod
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
-        """All the sound, as float32 of shape (n, channels), where n is about `frames`."""
+        """All the sound, as float32 of shape (n, channels), where n is at most `frames`."""
 
     def close(self) -> None:  # noqa: B027
         """The file itself is the caller's to close."""
+
+
+def check_channel_count(channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise UnreadableError(f"has {channels} channels, but at most {MAX_CHANNELS} can be read")

@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
@@ -13,8 +13,9 @@ import soundfile
 import soxr
 
 from echocanceller.errors import InputError, RunError
-from echocanceller.files.libsndfile import for_libsndfile
-from echocanceller.files.reading import BLOCK_FRAMES, SoundReader
+from echocanceller.files.decoder import UnreadableError
+from echocanceller.files.reading import BLOCK_FRAMES
+from echocanceller.files.uncompressed import LibsndfileDecoder, for_libsndfile
 from echocanceller.files.whole_files import whole_file
 
 LOSSLESS = {".wav": "WAV", ".flac": "FLAC", ".aiff": "AIFF", ".aif": "AIFF", ".w64": "W64", ".caf": "CAF"}
@@ -145,6 +146,6 @@ def sound_output(path: Path, encoding: Encoding, source_rate: int) -> Iterator[S
 
 def _frames_in(path: Path) -> int:
     frames = 0
-    with suppress(InputError), SoundReader(path) as reader:
-        frames = sum(len(block) for block in reader.blocks())
+    with suppress(UnreadableError), closing(LibsndfileDecoder(path)) as decoder:
+        frames = sum(len(block) for block in decoder.blocks(BLOCK_FRAMES))
     return frames

@@ -1,20 +1,31 @@
 """Reads sound files a block at a time. `output_file` writes them."""
 
+import re
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO, Self
 
 import numpy as np
 
 from echocanceller.errors import InputError
-from echocanceller.files.decoder import Hole, UnreadableError
-from echocanceller.files.formats import open_decoder
+from echocanceller.files.decoder import RAW_ADVICE, Decoder, UnreadableError, check_channel_count
+from echocanceller.files.file_view import read_at
+from echocanceller.files.headers import find_audio_chunk, with_corrected_header
 from echocanceller.files.resampling import BLOCK_SAMPLES, resampled
 from echocanceller.files.scale import Scale, integer_scale
+from echocanceller.files.uncompressed import is_uncompressed, open_uncompressed
+from echocanceller.rates import SOURCE_RATES
 
 BLOCK_FRAMES = 16384
-_LISTED_PLACES = 5
+_LISTED_HOLES = 5  # A warning gives the times of this many.
+_RAW_SUFFIXES = (".pcm", ".raw", ".s16", ".s16le", ".f32", ".f32le", ".sw", ".sln", ".sln16", ".ul", ".al")
+# Raw samples can look like MP3 or HTK by chance, so a file under such a name needs a clear header.
+_CLEAR_HEADER = re.compile(
+    rb"RIF[FX]|RF64|BW64|riff|FORM|caff|\.snd|dns\.|fLaC|OggS|ID3|\x1aE\xdf\xa3|.{4}ftyp|\xff.*(Xing|Info)",
+    re.DOTALL,
+)
 
 
 class SoundReader:
@@ -31,14 +42,15 @@ class SoundReader:
         self.frames_read = 0
         self._file = _open(path)
         try:
-            self._decoder = decoder = open_decoder(path, self._file, track)
-        except UnreadableError as error:
+            self._decoder = decoder = _open_decoder(path, self._file, track)
+        except BaseException as error:
             self._file.close()
-            raise InputError(f"{path}: {error}") from None
+            if isinstance(error, UnreadableError):
+                raise InputError(f"{path}: {error}") from None
+            raise
         self.sample_rate, self.channels, self.subtype = decoder.sample_rate, decoder.channels, decoder.subtype
         self.frames, self.speakers = decoder.frames, decoder.speakers
-        self.tracks, self.start_s = decoder.tracks, decoder.start_s
-        self.titles = decoder.titles
+        self.titles, self.tracks, self.start_s = decoder.titles, len(decoder.titles), decoder.start_s
 
     @property
     def timestamp_lead_s(self) -> float:
@@ -48,7 +60,7 @@ class SoundReader:
     def warnings(self) -> list[str]:
         """What was lost or corrected. It is complete once the end is reached."""
         decoder, scale = self._decoder, self._scale
-        faults = [scale and scale.warning, _about_holes(decoder.holes), decoder.damage, self._about_length()]
+        faults = [scale and scale.warning, _about_holes(decoder), decoder.damage, self._about_length()]
         return [f"{self.path}: {fault}" for fault in faults if fault]
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[np.ndarray]:
@@ -99,14 +111,54 @@ class SoundReader:
         )
 
 
-def _about_holes(holes: Sequence[Hole]) -> str | None:
-    if not holes:
+def require_pyav(path: Path) -> None:
+    """Call it before importing a module that needs PyAV, which a lean install leaves out."""
+    if not find_spec("av"):
+        raise InputError(f"{path}: compressed sound and videos need PyAV. Install it with: pip install av")
+
+
+def _open_decoder(path: Path, file: BinaryIO, track: int) -> Decoder:
+    if path.suffix.lower() in _RAW_SUFFIXES and not _CLEAR_HEADER.match(read_at(file, 0, 64)):
+        raise UnreadableError(f"has no header. {RAW_ADVICE}")
+    if is_uncompressed(file):
+        decoder = open_uncompressed(path, file)
+    else:
+        require_pyav(path)
+        from echocanceller.files.compressed import CompressedDecoder
+
+        if (chunk := find_audio_chunk(file)) and chunk.corrections:  # Such as MP3 in an unfinished WAV file.
+            decoder = CompressedDecoder(with_corrected_header(file, chunk, chunk.corrections), track)
+            decoder.is_cut_off = True
+        else:
+            decoder = CompressedDecoder(file, track)
+    try:
+        check_channel_count(decoder.channels)
+        if track >= len(decoder.titles):
+            raise UnreadableError(f"has no audio track {track + 1}, only {len(decoder.titles)}")
+        if not SOURCE_RATES.allow(rate_hz := decoder.sample_rate):
+            raise UnreadableError(
+                f"its header gives a sample rate of {rate_hz} Hz, but it must be {SOURCE_RATES}"
+            )
+        if decoder.frames == 0:
+            raise UnreadableError("holds no audio, only a header")
+    except UnreadableError:
+        decoder.close()
+        raise
+    return decoder
+
+
+def _about_holes(decoder: Decoder) -> str | None:
+    if not (holes := decoder.holes):
         return None
-    places = ", ".join(f"{hole.start_s:.2f} s" for hole in holes[:_LISTED_PLACES])
-    if (more := len(holes) - _LISTED_PLACES) > 0:
+    places = ", ".join(f"{hole.start_s:.2f} s" for hole in holes[:_LISTED_HOLES])
+    if (more := len(holes) - _LISTED_HOLES) > 0:
         places += f" and {more} more place{'s' * (more > 1)}"
     lost_s = sum(hole.duration_s for hole in holes)
-    return f"{lost_s:.3f} s of its audio is damaged or missing, at {places}. Silence takes its place"
+    warning = f"{lost_s:.3f} s of its audio is damaged or missing, at {places}. Silence takes its place"
+    doubt = (
+        ". The format has no timestamps, so that length is an estimate, and what follows may be out of time"
+    )
+    return warning if decoder.has_timestamps else warning + doubt
 
 
 def _open(path: Path) -> BinaryIO:

@@ -13,7 +13,7 @@ _USUAL_ORDERS = {
     7: "FL FR FC LFE BC SL SR",
     8: "FL FR FC LFE BL BR SL SR",
 }
-# Of Vorbis and Opus (RFC 7845). libsndfile hands the channels over in this order.
+# Of Vorbis and Opus (RFC 7845).
 _OGG_ORDERS = {
     3: "FL FC FR",
     4: "FL FR BL BR",

@@ -16,9 +16,9 @@ import soxr
 from av.container import InputContainer, OutputContainer
 
 from echocanceller.errors import InputError, RunError
-from echocanceller.files.containers import track_title
+from echocanceller.files.containers import open_container, track_title
+from echocanceller.files.decoder import UnreadableError
 from echocanceller.files.output_file import VIDEO, VideoEncoding
-from echocanceller.files.packets import UnknownContainerError, open_container
 from echocanceller.files.reading import SoundReader
 from echocanceller.files.whole_files import whole_file
 
@@ -156,7 +156,7 @@ def _opened(path: Path) -> Iterator[InputContainer]:
     with path.open("rb", buffering=0) as file:
         try:
             container = open_container(file)
-        except UnknownContainerError:
+        except UnreadableError:
             raise InputError(f"{path}: is no video, so its cleaned sound cannot be written as one") from None
         with container:
             yield container

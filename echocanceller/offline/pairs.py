@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from echocanceller.errors import InputError
-from echocanceller.files.formats import MAX_CHANNELS
+from echocanceller.files.decoder import MAX_CHANNELS
 from echocanceller.files.whole_files import SOUND_SUFFIXES
 from echocanceller.offline.tracks.content import survey_content
 from echocanceller.offline.tracks.roles import choose_mic_track, choose_tracks

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from pathlib import Path
 
 from echocanceller.config.settings import Config
@@ -17,6 +16,7 @@ from echocanceller.files.output_file import (
     VideoEncoding,
     choose_encoding,
 )
+from echocanceller.files.reading import require_pyav
 from echocanceller.files.whole_files import check_not_sound, check_outputs, make_folder
 from echocanceller.offline.alignment import AlignedPair, align
 from echocanceller.offline.pairs import OUTPUT_ENDING, Inputs, Pair
@@ -98,8 +98,7 @@ class Plan:
     def _video_encoding(self, path: Path, pair: Pair) -> VideoEncoding:
         if self.bits:
             raise InputError(f"{path}: a video keeps its track's encoding; leave out --bits, or write .wav")
-        if find_spec("av") is None:
-            raise InputError(f"{path}: writing a video needs PyAV. Install it with: pip install av")
+        require_pyav(path)
         from echocanceller.files.video_output import choose_video_encoding
 
         return choose_video_encoding(path, pair.mic.path, pair.mic.number or 0, self.rate)

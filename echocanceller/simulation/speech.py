@@ -1,11 +1,14 @@
 """The bundled speech: two synthetic voices, made by recordings/make_speech.py."""
 
+from contextlib import closing
 from typing import Literal
 
 import numpy as np
 
 from echocanceller.bundled import bundled_folder
-from echocanceller.files.reading import SoundReader
+from echocanceller.files.reading import BLOCK_FRAMES
+from echocanceller.files.resampling import resampled
+from echocanceller.files.uncompressed import LibsndfileDecoder
 
 LONGEST_SENTENCE_S = 6
 
@@ -17,8 +20,9 @@ def load_speech(voice: Literal["far", "near"], sample_rate: int, seconds: float 
     """
     wanted = None if seconds is None else round(seconds * sample_rate)
     blocks, frames = [], 0
-    with SoundReader(bundled_folder("recordings") / f"{voice}.ogg") as reader:
-        for block in reader.blocks(sample_rate):
+    # Not through PyAV, so that the demo and the tests have speech in a lean install too.
+    with closing(LibsndfileDecoder(bundled_folder("recordings") / f"{voice}.ogg")) as decoder:
+        for block in resampled(decoder.blocks(BLOCK_FRAMES), decoder.sample_rate, sample_rate):
             blocks.append(block[:, 0])
             frames += len(block)
             if wanted is not None and frames >= wanted:

@@ -180,8 +180,42 @@ def test_joined_wav_files_get_a_warning(call):
     assert "only the first is read" in read("a.wav")[1][0]
 
 
+@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
+def test_ogg_keeps_its_rate_and_its_order_of_channels(call, subtype):
+    sound = np.stack([np.roll(call.reference, 500 * channel) for channel in range(5)], axis=1)
+    soundfile.write("a.ogg", sound[: 2 * RATE], RATE, subtype)
+    with SoundReader(Path("a.ogg")) as reader:
+        assert (reader.sample_rate, reader.speakers) == (RATE, ("FL", "FC", "FR", "BL", "BR"))
+        samples = np.concatenate(list(reader.blocks()))
+    for channel in range(5):
+        position, likeness = find(sound[1000 : 2 * RATE - 1000, channel], samples[:, channel])
+        assert abs(position - 1000) <= 8 and likeness > 0.9
+
+
+@pytest.mark.parametrize("codec", ["libopus", "flac"])
+def test_a_piece_of_a_longer_ogg_stream_is_not_damaged(call, codec):
+    write_media("a.ogg", Audio(call.reference, codec, start_s=10))
+    samples, warnings = read("a.ogg")
+    assert (len(samples), warnings) == (len(call.reference), [])
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype"), [("NIST", "PCM_16"), ("HTK", "PCM_16"), ("CAF", "ALAC_16")]
+)
+def test_rarer_kinds_of_file_are_read_whole(call, container, subtype):
+    soundfile.write("a", call.reference, RATE, subtype, format=container)
+    samples, warnings = read("a")
+    assert np.allclose(samples[:, 0], call.reference, atol=1e-4) and not warnings
+
+
+def test_a_wav_file_behind_a_tag_is_read(call):
+    soundfile.write("a.wav", call.reference, RATE)
+    Path("a.wav").write_bytes(b"ID3\3\0\0\0\0\1\2" + bytes(130) + Path("a.wav").read_bytes())
+    assert np.allclose(read("a.wav")[0][:, 0], call.reference, atol=1e-4)
+
+
 def test_plain_files_do_not_load_pyav(call):
-    for name in ("a.wav", "a.ogg", "a.mp3", "a.flac"):
+    for name in ("a.wav", "a.aiff", "a.caf", "a.nist"):
         soundfile.write(name, call.mic[:RATE], RATE)
     script = (
         "import pathlib, sys; from echocanceller.files.reading import SoundReader\n"

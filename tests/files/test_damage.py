@@ -17,6 +17,8 @@ from echocanceller.files.reading import SoundReader
 from tests.files.media import RATE, Audio, write_media
 
 FRAGMENTED = {"movflags": "empty_moov+default_base_moof", "frag_duration": "1000000"}
+# A hole costs the rest of its cluster. Beside a picture, those last about a second.
+SHORT_CLUSTERS = {"cluster_time_limit": "1000"}
 WRITERS = {
     "a.flac": lambda name, sound: soundfile.write(name, sound, RATE),
     "constant.mp3": lambda name, sound: soundfile.write(
@@ -28,9 +30,8 @@ WRITERS = {
         name, track(sound, "libmp3lame"), options={"write_xing": "0"}
     ),
     "a.m4a": lambda name, sound: write_media(name, track(sound, "aac")),
-    "fragmented.mp4": lambda name, sound: write_media(name, track(sound, "aac"), options=FRAGMENTED),
     "live.webm": lambda name, sound: write_media(name, track(sound, "libopus"), options={"live": "1"}),
-    "a.mkv": lambda name, sound: write_media(name, track(sound, "flac")),
+    "a.mkv": lambda name, sound: write_media(name, track(sound, "flac"), options=SHORT_CLUSTERS),
 }
 
 
@@ -84,7 +85,7 @@ def test_sound_after_a_hole_comes_out_at_its_time(name, places, channels, is_ran
 
 
 @pytest.mark.parametrize("is_live", [False, True])
-def test_a_hole_in_a_webm_file_costs_only_its_own_blocks_and_moves_none(is_live):
+def test_a_hole_in_a_webm_file_costs_the_rest_of_its_cluster_and_moves_nothing(is_live):
     write_media("whole.webm", Audio(noise(12), "libopus"), options={"cluster_time_limit": "4000"})
     data = bytearray(Path("whole.webm").read_bytes())
     clusters = [found.start() for found in re.finditer(b"\x1fC\xb6u", data)]
@@ -96,7 +97,7 @@ def test_a_hole_in_a_webm_file_costs_only_its_own_blocks_and_moves_none(is_live)
     whole, warnings = read("a.webm")
     assert not warnings
     # The second hole takes a cluster's timestamp with it, and so the whole cluster.
-    for start, most_lost_s in ((clusters[1] + 5000, 0.5), (clusters[1] - 1000, 4.5)):
+    for start, most_lost_s in ((clusters[1] + 5000, 4), (clusters[1] - 1000, 4.5)):
         Path("a.webm").write_bytes(data[:start] + bytes(2000) + data[start + 2000 :])
         is_right, is_silent = compare(read("a.webm")[0], whole)
         assert 0 < 0.02 * is_silent.sum() < most_lost_s and 0.02 * (~is_right & ~is_silent).sum() < 0.3
@@ -112,6 +113,22 @@ def test_a_hole_in_a_variable_rate_mp3_has_its_true_length():
     assert np.allclose(samples[12 * RATE : 19 * RATE], whole[12 * RATE : 19 * RATE], atol=1e-3) and warnings
 
 
+@pytest.mark.parametrize(("name", "codec"), [("a.mp3", "libmp3lame"), ("a.aac", "aac")])
+def test_a_hole_where_there_are_no_timestamps_is_said_to_be_an_estimate(name, codec):
+    write_media(name, Audio(noise(6), codec))
+    overwrite(name, os.path.getsize(name) // 2, bytes(2000))
+    (warning,) = read(name)[1]
+    assert 2.5 < float(re.search(r"at ([\d.]+) s", warning)[1]) < 3.2 and "may be out of time" in warning
+
+
+@pytest.mark.parametrize("name", ["a.ogg", "a.opus"])
+def test_a_damaged_last_page_is_noticed(name):
+    WRITERS[name](name, noise(4))
+    overwrite(name, Path(name).read_bytes().rindex(b"OggS") + 100, bytes(8))
+    samples, (warning,) = read(name)
+    assert len(samples) < 3.9 * RATE and "says 4.0" in warning
+
+
 def test_a_hole_in_a_later_link_of_a_chain_is_timed_from_the_start_of_the_file():
     soundfile.write("a.ogg", noise(10), RATE)
     part = Path("a.ogg").read_bytes()
@@ -121,17 +138,25 @@ def test_a_hole_in_a_later_link_of_a_chain_is_timed_from_the_start_of_the_file()
     assert len(samples) == 20 * RATE and 13 < float(re.search(r"at ([\d.]+) s", warning)[1]) < 15
 
 
-def test_a_fragmented_mp4_is_read_past_a_lost_index():
-    WRITERS["fragmented.mp4"]("a.mp4", noise(6))
+@pytest.mark.parametrize("past_index", [-10, 3000])
+def test_a_fragmented_mp4_is_read_past_a_hole_or_says_how_much_is_left_out(past_index):
+    write_media("a.mp4", Audio(noise(6), "aac"), options=FRAGMENTED)
     whole, _ = read("a.mp4")
-    overwrite("a.mp4", list(re.finditer(b"moof", Path("a.mp4").read_bytes()))[2].start() - 10, bytes(200))
+    overwrite(
+        "a.mp4", list(re.finditer(b"moof", Path("a.mp4").read_bytes()))[2].start() + past_index, bytes(900)
+    )
     samples, (warning,) = read("a.mp4")
-    assert compare(samples, whole)[0][-100:-5].all() and "damaged or missing" in warning
+    if past_index > 0:
+        assert len(samples) == len(whole) and "damaged or missing" in warning
+    else:  # FFmpeg stops where a fragment's index is lost.
+        lost_percent = int(re.search(r"its last (\d+)% is left out", warning)[1])
+        assert lost_percent == pytest.approx(100 * (1 - len(samples) / len(whole)), abs=3)
+    assert compare(samples, whole)[0][-40:-5].all()
 
 
 @pytest.mark.parametrize("past_index", [-2, 2, 10, 40, 100, 1000])
 def test_a_fragmented_mp4_may_be_cut_anywhere(past_index):
-    WRITERS["fragmented.mp4"]("a.mp4", noise(6))
+    write_media("a.mp4", Audio(noise(6), "aac"), options=FRAGMENTED)
     os.truncate("a.mp4", list(re.finditer(b"moof", Path("a.mp4").read_bytes()))[3].start() + past_index)
     samples, (warning,) = read("a.mp4")
     assert 3 <= len(samples) / RATE < 3.5 and "cut off" in warning
@@ -139,7 +164,12 @@ def test_a_fragmented_mp4_may_be_cut_anywhere(past_index):
 
 @pytest.mark.parametrize(
     ("name", "codec", "options"),
-    [("a.webm", "libopus", {"live": "1"}), ("a.avi", "pcm_s16le", {}), ("a.aac", "aac", {})],
+    [
+        ("a.webm", "libopus", {"live": "1"}),
+        ("a.avi", "pcm_s16le", {}),
+        ("a.aac", "aac", {}),
+        ("a.wav", "libmp3lame", {}),
+    ],
 )
 def test_a_cut_is_noticed_where_no_length_shows_it(name, codec, options):
     write_media(name, Audio(noise(6), codec), options=options)
@@ -262,14 +292,11 @@ def test_a_wav_file_under_a_raw_name_is_read():
 
 def test_without_pyav_the_message_says_what_to_install(monkeypatch):
     write_media("a.m4a", Audio(noise(1), "aac"))
-    soundfile.write("a.flac", noise(8), RATE)
-    overwrite("a.flac", os.path.getsize("a.flac") // 2, bytes(4096))
+    soundfile.write("a.flac", noise(1), RATE)
     monkeypatch.setitem(sys.modules, av.__name__, None)
-    with pytest.raises(InputError, match="pip install av"):
-        read("a.m4a")
-    samples, warnings = read("a.flac")
-    assert np.allclose(samples[: 3 * RATE, 0], noise(8)[: 3 * RATE], atol=1e-4)
-    assert "pip install av" in warnings[0]
+    for name in ("a.m4a", "a.flac"):
+        with pytest.raises(InputError, match=f"{name}: .* pip install av"):
+            read(name)
 
 
 @pytest.mark.parametrize("bits", [16, 24, 32])

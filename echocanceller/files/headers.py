@@ -1,20 +1,20 @@
 """Checks the length in the header of a WAV, W64, AIFF, CAF or AU file against what the file holds.
 
-A recorder writes the length last, so a crash leaves it zero, stale or a placeholder. libsndfile would refuse
-such a file or cut it short without a word. It reads all of it, in any encoding, once the length is mended.
+A recorder writes the length last, so a crash leaves it zero, stale or a placeholder. libsndfile and FFmpeg
+refuse such a file or cut it short without a word. Once the length is corrected, libsndfile reads all of it.
 """
 
 import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from echocanceller.files.splice import File, Splice, patched, read_at, size_of
+from echocanceller.files.file_view import File, FileView, read_at, size_of
 
-_MAX_CHUNKS = 1000
-_UNKNOWN = 0xFFFFFFFF
+_MAX_CHUNKS = 1000  # Before the audio. More can only be damage.
+_UNKNOWN_LENGTH = 0xFFFFFFFF  # Streaming writers put this or half of it, and RF64 always does.
 
 
-class Layout(NamedTuple):
+class _ChunkLayout(NamedTuple):
     """These formats are all a row of chunks, each with a name and a length."""
 
     first_chunk: int
@@ -25,21 +25,26 @@ class Layout(NamedTuple):
     alignment: int = 2
     name_bytes: int = 4
     counted_header_bytes: int = 0
+    """W64 counts a chunk's header in its length."""
 
     @property
     def header_bytes(self) -> int:
         return self.name_bytes + struct.calcsize(self.length_format)
 
 
+_WAV = _ChunkLayout(12, "<I")
+# By the file's bytes 0 to 4 and 8 to 12.
 _LAYOUTS = {
-    **dict.fromkeys([(b"RIFF", b"WAVE"), (b"RF64", b"WAVE"), (b"BW64", b"WAVE")], Layout(12, "<I")),
-    **dict.fromkeys([(b"FORM", b"AIFF"), (b"FORM", b"AIFC")], Layout(12, ">I", b"SSND", lead_bytes=8)),
-    (b"RIFX", b"WAVE"): Layout(12, ">I"),
-    (b"riff", b"\xa5\xd6\x28\xdb"): Layout(40, "<Q", alignment=8, name_bytes=16, counted_header_bytes=24),
-    (b"caff", b"desc"): Layout(8, ">Q", lead_bytes=4, alignment=1),
+    **dict.fromkeys([(b"RIFF", b"WAVE"), (b"RF64", b"WAVE"), (b"BW64", b"WAVE")], _WAV),
+    **dict.fromkeys([(b"FORM", b"AIFF"), (b"FORM", b"AIFC")], _ChunkLayout(12, ">I", b"SSND", lead_bytes=8)),
+    (b"RIFX", b"WAVE"): _ChunkLayout(12, ">I"),
+    (b"riff", b"\xa5\xd6\x28\xdb"): _ChunkLayout(
+        40, "<Q", alignment=8, name_bytes=16, counted_header_bytes=24
+    ),
+    (b"caff", b"desc"): _ChunkLayout(8, ">Q", lead_bytes=4, alignment=1),
 }
 # AU has no chunks, only the sound's position and length.
-_AU_FORMATS = {b".snd": ">I", b"dns.": "<I"}
+_AU_LENGTH_FORMATS = {b".snd": ">I", b"dns.": "<I"}
 
 
 @dataclass(frozen=True)
@@ -48,18 +53,18 @@ class AudioChunk:
     stated_bytes: int | None
     """None if the header holds zero or a placeholder."""
     held_bytes: int
-    patches: dict[int, bytes]
+    corrections: dict[int, bytes]
     """What makes the header state `held_bytes`, by position. Empty if it does."""
-    wav_format_at: int | None = None
-    is_followed_by_wav: bool = False
+    wav_chunks: dict[bytes, int]
+    """Where the body of each earlier chunk of a WAV file starts. Empty for the other formats."""
 
 
 def find_audio_chunk(file: File) -> AudioChunk | None:
     """None for other formats, and where the header is too damaged to tell."""
     opening = read_at(file, 0, 12).ljust(12, b"\0")
-    if length_format := _AU_FORMATS.get(opening[:4]):
+    if length_format := _AU_LENGTH_FORMATS.get(opening[:4]):
         start = struct.unpack_from(length_format, opening, 4)[0]
-        return _measure(file, Layout(start, length_format, alignment=1), start, 8, length_format)
+        return _measure(file, _ChunkLayout(start, length_format, alignment=1), start, 8, length_format, {})
     if not (layout := _LAYOUTS.get((opening[:4], opening[8:]))):
         return None
     position = layout.first_chunk
@@ -71,54 +76,49 @@ def find_audio_chunk(file: File) -> AudioChunk | None:
         bodies[name] = body = position + layout.header_bytes
         if name == layout.audio_name:
             length_at, length_format = position + layout.name_bytes, layout.length_format
-            if b"ds64" in bodies and (length == _UNKNOWN or opening[:4] != b"RIFF"):
+            if b"ds64" in bodies and (length == _UNKNOWN_LENGTH or opening[:4] != b"RIFF"):
                 length_at, length_format = bodies[b"ds64"] + 8, "<Q"
-            wav_format_at = bodies.get(b"fmt ") if layout == _LAYOUTS[b"RIFF", b"WAVE"] else None
-            return _measure(file, layout, body + layout.lead_bytes, length_at, length_format, wav_format_at)
+            wav_chunks = bodies if layout is _WAV else {}
+            return _measure(file, layout, body + layout.lead_bytes, length_at, length_format, wav_chunks)
         position = body + length + -length % layout.alignment
     return None
 
 
-def mended(file: File, chunk: AudioChunk, more_patches: dict[int, bytes]) -> File:
-    if not (chunk.patches or more_patches or chunk.is_followed_by_wav):
-        return file
-    view = patched(file, chunk.patches | more_patches, chunk.start + chunk.held_bytes)
-    if chunk.held_bytes < _UNKNOWN or read_at(file, 0, 4) != b"RIFF":
-        return view
-    # Past 4 GB only RF64 can state the length.
-    size = size_of(view)
-    opening = struct.pack(
-        "<4sI4s4sIQQQI", b"RF64", _UNKNOWN, b"WAVE", b"ds64", 28, size + 28, chunk.held_bytes, 0, 0
-    )
-    return Splice(view, [opening, range(12, size)])
+def with_corrected_header(file: File, chunk: AudioChunk, corrections: dict[int, bytes]) -> FileView:
+    header = bytearray(read_at(file, 0, chunk.start))
+    for position, correction in corrections.items():
+        header[position : position + len(correction)] = correction
+    end = chunk.start + chunk.held_bytes
+    if chunk.held_bytes >= _UNKNOWN_LENGTH and header.startswith(b"RIFF"):
+        # Past 4 GB only RF64 can state the length.
+        sizes = struct.pack("<4sIQQQI", b"ds64", 28, end + 28, chunk.held_bytes, 0, 0)
+        header[:12] = b"RF64\xff\xff\xff\xffWAVE" + sizes
+    return FileView(file, chunk.start, end, bytes(header))
 
 
 def _measure(
     file: File,
-    layout: Layout,
+    layout: _ChunkLayout,
     start: int,
     length_at: int,
     length_format: str,
-    wav_format_at: int | None = None,
+    wav_chunks: dict[bytes, int],
 ) -> AudioChunk | None:
     size, width = size_of(file), struct.calcsize(length_format)
     if max(start, length_at + width) > size:
         return None
     length = struct.unpack(length_format, read_at(file, length_at, width))[0]
-    extra, most = layout.lead_bytes + layout.counted_header_bytes, 256**width - 1
+    extra, longest = layout.lead_bytes + layout.counted_header_bytes, 256**width - 1
     stated = max(length - extra, 0)
     held = stated if start + stated <= size and _audio_ends_at(file, layout, start + stated) else size - start
-    return AudioChunk(
-        start,
-        stated if stated and length < 2**62 and length not in (_UNKNOWN, _UNKNOWN // 2) else None,
-        held,
-        {} if held == stated else {length_at: struct.pack(length_format, min(held + extra, most))},
-        wav_format_at,
-        is_followed_by_wav=read_at(file, start + held + held % 2, 4) == b"RIFF",
+    is_placeholder = not stated or length >= 2**62 or length in (_UNKNOWN_LENGTH, _UNKNOWN_LENGTH // 2)
+    corrections = (
+        {} if held == stated else {length_at: struct.pack(length_format, min(held + extra, longest))}
     )
+    return AudioChunk(start, None if is_placeholder else stated, held, corrections, wav_chunks)
 
 
-def _chunk_header(file: File, layout: Layout, position: int) -> tuple[bytes, int] | None:
+def _chunk_header(file: File, layout: _ChunkLayout, position: int) -> tuple[bytes, int] | None:
     """The name, and the length of the body."""
     if position + layout.header_bytes > size_of(file):
         return None
@@ -127,7 +127,7 @@ def _chunk_header(file: File, layout: Layout, position: int) -> tuple[bytes, int
     return header[:4], max(length - layout.counted_header_bytes, 0)
 
 
-def _audio_ends_at(file: File, layout: Layout, position: int) -> bool:
+def _audio_ends_at(file: File, layout: _ChunkLayout, position: int) -> bool:
     """Whether what follows is the end of the file or metadata, rather than more audio."""
     size = size_of(file)
     if size - position < layout.header_bytes:
