@@ -1,5 +1,6 @@
-"""`echocanceller doctor`"""
+"""`doctor`: test the speakers, the room and the microphone."""
 
+import shlex
 import sys
 import textwrap
 from dataclasses import asdict
@@ -15,13 +16,11 @@ from echocanceller.cli.common.device_options import (
     OutputDeviceOption,
     parse_channels,
 )
-from echocanceller.cli.common.options import JsonOption
+from echocanceller.cli.common.options import JsonOption, announce_compiling
 from echocanceller.errors import InputError, RunError
 from echocanceller.ui.terminal.messages import plain, say
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from echocanceller.audio.routing.route import Route
     from echocanceller.doctor.advice import Finding
     from echocanceller.doctor.analysis import Measurement
@@ -42,7 +41,10 @@ def doctor(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Test the speakers, the room and the microphone, and say what to improve."""
+    """Test the speakers, the room and the microphone, and say what to improve.
+
+    The exit status is 1 if the microphone heard nothing of the test, unless it played on headphones.
+    """
     from echocanceller.audio.portaudio.library import alsa_silenced
     from echocanceller.audio.pulse import virtual
     from echocanceller.audio.routing.planning import DeviceRequest, plan_route, session_rate
@@ -54,6 +56,7 @@ def doctor(
         matching_settings,
     )
     from echocanceller.doctor.analysis import analyse
+    from echocanceller.doctor.filter_trial import try_filters
     from echocanceller.doctor.recording import record_probe
     from echocanceller.ui.terminal.summary import print_json
 
@@ -76,7 +79,8 @@ def doctor(
     if recording.raw_mode_refused:
         findings.append(PROCESSED_MICROPHONE)
     if found.response is not None:
-        findings.append(filter_finding(_ceilings_db(found.response, rate, found.noise_dbfs), found))
+        announce_compiling()
+        findings.append(filter_finding(try_filters(found.response, rate, found.noise_dbfs), found))
     if as_json:
         figures = {name: value for name, value in asdict(found).items() if name != "response"}
         devices = {role: device.name for role, device in route.devices.items()}
@@ -86,16 +90,17 @@ def doctor(
         _print_report(route, findings)
     if save_config or save_response:
         _save(found, rate, save_config, save_response)
-
-
-def _ceilings_db(response: "np.ndarray", rate: int, noise_dbfs: float | None) -> dict[str, float]:
-    from echocanceller.config.settings import Config
-    from echocanceller.engine.dsp.decibels import power_db
-    from echocanceller.simulation.speech import load_speech
-    from echocanceller.theory.prediction import ceilings_db, create_scene
-
-    speech = load_speech("far", rate, seconds=10)
-    return ceilings_db(create_scene(speech, response, rate, Config(), noise_dbfs or power_db(0)))
+    if any(finding.is_fatal for finding in findings):
+        raise RunError("The microphone heard nothing of the test. Mend what is marked, and run it again.")
+    if not as_json:
+        options = {
+            "--input-device": input_device,
+            "--output-device": output_device,
+            "--mic-channel": mic_channel,
+            "--buffer-ms": buffer_ms and f"{recording.buffer_ms:g}",
+            "--config": save_config,
+        }
+        _print_conclusion(findings, options)
 
 
 def _check_new(paths: list[Path]) -> None:
@@ -116,9 +121,15 @@ def _print_report(route: "Route", findings: list["Finding"]) -> None:
     print()
     for finding in findings:
         print(f"{' ' if finding.ok else '!'} {finding.topic:15}{finding.result}")
-        print(textwrap.fill(finding.advice, 79, initial_indent=" " * 17, subsequent_indent=" " * 17))
+        for line in finding.advice.splitlines():
+            print(textwrap.fill(line, 79, initial_indent=" " * 17, subsequent_indent=" " * 17))
+
+
+def _print_conclusion(findings: list["Finding"], live_options: dict[str, object]) -> None:
     faults = sum(not finding.ok for finding in findings)
     print(f"\nTo look at: {faults}, marked with !" if faults else "\nAll is well.")
+    words = [str(word) for option in live_options.items() if option[1] for word in option]
+    print(f"Next, talk over it and watch the echo go: {plain(shlex.join(['echocanceller', 'live', *words]))}")
 
 
 def _save(found: "Measurement", rate: int, config_path: Path | None, response_path: Path | None) -> None:
@@ -130,18 +141,14 @@ def _save(found: "Measurement", rate: int, config_path: Path | None, response_pa
         raise RunError("No echo was heard, so there is nothing to save.")
     if config_path:
         config = load_config(None, matching_settings(found))
-        changes = dump_changes(config)
-        heading = "# From `echocanceller doctor`. What is not named here keeps its default.\n"
+        heading = "# From `echocanceller doctor`.\n"
         is_default = config == load_config()
-        config_path.write_text(
-            heading + (f"# {_DEFAULTS_SUIT}\n" if is_default else changes), encoding="utf-8"
-        )
+        remark = f"# {_DEFAULTS_SUIT}\n" if is_default else ""
+        config_path.write_text(heading + remark + dump_changes(config), encoding="utf-8")
         if is_default:
-            say(
-                f"{_DEFAULTS_SUIT} {config_path} changes nothing, and `echocanceller live` needs no --config."
-            )
+            say(f"{_DEFAULTS_SUIT} {config_path} changes nothing.")
         else:
-            say(f"Use the config with: echocanceller live --config {config_path}")
+            say(f"The config is in {config_path}")
     if response_path:
         with WavWriter(response_path, rate) as writer:
             writer.write(found.response)

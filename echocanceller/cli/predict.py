@@ -1,4 +1,4 @@
-"""`echocanceller predict`"""
+"""`predict`: what theory says that a filter will remove."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from echocanceller.engine.summary import Summary
     from echocanceller.ui.terminal.summary import Row
 
+# The seconds of the learning curve that are printed.
 _CURVE_SECONDS = (1, 2, 3, 5, 10, 20, 40, 60)
 
 
@@ -101,4 +102,5 @@ def _rows(summary: "Summary") -> list["Row"]:
     else:
         rows.append(("Learning", "not predicted: there is no model of this filter's learning"))
     rows.append(("At most", ", ".join(f"{name} {db:.0f} dB" for name, db in summary["ceilings_db"].items())))
+    rows.append(("", "bounds for perfectly learned filters; doctor and compare measure them"))
     return [*rows, ("Assumes", "the filter alone, a still room, no distortion and no near voice")]

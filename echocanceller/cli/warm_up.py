@@ -1,4 +1,4 @@
-"""`echocanceller warm-up`"""
+"""`warm-up`: compile ahead of the first call."""
 
 from typing import Annotated
 

@@ -9,14 +9,27 @@ from echocanceller.audio.portaudio.permission import permission_advice
 from echocanceller.audio.portaudio.windows import ENHANCEMENTS_ADVICE
 from echocanceller.config.settings import Config
 from echocanceller.doctor.analysis import Measurement
+from echocanceller.doctor.filter_trial import LEARNING_S, EchoRemoved
 
+# An echo this far under what was played comes from headphones.
 _HEADPHONE_ECHO_DB = -45
+# An echo this far over what was played drowns a voice.
 _LOUD_ECHO_DB = 6
+# Noise above this limits how well the filter learns.
 _NOISY_DBFS = -50
-_FOLLOWED_DRIFT_PPM = 500
+# Peaks above this leave louder sounds no headroom.
+_HIGH_PEAK_DBFS = -6
+# Half of the drift that the canceller can follow.
+_LARGE_DRIFT_PPM = 500
+# Less drift than this is one clock.
+_SAME_CLOCK_PPM = 5
+# A delay that strays further from a steady drift lets echo through.
+_UNSTEADY_DELAY_MS = 0.5
+# A longer round trip makes a conversation awkward.
 _LONG_DELAY_MS = 300
 # The longest tail, of a second, then covers less than 40 dB of the decay.
 _REVERBERANT_S = 1.5
+# Total harmonic distortion that holds a linear filter to 26 dB.
 _DISTORTED_PERCENT = 5
 
 
@@ -26,14 +39,17 @@ class Finding:
     result: str
     ok: bool
     advice: str
+    is_fatal: bool = False
+    """Whether the test heard nothing, so that the devices cannot be used as they are."""
 
 
 def diagnose(
     measured: Measurement, mic: Device, speaker: Device, dropouts: bool, platform: str
 ) -> list[Finding]:
     """`platform` is as in `sys.platform`."""
-    if measured.peak_dbfs is None:
-        return [Finding("Microphone", "records only zeros", False, _why_zeros(mic, platform))]
+    if measured.peak_dbfs is None or (mic.muted and measured.echo_db is None):
+        result = "records only zeros" if measured.peak_dbfs is None else "hears nothing"
+        return [Finding("Microphone", result, False, _why_silent(mic, platform), is_fatal=True)]
     findings = [
         _echo(measured, speaker),
         *_timing(measured),
@@ -74,20 +90,23 @@ def matching_settings(measured: Measurement) -> dict[str, object]:
     return settings
 
 
-def filter_finding(ceilings_db: dict[str, float], measured: Measurement) -> Finding:
-    """`ceilings_db` has the most that each filter can remove in this room."""
-    others = ", ".join(f"{name} {db:.0f} dB" for name, db in ceilings_db.items() if name != "subband")
-    tail_ms = matching_settings(measured).get("filter.tail_ms")
-    advice = f"That is for speech, before the suppressor. The others keep their lengths: {others}."
-    advice += f" For them, filter.tail_ms={tail_ms} suits this room." if tail_ms else ""
-    return Finding("Filter", f"removes up to {ceilings_db['subband']:.0f} dB", True, advice)
+def filter_finding(removed: dict[str, EchoRemoved], measured: Measurement) -> Finding:
+    rows = [
+        f"{name}: {db.alone_db:.0f} dB, and {db.under_voice_db:.0f} dB under a voice"
+        for name, db in removed.items()
+    ]
+    rows[0] += " (the default)"
+    advice = f"Each had the same speech in this room, and {LEARNING_S} s to learn. The suppressor adds more."
+    if tail_ms := matching_settings(measured).get("filter.tail_ms"):
+        advice += f" The default fits its own tail; for the others, filter.tail_ms={tail_ms} covers the echo."
+    return Finding("Filters", "echo removed by the filter alone", True, "\n".join([*rows, advice]))
 
 
 def _judge(topic: str, result: str, ok: bool, if_ok: str, if_not: str) -> Finding:
     return Finding(topic, result, ok, if_ok if ok else if_not)
 
 
-def _why_zeros(mic: Device, platform: str) -> str:
+def _why_silent(mic: Device, platform: str) -> str:
     if mic.muted:
         return "It is muted. Unmute it in the sound settings."
     if allow := permission_advice(platform):
@@ -100,7 +119,8 @@ def _echo(measured: Measurement, speaker: Device) -> Finding:
         "none heard" if measured.echo_db is None else f"{measured.echo_db:+.0f} dB against what was played"
     )
     if speaker.muted:
-        return Finding("Echo level", result, False, "The speakers are muted. Turn them up, and test again.")
+        advice = "The speakers are muted. Turn them up, and test again."
+        return Finding("Echo level", result, False, advice, is_fatal=True)
     if measured.echo_db is not None and measured.echo_db > _HEADPHONE_ECHO_DB:
         loud = "The echo will drown the voice. Turn the speakers down, or move them from the microphone."
         return _judge("Echo level", result, measured.echo_db < _LOUD_ECHO_DB, "A usual level.", loud)
@@ -114,10 +134,10 @@ def _echo(measured: Measurement, speaker: Device) -> Finding:
         )
     advice = (
         "If you did not hear the sweeps, the speakers are muted, off or the wrong device. If you heard them "
-        "on headphones, all is well. If on speakers, the system already cancels echo or it is the wrong "
-        "microphone."
+        "on headphones, all is well. If on speakers, the microphone is muted or the wrong one, or the system "
+        "already cancels echo."
     )
-    return Finding("Echo level", result, False, advice)
+    return Finding("Echo level", result, False, advice, is_fatal=True)
 
 
 def _timing(measured: Measurement) -> Iterator[Finding]:
@@ -130,17 +150,18 @@ def _timing(measured: Measurement) -> Iterator[Finding]:
         "The canceller finds this by itself.",
         "Long enough to make talking awkward. Bluetooth and TV sets do this: a cable is quicker.",
     )
-    if (measured.delay_wander_ms or 0) > 0.5:
+    if (measured.delay_wander_ms or 0) > _UNSTEADY_DELAY_MS:
         result = f"unsteady: the delay moved by {measured.delay_wander_ms:.1f} ms"
         advice = "Echo will slip through at each move. Avoid wireless devices, or raise --buffer-ms."
         yield Finding("Clock drift", result, False, advice)
         return
     drift_ppm = round(measured.drift_ppm)
+    one_clock = abs(drift_ppm) < _SAME_CLOCK_PPM
     yield _judge(
         "Clock drift",
         f"{drift_ppm:+d} ppm",
-        abs(drift_ppm) <= _FOLLOWED_DRIFT_PPM,
-        "The two devices keep time together." if abs(drift_ppm) < 5 else "Two clocks; the canceller follows.",
+        abs(drift_ppm) <= _LARGE_DRIFT_PPM,
+        "The two devices keep time together." if one_clock else "Two clocks; the canceller follows.",
         "Near or past the 1000 ppm that it follows. Use one device for both, or set both to 48000 Hz.",
     )
 
@@ -188,5 +209,9 @@ def _clipping(measured: Measurement) -> Finding:
     )
     result = f"none, peak {measured.peak_dbfs:.0f} dBFS"
     return _judge(
-        "Clipping", result, (measured.peak_dbfs or 0) < -6, "There is room to spare.", little_headroom
+        "Clipping",
+        result,
+        (measured.peak_dbfs or 0) < _HIGH_PEAK_DBFS,
+        "There is room to spare.",
+        little_headroom,
     )

@@ -8,14 +8,23 @@ from echocanceller.doctor import sweep
 from echocanceller.engine.dsp.correlation import shift_between
 from echocanceller.engine.dsp.decibels import power_db, powers_db
 
+# A sample this large counts as clipped.
 _FULL_SCALE = 0.985
+# The echo is searched for up to this long after its sweep.
 _LONGEST_DELAY_S = 1.5
-_MIN_PEAK_DB = 20  # An arrival over the mean power around it. Noise alone reaches about 14.
+# An arrival's power over the mean power around it. Noise alone reaches about 14.
+_MIN_PEAK_DB = 20
+# Two sweeps agree on the delay if they differ by less than this.
 _SAME_DELAY_S = 0.1
+# Where every loudspeaker plays. Decay and distortion are measured here.
 _MID_BAND_HZ = (250, 3500)
+# The saved response begins this long before its strongest arrival.
 _PRE_ROLL_S = 0.005
+# It ends this long after it.
 _RESPONSE_S = 1.0
+# The decay's power is averaged over steps of this length.
 _DECAY_STEP_S = 0.01
+# The highest harmonic that counts as distortion.
 _HARMONICS = 5
 
 
@@ -40,7 +49,7 @@ class Measurement:
 
 
 def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
-    """`played` is the probe as the speakers got it, aligned with `mic`."""
+    """`played` is the test signal as the speakers got it, aligned with `mic`."""
     quiet, peak = mic[: round(sweep.SILENCE_S * rate)], float(np.abs(mic).max())
     noise_power = float(np.var(quiet))
     basics = Measurement(
@@ -56,11 +65,13 @@ def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
     if len(heard) < 2 or np.diff(np.sort(delays)).min() > _SAME_DELAY_S * rate:
         return basics
 
+    # Drift is the slope of the delay from sweep to sweep, and wander the change in that slope.
     first = heard[0][1]
     shifts = [_extra_delay(response, first, start - heard[0][0], rate) for start, _ in heard]
     slopes = np.diff(shifts) / np.diff([start for start, _ in heard])
     wander_ms = float(np.ptp(slopes)) * sweep.PERIOD_S * 1000
     mid_band = sweep.deconvolve(mic, rate, _MID_BAND_HZ) ** 2
+    # In the response, the stretch from 1.1 to 1.4 s after an arrival holds only noise.
     noise_floor = min(_span(mid_band, arrival, 1.1, 1.4, rate).mean() for _, arrival in heard[:2])
     decays_s = [rt60_s for _, arrival in heard if (rt60_s := _rt60_s(mid_band, arrival, noise_floor, rate))]
     echo_power = np.median([_span(mic, arrival, 0, sweep.SWEEP_S, rate).var() for _, arrival in heard])
@@ -70,9 +81,9 @@ def analyse(mic: np.ndarray, played: np.ndarray, rate: int) -> Measurement:
         pulse = _span(sweep.deconvolve(played, rate, _MID_BAND_HZ) ** 2, starts[0], -0.01, 0.05, rate).sum()
         gain = max((_span(mid_band, first, -0.01, 0.05, rate) - noise_floor).sum(), noise_floor) / pulse
     distortions = [
-        share
+        ratio
         for _, arrival in heard
-        if (share := _distortion(mid_band, arrival, noise_floor, rate)) is not None
+        if (ratio := _distortion(mid_band, arrival, noise_floor, rate)) is not None
     ]
     return replace(
         basics,

@@ -21,7 +21,7 @@ _TICK_S = 0.05
 _RETRY_BUFFERS_MS = (40, 80, 160)
 
 
-class Recording(NamedTuple):
+class SweepRecording(NamedTuple):
     mic: np.ndarray
     played: np.ndarray
     has_dropouts: bool
@@ -33,7 +33,7 @@ class _DropoutError(RunError):
     """PortAudio's streams have lost audio and been closed, as they are when their buffers are too small."""
 
 
-def record_probe(route: Route, sample_rate: int) -> Recording:
+def record_probe(route: Route, sample_rate: int) -> SweepRecording:
     """If the devices' buffers prove too small, the test starts again with larger ones."""
     compile_streams(route)
     for larger_ms in _RETRY_BUFFERS_MS:
@@ -45,7 +45,7 @@ def record_probe(route: Route, sample_rate: int) -> Recording:
     return _record(route, sample_rate)
 
 
-def _record(route: Route, sample_rate: int) -> Recording:
+def _record(route: Route, sample_rate: int) -> SweepRecording:
     signal, to_play = probe(sample_rate), PlayQueue(1)
     to_play.put(signal[:, None], sample_rate)
     pairs, frames = [], 0
@@ -69,4 +69,4 @@ def _record(route: Route, sample_rate: int) -> Recording:
             raise kind(f"The test was cut short. {link.problem or link.error or cause}")
     mic, played = (np.concatenate(blocks) for blocks in zip(*pairs, strict=True))
     raw_mode_refused = isinstance(driver, PortAudioDriver) and driver.raw_mode_refused
-    return Recording(np.nan_to_num(mic), played[:, 0], has_dropouts, raw_mode_refused, route.buffer_ms)
+    return SweepRecording(np.nan_to_num(mic), played[:, 0], has_dropouts, raw_mode_refused, route.buffer_ms)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ import soxr
 
 from echocanceller import cancel, load_config
 from echocanceller.audio.device import Device
-from echocanceller.cli.doctor import _ceilings_db, _save
+from echocanceller.cli.doctor import _save
 from echocanceller.doctor.advice import diagnose, filter_finding, matching_settings
 from echocanceller.doctor.analysis import Measurement, analyse
+from echocanceller.doctor.filter_trial import try_filters
+from echocanceller.doctor.recording import SweepRecording
 from echocanceller.doctor.sweep import LEVEL_DBFS, probe
 from echocanceller.simulation.rooms import convolve, room_response
 from tests.engine.calls import FILTER_ALONE, ratio_db, speech
@@ -79,15 +82,46 @@ def test_zeros_on_macos_and_windows_mean_a_missing_permission():
     assert "permission" not in findings(0 * PLAYED)["Microphone"].advice
 
 
-def test_says_what_each_filter_gets_in_a_ringing_room():
+@pytest.mark.slow
+def test_the_filters_figures_are_what_they_remove_in_the_real_room():
     room = {"rt60_s": 0.9, "direct_to_reverberant_db": 0}
     found, far = analyse(heard(**room), PLAYED, RATE), speech("far", 14)
-    ceilings_db, mic = _ceilings_db(found.response, RATE, found.noise_dbfs), heard(far, **room)
-    for name in ("subband", "fast-hinf"):
+    removed, mic = try_filters(found.response, RATE, found.noise_dbfs), heard(far, **room)
+    for name, figures in removed.items():
         out = cancel(mic, far, RATE, load_config(name, FILTER_ALONE))
-        assert ceilings_db[name] == pytest.approx(ratio_db(mic, out, 8), abs=5)
-    assert f"fast-hinf {ceilings_db['fast-hinf']:.0f} dB" in filter_finding(ceilings_db, found).advice
+        assert figures.alone_db == pytest.approx(ratio_db(mic, out, 10), abs=3)
+        assert f"{name}: {figures.alone_db:.0f} dB" in filter_finding(removed, found).advice
     assert load_config(None, matching_settings(found)).filter.tail_fits_room
+
+
+@pytest.fixture
+def doctor(cli, monkeypatch):
+    """Runs the command on stand-in devices, whose microphone gives `sound`."""
+
+    def run(sound, *options, mic=MIC, speaker=SPEAKER, status=0):
+        devices = {"mic": mic, "speaker": speaker}
+        route = SimpleNamespace(**devices, devices=devices, buffer_ms=15)
+        recorded = SweepRecording(sound, PLAYED, False, False, 15)
+        monkeypatch.setattr("echocanceller.audio.routing.planning.plan_route", lambda request: route)
+        monkeypatch.setattr("echocanceller.doctor.recording.record_probe", lambda route, rate: recorded)
+        return cli("doctor", *options, status=status)
+
+    return run
+
+
+def test_a_test_that_was_not_heard_fails(doctor):
+    hiss = heard(0 * PLAYED)
+    assert "only zeros" in doctor(0 * PLAYED, status=1).stdout
+    assert "It is muted" in doctor(hiss, mic=replace(MIC, muted=True), status=1).stdout
+    assert "are muted" in doctor(hiss, speaker=replace(SPEAKER, muted=True), status=1).stdout
+    assert doctor(hiss, "--json", status=1).summary["echo_db"] is None
+    assert "All is well" in doctor(hiss, speaker=replace(SPEAKER, name="USB Headset")).stdout
+
+
+def test_the_next_command_keeps_the_devices_and_the_saved_config(doctor):
+    printed = doctor(heard(), "--input-device", "USB mic", "--save-config", "room.yaml").stdout
+    assert "All is well." in printed
+    assert printed.endswith("echocanceller live --input-device 'USB mic' --config room.yaml\n")
 
 
 @pytest.mark.parametrize("clipped_samples", [0, 100])

@@ -54,9 +54,9 @@ def wait_to_say(process, words):
         said += line
 
 
-def result(process):
+def result(process, status=0):
     printed, said = process.communicate(timeout=120)
-    assert process.returncode == 0, said
+    assert process.returncode == status, said
     return json.loads(printed)
 
 
@@ -146,7 +146,7 @@ def test_doctor_measures_the_room(server):
 
 def test_doctor_names_the_permission_for_a_microphone_that_gives_zeros(server):
     server.pactl("set-source-mute", "mic", "1")
-    findings = result(start(server, *COMMAND, "doctor", "--json", *DESK))["findings"]
+    findings = result(start(server, *COMMAND, "doctor", "--json", *DESK), status=1)["findings"]
     print([(finding["topic"], finding["result"]) for finding in findings])
     assert "Let desktop apps access your microphone" in findings[0]["advice"]
 
