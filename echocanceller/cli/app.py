@@ -8,7 +8,7 @@ import typer
 from echocanceller import __version__
 from echocanceller.cli import config, service
 from echocanceller.cli.common.options import OneConfigCommand, with_exit_status
-from echocanceller.cli.compare import compare
+from echocanceller.cli.compare import compare, tune
 from echocanceller.cli.demo import demo
 from echocanceller.cli.devices import devices
 from echocanceller.cli.doctor import doctor
@@ -27,7 +27,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-COMMANDS: list[Callable[..., None]] = [demo, live, replay, pipe, compare, predict, devices, doctor, warm_up]
+COMMANDS: list[Callable[..., None]] = [
+    demo,
+    live,
+    replay,
+    pipe,
+    compare,
+    tune,
+    predict,
+    devices,
+    doctor,
+    warm_up,
+]
 
 for command in COMMANDS:
     app.command(cls=OneConfigCommand)(with_exit_status(command))

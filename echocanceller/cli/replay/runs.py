@@ -86,8 +86,8 @@ def _draw(job: Job, summary: Summary, plot_data: PlotData | None) -> None:
     if plot_data is None:
         return
     from echocanceller.ui.report.figures import save_figure
-    from echocanceller.ui.report.page import write_report
     from echocanceller.ui.report.replay_figure import replay_figure
+    from echocanceller.ui.report.replay_page import write_report
 
     drawing = replay_figure(plot_data, f"{summary['name']}: {summary['algorithm']}")
     if job.outputs.plot:

@@ -1,1 +1,1 @@
-"""Scores configs on recorded pairs, and ranks them."""
+"""Scores configs on recorded pairs, ranks them, and searches for better settings."""

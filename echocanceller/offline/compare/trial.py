@@ -1,8 +1,10 @@
-"""Measures one config on one pair. All configs get the same probe voice in the same places."""
+"""Measures one config on one recording. All configs get the same known voice in the same places."""
 
 import functools
 import itertools
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,21 +14,27 @@ from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.engine.stats import TalkState
 from echocanceller.offline.alignment import AlignedPair
 from echocanceller.offline.batch import Tick
-from echocanceller.offline.compare.score import ProbeVoice, score
+from echocanceller.offline.compare.score import ENOUGH_ECHO_DB, KnownVoice, score
 from echocanceller.offline.findings import Findings
 from echocanceller.offline.replay import canceller_for
-from echocanceller.offline.steps import BULK_STEP_S, STEP_S, Blocks, cancel_blocks
+from echocanceller.offline.steps import STEP_S, Blocks, Step, cancel_blocks
 from echocanceller.simulation.speech import load_speech
 
-MIN_FAR_ALONE_S = 1.0
-CONVERGED_DB = 10.0
-PROBE_S = 30
+# A trial runs over the recording twice: as it is, and with the known voice.
 PASSES = 2
+# The filter has converged once it removes this much.
+CONVERGED_DB = 10.0
+# With less of the far end alone there is no room for both echo and the known voice.
+_MIN_FAR_ALONE_S = 1.0
+# The length of the known voice's speech. It then repeats.
+_SPEECH_S = 30
+
+UNSCORED_REASON = "it has no echo, or the far end hardly talks alone"
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Who talks in each step of a pair, as the default canceller hears it."""
+    """A recording, or a part of one, and who talks in each of its steps as the default canceller hears it."""
 
     aligned: AlignedPair
     far_active: np.ndarray
@@ -35,39 +43,92 @@ class Survey:
     has_echo: bool
     notes: list[str]
     warnings: list[str]
+    first_step: int = 0
+    speech_from_s: float = 0.0
+    """Where in its speech the known voice begins."""
+
+    @property
+    def name(self) -> str:
+        return self.aligned.pair.name
 
     @property
     def can_be_scored(self) -> bool:
-        return self.has_echo and self.far_alone.sum() * STEP_S >= MIN_FAR_ALONE_S
+        return self.has_echo and self.far_alone.sum() * STEP_S >= _MIN_FAR_ALONE_S
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.far_alone) * STEP_S
+
+    def part(self, start: int, stop: int | None = None) -> "Survey":
+        """The steps from `start` to before `stop`."""
+        return replace(
+            self,
+            far_active=self.far_active[start:stop],
+            far_alone=self.far_alone[start:stop],
+            mic_energy=self.mic_energy[start:stop],
+            first_step=self.first_step + start,
+        )
+
+    def known_voice(self) -> KnownVoice:
+        rate = self.aligned.sample_rate
+        echo_dbfs = ratio_db(self.mic_energy[self.far_alone].mean(), STEP_S * rate)
+        speech = np.roll(_known_speech(rate), -round(self.speech_from_s * rate))
+        return KnownVoice(speech, rate, self.far_alone, echo_dbfs)
+
+    def cancel(self, config: Config, voice: KnownVoice | None = None) -> Iterator[Step]:
+        last_step = self.first_step + len(self.far_alone)
+        blocks: Blocks = itertools.islice(self.aligned.blocks(STEP_S), self.first_step, last_step)
+        return cancel_blocks(
+            canceller_for(self.aligned, config), voice.laid_over(blocks) if voice else blocks
+        )
 
 
 @dataclass(frozen=True)
 class Trial:
-    score: float
-    erle_db: float
-    """The canceller's own figure, as `replay` reports it. Likewise the next two."""
-    filter_erle_db: float
-    mic_to_output_db: float
-    median_filter_erle_db: float
+    erle_db: float | None
+    """The canceller's own figure, or None where `replay` says "not measured". Likewise the next two."""
+    filter_erle_db: float | None
+    mic_to_output_db: float | None
+    median_filter_erle_db: float | None
     """Of the running figure. In a short recording `filter_erle_db` tells mostly of the learning."""
     voice_db: float
     converge_s: float | None
     """Seconds of far-end sound until the filter alone first removes CONVERGED_DB. None if it never does."""
     cpu_percent: float
-    erle_curve_db: np.ndarray
-    """The running ERLE after each step, or NaN where it was not measured."""
     filter_curve_db: np.ndarray
+    """The filter's running ERLE after each step, or NaN where it was not measured."""
+    far_alone_db: float
+    """The microphone over the output in the survey's steps of the far end alone."""
+    counts_erle: bool
+    """If not, `far_alone_db` counts as the echo removed. `mic_to_output_db` would reward removing a voice."""
+
+    @property
+    def echo_db(self) -> float:
+        return min((self.erle_db if self.counts_erle else self.far_alone_db) or 0.0, ENOUGH_ECHO_DB)
+
+    @property
+    def score(self) -> float:
+        return score(self.echo_db, self.voice_db)
 
 
-def survey(aligned: AlignedPair, config: Config, tick: Tick) -> Survey:
-    """Of `config` only the delay settings count, so that the judge can find the echo."""
-    judge = canceller_for(aligned, load_config(None, {"delay": config.delay.model_dump()}))
-    states, energies, findings = [], [], Findings(aligned)
-    for step in cancel_blocks(judge, aligned.blocks(STEP_S)):
+def on_equal_terms(trials: Sequence[Trial]) -> list[Trial]:
+    """Trials on one recording are scored by the same meter: ERLE only if all of them have it."""
+    counts_erle = all(trial.erle_db is not None for trial in trials)
+    return [replace(trial, counts_erle=counts_erle) for trial in trials]
+
+
+def survey(aligned: AlignedPair, config: Config, tick: Tick, max_far_alone_s: float = math.inf) -> Survey:
+    """Of `config` only the delay settings count, so that the default canceller can find the echo."""
+    canceller = canceller_for(aligned, load_config(None, {"delay": config.delay.model_dump()}))
+    states, energies, findings, far_alone_s = [], [], Findings(aligned), 0.0
+    for step in cancel_blocks(canceller, aligned.blocks(STEP_S)):
         states.append(step.stats.talk_state)
         energies.append(_energy(step.mic))
         findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
         tick(aligned.share_done(step.end_s))
+        far_alone_s += STEP_S * (step.stats.talk_state is TalkState.FAR)
+        if far_alone_s > max_far_alone_s:
+            break
     far, both, near = (
         np.array([s is state for s in states]) for state in (TalkState.FAR, TalkState.BOTH, TalkState.NEAR)
     )
@@ -79,56 +140,37 @@ def survey(aligned: AlignedPair, config: Config, tick: Tick) -> Survey:
 
 
 def run_trial(survey: Survey, config: Config, tick: Tick) -> Trial:
-    """Two passes: the recording as it is, and with the probe voice."""
-    aligned, running_db = survey.aligned, []
-    for step in cancel_blocks(canceller_for(aligned, config), aligned.blocks(STEP_S)):
+    # A voice that was lifted on purpose would count as harmed.
+    config = load_config(config, {"gain_control.enabled": False})
+    voice = survey.known_voice()
+    for index, step in enumerate(survey.cancel(config, voice)):
+        voice.listen(index, step.out)
+        tick(step.end_s / survey.duration_s / PASSES)
+    running_db, out_energy = [], []
+    for step in survey.cancel(config):
         stats = step.stats
-        running_db.append((stats.erle_db, stats.filter_erle_db) if stats.erle_is_current else (None, None))
-        tick(aligned.share_done(step.end_s) / PASSES)
-    erle_curve_db, filter_curve_db = np.array(running_db, np.float32).T
-    measured_db = filter_curve_db[np.isfinite(filter_curve_db)]
-    converged = np.flatnonzero(filter_curve_db >= CONVERGED_DB)
-    voice_db = _voice_db(survey, config, lambda share: tick((1 + share) / PASSES))
-    # A config that finds no echo has no ERLE. It is credited with what it took off the microphone.
-    plain_db = stats.mic_to_output_db or 0.0
-    erle_db = plain_db if stats.mean_erle_db is None else stats.mean_erle_db
+        running_db.append(stats.filter_erle_db if stats.erle_is_current else None)
+        out_energy.append(_energy(step.out))
+        tick((1 + step.end_s / survey.duration_s) / PASSES)
+    curve_db = np.array(running_db, np.float32)
+    measured_db, converged = curve_db[np.isfinite(curve_db)], np.flatnonzero(curve_db >= CONVERGED_DB)
     return Trial(
-        score=score(erle_db, voice_db),
-        erle_db=erle_db,
-        filter_erle_db=stats.mean_filter_erle_db or 0.0,
-        mic_to_output_db=plain_db,
-        median_filter_erle_db=float(np.median(measured_db)) if len(measured_db) else 0.0,
-        voice_db=voice_db,
+        erle_db=stats.mean_erle_db,
+        filter_erle_db=stats.mean_filter_erle_db,
+        mic_to_output_db=stats.mic_to_output_db,
+        median_filter_erle_db=float(np.median(measured_db)) if len(measured_db) else None,
+        voice_db=voice.voice_db,
         converge_s=float(survey.far_active[: converged[0] + 1].sum() * STEP_S) if len(converged) else None,
         cpu_percent=100 * step.load,
-        erle_curve_db=erle_curve_db,
-        filter_curve_db=filter_curve_db,
+        filter_curve_db=curve_db,
+        far_alone_db=ratio_db(survey.mic_energy @ survey.far_alone, out_energy @ survey.far_alone),
+        counts_erle=stats.mean_erle_db is not None,
     )
 
 
-def _voice_db(survey: Survey, config: Config, tick: Tick) -> float:
-    aligned, rate = survey.aligned, survey.aligned.sample_rate
-    echo_dbfs = ratio_db(survey.mic_energy[survey.far_alone].mean(), STEP_S * rate)
-    probe = ProbeVoice(_probe_speech(rate), rate, survey.far_alone, echo_dbfs)
-    blocks, step_frames, index = probe.laid_over(aligned.blocks(STEP_S)), round(STEP_S * rate), 0
-    for step in cancel_blocks(canceller_for(aligned, config), _in_bulk(blocks)):
-        for start in range(0, len(step.out), step_frames):
-            probe.listen(index, step.out[start : start + step_frames])
-            index += 1
-        tick(aligned.share_done(step.end_s))
-    return probe.voice_db
-
-
-def _in_bulk(blocks: Blocks) -> Blocks:
-    rest = iter(blocks)
-    while several := list(itertools.islice(rest, round(BULK_STEP_S / STEP_S))):
-        mics, references = zip(*several, strict=True)
-        yield np.concatenate(mics), np.concatenate(references)
-
-
 @functools.lru_cache(maxsize=4)
-def _probe_speech(sample_rate: int) -> np.ndarray:
-    return load_speech("near", sample_rate, PROBE_S)
+def _known_speech(sample_rate: int) -> np.ndarray:
+    return load_speech("near", sample_rate, _SPEECH_S)
 
 
 def _energy(samples: np.ndarray) -> float:

@@ -1,50 +1,81 @@
-"""The ERLE curves of several configs, overlaid."""
+"""The figure of a comparison: echo removed against voice kept, and how each filter learns."""
+
+import textwrap
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from echocanceller.offline.compare.ranking import Comparison
+from echocanceller.offline.compare.ranking import Comparison, RankedConfig
+from echocanceller.offline.compare.score import score
 from echocanceller.offline.steps import STEP_S
 from echocanceller.ui.report.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, literal, style
+from echocanceller.ui.terminal.ranking import verdict
 
-COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY, "black")
-PANELS = {"filter_curve_db": "The filter alone", "erle_curve_db": "In total"}
+# The best configs, in order. The rest are grey dots.
+_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, "black", GREY)
+# Each axis spans at least this, so that a tie looks like one.
+_MIN_SPAN_DB = 4.0
 
 
 def compare_figure(comparison: Comparison) -> Figure:
-    """For one pair the curves run along its time; for several, they are means along the measured time."""
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    single = len(comparison.scored) == 1
-    shown = comparison.ranking[: len(COLOURS)]
-    for axes, (name, title) in zip(figure.subplots(2, sharex=True), PANELS.items(), strict=True):
-        for entry, colour in zip(shown, COLOURS, strict=False):
-            curves = [getattr(trial, name) for trial in entry.trials]
-            curve = curves[0] if single else _mean([each[np.isfinite(each)] for each in curves])
-            label = f"{literal(entry.name)} (score {entry.figure('score'):.1f})"
-            axes.plot(STEP_S * np.arange(1, len(curve) + 1), curve, color=colour, linewidth=1.4, label=label)
-        axes.set_title(title, loc="left")
-        style(axes, "ERLE (dB)")
-    axes.set_xlim(left=0)
-    axes.set_xlabel(
-        "Time (s); gaps are where ERLE is not measured" if single else "Time in which ERLE was measured (s)"
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    trade_off, learning = figure.subplots(1, 2, width_ratios=(4, 3))
+    _draw_trade_off(trade_off, comparison)
+    _draw_learning(learning, comparison)
+    longest = max(len(entry.name) for entry in comparison.ranking)
+    figure.legend(
+        handles=learning.get_lines(),
+        loc="outside lower center",
+        ncols=4 if longest < 24 else 2,
+        frameon=False,
     )
-    figure.legend(handles=axes.get_lines(), loc="outside lower center", ncols=4, frameon=False)
-    about = (
-        literal(comparison.scored[0].aligned.pair.name)
-        if single
-        else f"Mean of {len(comparison.scored)} pairs"
-    )
-    best_of = (
-        f": the best {len(shown)} of {len(comparison.ranking)}"
-        if len(shown) < len(comparison.ranking)
-        else ""
-    )
-    figure.suptitle(about + best_of, fontweight="bold")
+    count = len(comparison.scored)
+    about = f"Mean of {count} pairs" if count > 1 else comparison.scored[0].name
+    lines = [*textwrap.wrap(literal(about), 130), *textwrap.wrap(literal(verdict(comparison)), 130)]
+    figure.suptitle("\n".join(lines), x=0.01, ha="left", fontsize=11)
     return figure
 
 
-def _mean(curves: list[np.ndarray]) -> np.ndarray:
-    """For as long as half of the pairs last."""
+def _draw_trade_off(axes: Axes, comparison: Comparison) -> None:
+    points = np.array([(entry.mean("echo_db"), entry.mean("voice_db")) for entry in comparison.ranking])
+    axes.scatter(*points[len(_COLOURS) :].T, s=20, color=GREY, alpha=0.5)
+    for rank, (point, colour) in enumerate(zip(points, _COLOURS, strict=False), 1):
+        layer = 3 + len(_COLOURS) - rank  # The better of two that overlap lies on top.
+        axes.scatter(*point, s=220, color=colour, edgecolor="white", zorder=layer)
+        axes.text(
+            *point, str(rank), color="white", weight="bold", ha="center", va="center_baseline", zorder=layer
+        )
+    half_span = np.maximum(1.3 * np.ptp(points, axis=0), _MIN_SPAN_DB) / 2
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    low, high = middle - half_span, middle + half_span
+    # A mean of scores is not the score of the means, so over several pairs these lines could mislead.
+    if len(comparison.scored) == 1:
+        grid = np.meshgrid(*np.linspace(low, high, 60).T)
+        lines = axes.contour(*grid, np.vectorize(score)(*grid), 6, colors=GREY, linewidths=0.6, alpha=0.6)
+        axes.clabel(lines, fmt="score %g", fontsize=8)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="Echo removed (dB)")
+    axes.set_title("What the score counts: up and to the right is better", loc="left")
+    style(axes, "Voice kept (dB)")
+
+
+def _draw_learning(axes: Axes, comparison: Comparison) -> None:
+    for rank, (entry, colour) in enumerate(zip(comparison.ranking, _COLOURS, strict=False), 1):
+        curve_db = _learning_curve_db(entry)
+        label = f"{rank}. {literal(entry.name)} (score {entry.mean('score'):.1f})"
+        axes.plot(STEP_S * np.arange(1, len(curve_db) + 1), curve_db, color=colour, label=label, zorder=-rank)
+    axes.set_xlim(left=0)
+    is_single = len(comparison.scored) == 1
+    axes.set_xlabel("Time (s), with gaps where not measured" if is_single else "Time measured (s)")
+    axes.set_title("Not scored: how the filter alone learns", loc="left")
+    style(axes, "ERLE (dB)")
+
+
+def _learning_curve_db(entry: RankedConfig) -> np.ndarray:
+    """For several pairs, the mean along the measured time, for as long as half of them last."""
+    if len(entry.trials) == 1:
+        return entry.trials[0].filter_curve_db
+    curves = [trial.filter_curve_db[np.isfinite(trial.filter_curve_db)] for trial in entry.trials]
     length = int(np.median([len(curve) for curve in curves]))
     table = np.full((len(curves), length), np.nan)
     for row, curve in zip(table, curves, strict=True):

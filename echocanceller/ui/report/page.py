@@ -1,8 +1,9 @@
-"""One self-contained HTML page about a run."""
+"""What the self-contained HTML pages share: the frame, text that stays text, players and pictures."""
 
 import base64
 import html
 import io
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from string import Template
 
@@ -10,62 +11,46 @@ import numpy as np
 import soundfile
 from matplotlib.figure import Figure
 
-from echocanceller.config.loading import dump_config
-from echocanceller.config.settings import Config
-from echocanceller.engine.summary import Summary
 from echocanceller.files.whole_files import write_text
-from echocanceller.offline.plot_data import EXCERPT_S, PlotData
 from echocanceller.ui.report.figures import render
-from echocanceller.ui.report.replay_figure import LEFT, RIGHT, TIME_BOTTOM, TOP
 from echocanceller.ui.terminal.messages import plain
-from echocanceller.ui.terminal.summary import MOMENT_WORDS, clock, summary_rows
-
-PLAYERS = {"mic": "Before", "out": "After", "reference": "Reference"}
 
 
-def write_report(path: Path, summary: Summary, plot_data: PlotData, figure: Figure, config: Config) -> None:
-    remarks = [("warning", text) for text in summary["warnings"]] + [
-        ("note", text) for text in summary["notes"]
-    ]
-    if plot_data.duration_s > EXCERPT_S + 1:
-        remarks.append(("note", f"The players hold the first {EXCERPT_S} s. The figure covers all of it"))
-    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        name=_text(summary["name"]),
-        remarks="".join(f'<p class="{kind}">{_text(text)}.</p>' for kind, text in remarks),
-        summary="".join(f"<dt>{label}</dt><dd>{_text(text)}</dd>" for label, text in summary_rows(summary)),
-        players="".join(
-            _player(plot_data.excerpts[name], plot_data.sample_rate, label)
-            for name, label in PLAYERS.items()
-            if name != "reference" or summary["has_reference"]
-        ),
-        moments=_moments(plot_data),
-        figure=_data_url("image/png", render(figure, "png")),
-        time_axes=f"inset: {1 - TOP:.2%} {1 - RIGHT:.2%} {TIME_BOTTOM:.2%} {LEFT:.2%}",
-        duration_s=plot_data.duration_s,
-        config=html.escape(dump_config(config)),
+def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
+    """`parts` are HTML. The players within one element of the class `players` share their position."""
+    frame = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    write_text(path, frame.substitute(title=text(title), body="\n".join(parts)))
+
+
+def text(words: str) -> str:
+    return html.escape(plain(words))
+
+
+def remarks(notes: Iterable[str], warnings: Iterable[str]) -> str:
+    kinds = {"warning": warnings, "note": notes}
+    return "".join(
+        f'<p class="{kind}">{text(each.removesuffix("."))}.</p>' for kind in kinds for each in kinds[kind]
     )
-    write_text(path, page)
 
 
-def _player(blocks: list[np.ndarray], sample_rate: int, label: str) -> str:
-    audio = f'<audio controls aria-label="{label}" src="{_sound_url(blocks, sample_rate)}"></audio>'
-    return f"<figure><figcaption>{label}</figcaption>{audio}</figure>"
+def definitions(rows: Iterable[tuple[str, str]]) -> str:
+    return "<dl>" + "".join(f"<dt>{text(term)}</dt><dd>{text(words)}</dd>" for term, words in rows) + "</dl>"
 
 
-def _moments(plot_data: PlotData) -> str:
-    """Each has its own sound, since it may lie beyond what the players hold."""
-    items = []
-    for moment in plot_data.moments:
-        buttons = "".join(
-            f'<button data-from="{moment.from_s}" data-sound="{_sound_url(blocks, plot_data.sample_rate)}">'
-            f"{PLAYERS[name]}</button>"
-            for name, blocks in moment.sound.items()
-        )
-        items.append(f"<li><time>{clock(moment.from_s)}</time>{buttons}{MOMENT_WORDS[moment.kind]}</li>")
-    return f'<h2>Where to listen</h2><ul id="moments">{"".join(items)}</ul>' if items else ""
+def preformatted(lines: str) -> str:
+    return f"<pre>{html.escape(lines)}</pre>"
 
 
-def _sound_url(blocks: list[np.ndarray], sample_rate: int) -> str:
+def image(figure: Figure, description: str) -> str:
+    return f'<img src="{_data_url("image/png", render(figure, "png"))}" alt="{text(description)}">'
+
+
+def player(blocks: Sequence[np.ndarray], sample_rate: int, label: str) -> str:
+    audio = f'<audio controls aria-label="{text(label)}" src="{sound_url(blocks, sample_rate)}"></audio>'
+    return f"<figure><figcaption>{text(label)}</figcaption>{audio}</figure>"
+
+
+def sound_url(blocks: Sequence[np.ndarray], sample_rate: int) -> str:
     # FLAC, because a lossy codec would hide or add the faint sounds that one listens for.
     data = io.BytesIO()
     soundfile.write(data, np.concatenate(blocks), sample_rate, format="FLAC")
@@ -74,7 +59,3 @@ def _sound_url(blocks: list[np.ndarray], sample_rate: int) -> str:
 
 def _data_url(media_type: str, data: bytes) -> str:
     return f"data:{media_type};base64,{base64.b64encode(data).decode()}"
-
-
-def _text(text: str) -> str:
-    return html.escape(plain(text))

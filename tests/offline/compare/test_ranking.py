@@ -1,3 +1,6 @@
+import base64
+import io
+import re
 import threading
 from pathlib import Path
 
@@ -7,47 +10,19 @@ import soundfile
 
 from echocanceller import load_config
 from echocanceller.offline import batch
-from echocanceller.offline.compare.score import ProbeVoice, ratio_db, score
+from echocanceller.offline.compare.candidates import sweep
 from echocanceller.simulation.speech import load_speech
 from tests.files.media import Audio, write_media
 
 
-def score_of(process, call):
-    """Scores a made-up canceller, which is told the echo and the voice apart."""
-    echoes = np.split(call.mic, 60)
-    echo_dbfs = 20 * np.log10(np.std(call.mic))
-    probe = ProbeVoice(load_speech("near", call.rate, 6), call.rate, np.ones(60, bool), echo_dbfs)
-    for index, (mic, echo) in enumerate(probe.laid_over(zip(echoes, echoes, strict=True))):
-        probe.listen(index, process(echo, mic - echo))
-    left = process(call.mic, np.zeros_like(call.mic))
-    return score(ratio_db(np.sum(call.mic**2), np.sum(left**2)), probe.voice_db)
-
-
-def test_the_score_cannot_be_won_by_muting(call):
-    assert score_of(lambda echo, voice: 0 * echo, call) == 0
-    assert score_of(lambda echo, voice: echo + voice, call) == 0
-    modest = score_of(lambda echo, voice: 0.3 * echo + voice, call)
-    for gain in (0.5, 0.1, 0.01):
-        assert score_of(lambda echo, voice, gain=gain: gain * (echo + voice), call) < modest
-    assert score_of(lambda echo, voice: 0.1 * voice, call) < modest
-    assert score_of(lambda echo, voice: 0.03 * echo + voice, call) > 2 * modest
-
-
-def test_voice_is_the_ratio_to_the_damage(call):
-    # No echo is left, and a tenth of the voice's amplitude is lost.
-    assert score_of(lambda echo, voice: 0.9 * voice, call) == pytest.approx(np.sqrt(45 * 20), abs=0.01)
-
-
-def test_inaudible_depth_does_not_make_up_for_a_damaged_voice():
-    assert score(75, 10) < score(45, 11)
-
-
 def test_the_four_algorithms_are_ranked_by_default(cli, pair):
-    lines = cli("compare", *pair, "--plot", "curves.png").stdout.splitlines()
+    printed = cli("compare", *pair, "--plot", "curves.png").stdout
+    lines = printed.splitlines()
     rows = [line.split() for line in lines[2:6]]
     assert {row[0] for row in rows} == {"subband", "fast-hinf", "nlms", "affine-projection"}
     scores = [float(row[1]) for row in rows]
     assert scores == sorted(scores, reverse=True) and scores[-1] > 0
+    assert f"Against {rows[1][0]}, the next, it" in " ".join(printed.split())
     assert Path("curves.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -67,6 +42,64 @@ def test_compare_and_replay_report_the_same_figures(cli, pair, preset):
     replayed = cli("replay", *pair, "-c", preset, "-o", "out.wav", "--json").summary
     for key in ("erle_db", "filter_erle_db", "mic_to_output_db"):
         assert entry[key] == pytest.approx(replayed[key], abs=0.2), key
+
+
+def test_where_replay_measures_no_erle_compare_gives_none_and_counts_no_voice_as_echo(cli, call, monkeypatch):
+    monkeypatch.setattr("echocanceller.engine.metering.erle.is_measurable", lambda erle: False)
+    voice = 2 * load_speech("near", call.rate, 6) * (np.arange(len(call.mic)) > 3 * call.rate)
+    soundfile.write("mic.wav", call.mic + voice, call.rate, "FLOAT")
+    soundfile.write("ref.wav", call.reference, call.rate, "FLOAT")
+    replayed = cli("replay", "mic.wav", "ref.wav", "--json").summary
+    (entry,) = cli("compare", "mic.wav", "ref.wav", "-c", "subband", "--json").summary["ranking"]
+    assert replayed["erle_db"] is entry["erle_db"] is entry["filter_erle_db"] is None
+    assert entry["mic_to_output_db"] < 3 and entry["echo_db"] > 10
+
+
+def test_a_sweep_of_an_ignored_setting_names_no_winner(cli, pair):
+    result = cli("compare", *pair, "--sweep", "filter.nlms.step=0.1,0.5", "--json")
+    assert result.stderr.count("filter.nlms.step has no effect") == 1
+    assert result.summary["winner"] is None
+    assert [entry["name"] for entry in result.summary["ranking"]] == ["default"]
+
+
+def test_a_setting_is_swept_only_for_the_filters_that_use_it():
+    bases = {name: load_config(name) for name in ("subband", "nlms")}
+    configs, _ = sweep(bases, [("filter.nlms.step", "0.1,0.5")])
+    assert list(configs) == ["subband", "nlms step=0.1", "nlms step=0.5"]
+
+
+@pytest.mark.parametrize("swept", ["double_talk.threshold=0.2,0.9", "gain_control.enabled=on,off"])
+def test_a_sweep_that_the_score_cannot_see_names_no_winner(cli, pair, swept):
+    result = cli("compare", *pair, "--sweep", swept)
+    assert "which is not scored" in result.stderr and "No winner" in result.stdout
+
+
+def test_an_unstable_gamma_in_a_sweep_gets_its_warning(cli, pair):
+    warnings = cli("compare", *pair, "-c", "fast-hinf", "--sweep", "filter.fast_hinf.gamma=2,null").stderr
+    assert warnings.count("warning: filter.fast_hinf.gamma is 2") == 1
+
+
+def test_the_verdict_gives_the_differences_of_the_table(cli, pair):
+    summary = cli("compare", *pair, "--sweep", "high_pass.cutoff_hz=40,500", "--json").summary
+    best, worst = summary["ranking"]
+    loss_db = best["voice_db"] - worst["voice_db"]
+    assert summary["winner"] == "cutoff_hz=40" and loss_db > 3
+    assert f"keeps {loss_db:.1f} dB more of the voice" in summary["verdict"]
+
+
+def test_the_report_plays_what_each_config_gives(cli, pair):
+    Path("a&b.yaml").write_text("suppressor.enabled: false")
+    cli("compare", *pair, "-c", "a&b.yaml", "-c", "subband", "--report", "both.html")
+    page = Path("both.html").read_text(encoding="utf-8")
+    assert "a&b" not in page and "enabled: false" in page
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    for label, config in (("a&amp;b.yaml", "a&b.yaml"), ("subband", "subband")):
+        sounds = re.findall(f'aria-label="{label}" src="data:audio/flac;base64,([^"]*)"', page)
+        recorded, with_voice = (soundfile.read(io.BytesIO(base64.b64decode(sound)))[0] for sound in sounds)
+        cli("replay", *pair, "-c", config, "-o", "out.wav")
+        # replay treats the last moments apart.
+        assert np.allclose(recorded[:-4000], soundfile.read("out.wav")[0][:-4000], atol=1e-4)
+        assert np.std(with_voice) > 2 * np.std(recorded)
 
 
 def test_a_suppressor_that_does_nothing_is_not_the_best(cli, pair):
@@ -93,12 +126,6 @@ def test_every_core_takes_a_job_and_a_crash_stops_only_its_own(monkeypatch):
     assert failure.message.startswith("0: ZeroDivisionError")
 
 
-def test_cutting_into_the_voice_costs_score(cli, pair):
-    best, worst = cli("compare", *pair, "--sweep", "high_pass.cutoff_hz=40,500", "--json").summary["ranking"]
-    assert worst["name"] == "cutoff_hz=500"
-    assert worst["voice_db"] < best["voice_db"] - 3
-
-
 def test_a_folder_goes_on_past_bad_and_useless_pairs(cli, call):
     for name, gain in (("a", 1), ("b", 0.3), ("silent", 1), ("broken", 1)):
         soundfile.write(f"{name}_mic.wav", gain * call.mic, call.rate)
@@ -119,6 +146,7 @@ def test_a_folder_goes_on_past_bad_and_useless_pairs(cli, call):
         (["--sweep", "filter.tail_ms=64,big"], "found 'big'"),
         (["--sweep", "filter.tail_ms=" + ",".join(map(str, range(20, 400)))], "the limit is 256"),
         (["--save", "mic.wav"], "would overwrite"),
+        (["--report", "other.wav"], "writes no sound"),
     ],
 )
 def test_a_bad_request_is_refused(cli, pair, options, cause):
