@@ -13,8 +13,8 @@ from echocanceller.config.settings import Config
 PAGE_HEAD = """\
 # Settings
 
-Every setting, generated from the code by `make docs`. [Configuration](configuration.md) says how to set them,
-and [Tuning](tuning.md) which to try."""
+Every setting, generated from the code by `make docs`. [Tuning](tuning.md) says how to set them, and which
+to try."""
 
 
 def commented_yaml(config: Config) -> str:

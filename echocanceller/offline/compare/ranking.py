@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -81,7 +82,7 @@ class Comparison:
             lambda job: job[0].name,
             tick,
         )
-        trials_by_name = {name: [] for name in configs} | {entry.name: entry.trials for entry in self.ranking}
+        trials_by_name = defaultdict(list, {entry.name: entry.trials for entry in self.ranking})
         for index, each in enumerate(surveys):
             row = results[index * len(configs) : (index + 1) * len(configs)]
             trials = [trial for trial in row if isinstance(trial, Trial)]

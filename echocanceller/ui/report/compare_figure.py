@@ -39,13 +39,12 @@ def compare_figure(comparison: Comparison) -> Figure:
 
 def _draw_trade_off(axes: Axes, comparison: Comparison) -> None:
     points = np.array([(entry.mean("echo_db"), entry.mean("voice_db")) for entry in comparison.ranking])
-    axes.scatter(*points[len(_COLOURS) :].T, s=20, color=GREY, alpha=0.5)
-    for rank, (point, colour) in enumerate(zip(points, _COLOURS, strict=False), 1):
+    rest = points[len(_COLOURS) :]
+    axes.scatter(rest[:, 0], rest[:, 1], s=20, color=GREY, alpha=0.5)
+    for rank, ((x, y), colour) in enumerate(zip(points, _COLOURS, strict=False), 1):
         layer = 3 + len(_COLOURS) - rank  # The better of two that overlap lies on top.
-        axes.scatter(*point, s=220, color=colour, edgecolor="white", zorder=layer)
-        axes.text(
-            *point, str(rank), color="white", weight="bold", ha="center", va="center_baseline", zorder=layer
-        )
+        axes.scatter(x, y, s=220, color=colour, edgecolor="white", zorder=layer)
+        axes.text(x, y, str(rank), color="white", weight="bold", ha="center", va="center", zorder=layer)
     half_span = np.maximum(1.3 * np.ptp(points, axis=0), _MIN_SPAN_DB) / 2
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     low, high = middle - half_span, middle + half_span
