@@ -93,7 +93,7 @@ def doctor(
     if any(finding.is_fatal for finding in findings):
         raise RunError("The microphone heard nothing of the test. Mend what is marked, and run it again.")
     if not as_json:
-        options = {
+        options: dict[str, object] = {
             "--input-device": input_device,
             "--output-device": output_device,
             "--mic-channel": mic_channel,

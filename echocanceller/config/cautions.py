@@ -43,7 +43,13 @@ def why_ignored(key: str, config: Config) -> str | None:
         applies = fnmatchcase(key, pattern) and key not in conditions
         if applies and all(values[other] in ignoring for other, ignoring in conditions.items()):
             reasons = " and ".join(f"{other} is {value_text(values[other])}" for other in conditions)
-            return f"{key} has no effect while {reasons}" if reasons else f"{key} no longer has any effect"
+            # The subband filter runs beside any other, so its settings still reach the suppressor.
+            scope = " on the running filter" if pattern == "filter.subband.*" else ""
+            return (
+                f"{key} has no effect{scope} while {reasons}"
+                if reasons
+                else f"{key} no longer has any effect"
+            )
     return None
 
 

@@ -2,7 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from echocanceller import cancel, load_config
+from echocanceller.config.cautions import why_ignored
+from echocanceller.config.schema import SETTINGS, values_of
 
 
 @pytest.mark.parametrize(
@@ -34,3 +39,32 @@ def test_an_ignored_setting_gets_a_note(cli, options, note):
 )
 def test_settings_in_use_get_none(cli, options):
     assert cli("config", "check", *options).stderr == ""
+
+
+def other_value(setting, value):
+    if setting.choices or setting.kind is bool:
+        return next(choice for choice in setting.choices or (True, False) if choice != value)
+    return 300 if value is None else setting.kind(0.75 * value)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"filter.subband.rule": "nlms", "suppressor.enabled": False},
+        {"filter.algorithm": "nlms", "suppressor.method": "classical", "suppressor.comfort_noise": False},
+        {"filter.algorithm": "affine-projection"},
+        {"filter.algorithm": "fast-hinf"},
+    ],
+    ids=str,
+)
+def test_changing_all_that_is_said_to_have_no_effect_changes_no_sample(call, changes):
+    config = load_config(None, changes)
+    ignored = {
+        key: other_value(SETTINGS[key], value)
+        for key, value in values_of(config).items()
+        if (note := why_ignored(key, config)) and "on the running filter" not in note
+    }
+    mic, reference = call.mic[:40000] + call.reference[::-1][:40000] / 9, call.reference[:40000]
+    outputs = [cancel(mic, reference, call.rate, each) for each in (config, load_config(config, ignored))]
+    assert len(ignored) > 5 and np.array_equal(*outputs)

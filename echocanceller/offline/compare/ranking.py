@@ -26,7 +26,7 @@ class RankedConfig:
         return [trial.score for trial in self.trials]
 
     def mean(self, figure: str) -> float:
-        """Over the pairs, of a figure that every trial has: `score`, `echo_db` or `voice_db`."""
+        """Over the pairs, of a figure that every trial has, such as `score` or `voice_db`."""
         return statistics.fmean(getattr(trial, figure) for trial in self.trials)
 
     def lead_over(self, other: "RankedConfig") -> Lead:

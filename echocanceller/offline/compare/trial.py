@@ -103,8 +103,12 @@ class Trial:
     """If not, `far_alone_db` counts as the echo removed. `mic_to_output_db` would reward removing a voice."""
 
     @property
+    def uncapped_echo_db(self) -> float:
+        return (self.erle_db if self.counts_erle else self.far_alone_db) or 0.0
+
+    @property
     def echo_db(self) -> float:
-        return min((self.erle_db if self.counts_erle else self.far_alone_db) or 0.0, ENOUGH_ECHO_DB)
+        return min(self.uncapped_echo_db, ENOUGH_ECHO_DB)
 
     @property
     def score(self) -> float:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from echocanceller.offline.compare.ranking import Comparison, RankedConfig
-from echocanceller.offline.compare.score import score
+from echocanceller.offline.compare.score import ENOUGH_ECHO_DB, score
 from echocanceller.offline.steps import STEP_S
 from echocanceller.ui.report.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, literal, style
 from echocanceller.ui.terminal.ranking import verdict
@@ -38,7 +38,9 @@ def compare_figure(comparison: Comparison) -> Figure:
 
 
 def _draw_trade_off(axes: Axes, comparison: Comparison) -> None:
-    points = np.array([(entry.mean("echo_db"), entry.mean("voice_db")) for entry in comparison.ranking])
+    points = np.array(
+        [(entry.mean("uncapped_echo_db"), entry.mean("voice_db")) for entry in comparison.ranking]
+    )
     rest = points[len(_COLOURS) :]
     axes.scatter(rest[:, 0], rest[:, 1], s=20, color=GREY, alpha=0.5)
     for rank, ((x, y), colour) in enumerate(zip(points, _COLOURS, strict=False), 1):
@@ -53,7 +55,8 @@ def _draw_trade_off(axes: Axes, comparison: Comparison) -> None:
         grid = np.meshgrid(*np.linspace(low, high, 60).T)
         lines = axes.contour(*grid, np.vectorize(score)(*grid), 6, colors=GREY, linewidths=0.6, alpha=0.6)
         axes.clabel(lines, fmt="score %g", fontsize=8)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="Echo removed (dB)")
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set_xlabel(f"Echo removed (dB). More than {ENOUGH_ECHO_DB:.0f} in a recording earns nothing")
     axes.set_title("What the score counts: up and to the right is better", loc="left")
     style(axes, "Voice kept (dB)")
 

@@ -84,6 +84,8 @@ def verdict(comparison: Comparison) -> str:
 def _contrast(entry: RankedConfig, other: RankedConfig) -> str:
     echo_db, voice_db = (entry.mean(name) - other.mean(name) for name in ("echo_db", "voice_db"))
     echo, voice = f"removes {_amount(echo_db)} echo", f"keeps {_amount(voice_db)} of the voice"
+    if entry.mean("echo_db") == other.mean("echo_db") == ENOUGH_ECHO_DB:
+        return f"{voice}, and both remove all the echo that counts"
     first, second = (echo, voice) if echo_db > voice_db else (voice, echo)
     return f"{first}, {'though it' if min(echo_db, voice_db) <= -_NEGLIGIBLE_DB else 'and'} {second}"
 
