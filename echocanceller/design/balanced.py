@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from echocanceller.design.checks import finite_array, whole_numbers
 from echocanceller.errors import InputError
 
+# Singular values under this ratio of the largest count as zero.
 _RANK_TOLERANCE = 1e-10
 # A, B, C and D of a 1-D filter.
 _System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

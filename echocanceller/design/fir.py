@@ -9,7 +9,9 @@ from scipy.optimize import nnls
 from echocanceller.design.checks import finite_array, whole_numbers
 from echocanceller.errors import InputError
 
+# A bound that is still exceeded after this many rounds is taken to be out of reach.
 _MAX_ITERATIONS = 200
+# The error may exceed its bound by this fraction.
 _TOLERANCE = 1e-4
 # Wide transition bands make the normal equations singular. Diagonal loading picks the smallest solution.
 _REGULARIZATION = 1e-12

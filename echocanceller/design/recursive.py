@@ -15,7 +15,9 @@ from echocanceller.errors import InputError
 
 # A sine can reach 1, which would put a pole on the boundary.
 _LARGEST_GAIN = 0.999
+# Near the FIR filter that angles of 0 give, but off it, so that the rotations have a gradient.
 _STARTING_ANGLE = 0.1
+# For each of the two least-squares fits.
 _MAX_EVALUATIONS = 80
 
 

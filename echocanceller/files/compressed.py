@@ -12,7 +12,8 @@ import numpy as np
 from av.container import InputContainer
 
 from echocanceller.files import containers
-from echocanceller.files.containers import Part
+from echocanceller.files.blocks import silence
+from echocanceller.files.containers import FilePart
 from echocanceller.files.decoder import Decoder, Hole, UnreadableError
 from echocanceller.files.file_view import File, FileView
 from echocanceller.files.gaps import Span, with_gaps
@@ -48,6 +49,7 @@ class CompressedDecoder(Decoder):
             self.titles = [containers.track_title(stream) for stream in container.streams.audio]
             stream = self._stream(container)
             self.has_timestamps = container.format.name not in _FORMATS_WITHOUT_TIMESTAMPS
+            self._is_mp4 = container.format.name.startswith("mov")
             self.start_s, spans = self._timed(container, self._parts[0])
             # The first decoded frame gives the format, because headers misstate it, as for HE-AAC.
             first = next(span.sound for span in spans if span.sound)
@@ -63,10 +65,8 @@ class CompressedDecoder(Decoder):
         # Files that were joined end to end can change their format on the way.
         for form, spans in groupby(self._placed(), lambda span: span.sound and _form(span.sound)):
             if form is None:
-                for left in range(
-                    round(sum(span.duration_s for span in spans) * self.sample_rate), 0, -frames
-                ):
-                    yield np.zeros((min(left, frames), self.channels), np.float32)
+                lost_s = sum(span.duration_s for span in spans)
+                yield from silence(round(lost_s * self.sample_rate), self.channels)
                 continue
             converter = av.AudioResampler("flt", self._layout, self.sample_rate, frames)
             try:
@@ -78,11 +78,8 @@ class CompressedDecoder(Decoder):
 
     def _take_format(self, format_name: str, stream: av.AudioStream, first: av.AudioFrame) -> None:
         codec = stream.codec_context.codec
-        self.sample_rate, self.channels, self._layout = (
-            first.sample_rate,
-            first.layout.nb_channels,
-            first.layout,
-        )
+        self.sample_rate, self.channels = first.sample_rate, first.layout.nb_channels
+        self._layout = first.layout
         self.subtype = codec.name.upper()
         if codec.lossless and not codec.lossy:
             self.subtype = _SUBTYPES.get(first.format.packed.name, "FLOAT")
@@ -100,7 +97,7 @@ class CompressedDecoder(Decoder):
             recorded_hz = int.from_bytes(header[12:16], "little")
             self.sample_rate = next((rate for rate in _OPUS_RATES_HZ if rate >= recorded_hz), 48000)
 
-    def _duration_s(self, part: Part) -> float:
+    def _duration_s(self, part: FilePart) -> float:
         """As the file states it, or else as its packets add up."""
         with suppress(UnreadableError), containers.open_container(view := self._view(part)) as container:
             stream = self._stream(container)
@@ -128,8 +125,8 @@ class CompressedDecoder(Decoder):
             elif lost_s:
                 if not self.has_timestamps:  # Only whole frames can have been lost.
                     lost_s = max(round(lost_s / span.duration_s), 1) * span.duration_s
-                is_delay = self._may_be_delayed and index == 2 and time_s and lost_s <= _LONGEST_TRACK_DELAY_S
-                if not is_delay:
+                is_after_first_frame = index == 2 and time_s > 0
+                if not (self._is_mp4 and is_after_first_frame and lost_s <= _LONGEST_TRACK_DELAY_S):
                     self._holes.append(Hole(time_s, lost_s))
                 yield Span(None, lost_s)
                 time_s, filled_s = time_s + lost_s, filled_s + lost_s
@@ -148,10 +145,9 @@ class CompressedDecoder(Decoder):
             except UnreadableError:
                 self.damage = "one of its chained streams cannot be read, and is left out"
 
-    def _timed(self, container: InputContainer, part: Part) -> tuple[float, Iterator[FrameSpan]]:
+    def _timed(self, container: InputContainer, part: FilePart) -> tuple[float, Iterator[FrameSpan]]:
         """When the track begins, and its frames with a lost span for each gap in their timestamps."""
         stream, format_name = self._stream(container), container.format.name
-        self._may_be_delayed = format_name.startswith("mov")
         decoded = self._decoded(container, part)
         if format_name == "ogg":
             decoded = _timed_by_page_ends(decoded)
@@ -163,13 +159,14 @@ class CompressedDecoder(Decoder):
         else:
             raise UnreadableError("is damaged: none of its audio can be decoded")
         start_s = 0.0 if first.time_s is None else first.time_s - lost_s
+        # A late start is a hole if a page was skipped, and in FLAC, whose frames count from 0.
         skipped_a_page = len(container.streams) == 1 and position > (part.first_sound_at or position)
         if (format_name == "flac" or skipped_a_page) and _LONGEST_PRIMING_S < start_s < _LONGEST_LOST_START_S:
             start_s = 0.0
         spans = chain([Span(None, lost_s), first] if lost_s else [first], (span for _, span in decoded))
         return start_s, with_gaps(spans, start_s, float(stream.time_base or 0))
 
-    def _decoded(self, container: InputContainer, part: Part) -> Iterator[PositionedSpan]:
+    def _decoded(self, container: InputContainer, part: FilePart) -> Iterator[PositionedSpan]:
         """Each frame, and a lost span for each damaged packet."""
         stream, last = self._stream(container), None
         if stream.codec_context.name in _CODECS_WITH_CHECKSUMS:
@@ -214,7 +211,7 @@ class CompressedDecoder(Decoder):
             raise UnreadableError("its audio is in an encoding that cannot be read")
         return stream
 
-    def _view(self, part: Part) -> FileView:
+    def _view(self, part: FilePart) -> FileView:
         return FileView(self._file, part.start, part.end)
 
 

@@ -21,11 +21,12 @@ _FORMATS_WITH_LENGTH = ("mov", "matroska", "ogg", "flac", "avi", "wv")
 # Earlier releases fail on a tag that is not UTF-8 unless told otherwise. Later ones have no such argument.
 _OPEN_ARGUMENTS: dict = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
 _OGG_PAGE = re.compile(rb"OggS\0([\0-\7])(.{8})", re.DOTALL)  # Captures the flags and the granule position.
-_OGG_FIRST_PAGE, _OGG_LAST_PAGE = 2, 4  # Flags.
-_SEARCH_BYTES = 2**16
+_OGG_FIRST_PAGE = 2  # The flag of a page that begins a stream.
+_OGG_LAST_PAGE = 4  # The flag of a page that ends one.
+_SEARCH_BYTES = 2**16  # Read at a time when looking for a marker.
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """A range of bytes that FFmpeg reads as one file."""
 
     start: int
@@ -37,14 +38,14 @@ class Part(NamedTuple):
     """In Ogg, when the last page ends, in samples."""
 
 
-def find_parts(file: File) -> list[Part]:
+def find_parts(file: File) -> list[FilePart]:
     """The whole file, or each link of an Ogg chain: FFmpeg stops at a link with another codec or rate."""
-    parts, size, in_first_pages = [Part(0, size_of(file))], size_of(file), True
+    parts, size, in_first_pages = [FilePart(0, size_of(file))], size_of(file), True
     for offset in range(0, size if read_at(file, 0, 4) == b"OggS" else 0, _SEARCH_BYTES):
         for page in _OGG_PAGE.finditer(read_at(file, offset, _SEARCH_BYTES + 13)):
             position, flags = offset + page.start(), page[1][0]
             if flags & _OGG_FIRST_PAGE and not in_first_pages:
-                parts[-1:] = parts[-1]._replace(end=position), Part(position, size)
+                parts[-1:] = parts[-1]._replace(end=position), FilePart(position, size)
             in_first_pages, part = bool(flags & _OGG_FIRST_PAGE), parts[-1]
             if (granule := int.from_bytes(page[2], "little", signed=True)) > 0:
                 first_sound_at = part.first_sound_at or position - part.start

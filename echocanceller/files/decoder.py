@@ -55,7 +55,7 @@ class Decoder(ABC):
 
     @abstractmethod
     def blocks(self, frames: int) -> Iterator[np.ndarray]:
-        """All the sound, as float32 of shape (n, channels), where n is at most `frames`."""
+        """All the sound, as float32 of shape (n, channels), in blocks of about `frames`."""
 
     def close(self) -> None:  # noqa: B027
         """The file itself is the caller's to close."""

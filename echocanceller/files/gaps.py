@@ -8,12 +8,15 @@ from typing import Generic, NamedTuple, TypeVar
 
 Sound = TypeVar("Sound")
 
-_WINDOW_FRAMES = 24
-_SHORTEST_GAP_S, _LARGEST_JITTER_S = 0.002, 0.1
-_LONGEST_UNCONFIRMED_S = 60
+_WINDOW_FRAMES = 24  # A step in the timestamps is judged by this many frames before it, and as many after.
+_SHORTEST_GAP_S = 0.002  # Matroska rounds timestamps to 1 ms.
+_LARGEST_JITTER_S = 0.1  # A larger step is a gap, however much the timestamps jitter.
+_LONGEST_UNCONFIRMED_S = 60  # A larger step in the last few frames is taken for a damaged timestamp.
 
 
 class Span(NamedTuple, Generic[Sound]):
+    """A decoded frame or a lost stretch, with its timestamp if it has one."""
+
     sound: Sound | None
     """None where it is lost."""
     duration_s: float

@@ -10,11 +10,10 @@ from typing import NoReturn
 
 import numpy as np
 import soundfile
-import soxr
 
 from echocanceller.errors import InputError, RunError
+from echocanceller.files.blocks import BLOCK_FRAMES, BlockResampler
 from echocanceller.files.decoder import UnreadableError
-from echocanceller.files.reading import BLOCK_FRAMES
 from echocanceller.files.uncompressed import LibsndfileDecoder, for_libsndfile
 from echocanceller.files.whole_files import whole_file
 
@@ -25,14 +24,15 @@ VIDEO = {".mkv": "matroska", ".mp4": "mp4", ".mov": "mov", ".webm": "webm"}
 DEPTHS = {"8": "PCM_U8", "16": "PCM_16", "24": "PCM_24", "32": "PCM_32", "float": "FLOAT"}
 INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "ULAW": 16, "ALAW": 16}
 FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
-NEXT_BEST = {
+# What to write where a format lacks the microphone's own encoding.
+_NEXT_BEST_SUBTYPE = {
     "PCM_U8": "PCM_S8",
     "PCM_S8": "PCM_U8",
     "PCM_32": "PCM_24",
     "FLOAT": "PCM_24",
     "DOUBLE": "PCM_24",
 }
-WAV_LIMIT_BYTES = 2**32 - 2**16
+WAV_LIMIT_BYTES = 2**32 - 2**16  # A WAV file's lengths have 32 bits, and its header takes some room.
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def choose_encoding(
         if not soundfile.check_format(container, subtype):
             if bits not in (None, "8"):
                 raise InputError(f"{path}: {container} cannot hold --bits {bits}; write .wav")
-            subtype = NEXT_BEST.get(subtype, "PCM_16")
+            subtype = _NEXT_BEST_SUBTYPE.get(subtype, "PCM_16")
         size = (duration_s or 0) * sample_rate * (INTEGER_BITS | FLOAT_BITS)[subtype] / 8
         if container == "WAV" and (duration_s is None or size > WAV_LIMIT_BYTES):
             container = "RF64"
@@ -93,17 +93,15 @@ class SoundOutput:
     def __init__(self, file: soundfile.SoundFile, source_rate: int, fail: Callable[[], NoReturn]) -> None:
         self.frames = 0
         self._file, self._fail = file, fail
-        self._resampler = None
-        if source_rate != file.samplerate:
-            self._resampler = soxr.ResampleStream(source_rate, file.samplerate, 1)
+        self._resampler = BlockResampler(source_rate, file.samplerate)
 
     def write(self, block: np.ndarray) -> None:
-        self._encode(self._resampler.resample_chunk(block) if self._resampler else block)
+        for piece in self._resampler.process(block):
+            self._encode(piece)
 
     def end_at(self, duration_s: float) -> None:
         """Drains the resampler, to exactly this length."""
-        if self._resampler:
-            rest = self._resampler.resample_chunk(np.zeros(1024, np.float32), last=True)
+        for rest in self._resampler.flush(padding_frames=1024):
             self._encode(rest[: max(0, round(duration_s * self._file.samplerate) - self.frames)])
 
     def _encode(self, block: np.ndarray) -> None:

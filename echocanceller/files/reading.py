@@ -10,15 +10,14 @@ from typing import BinaryIO, Self
 import numpy as np
 
 from echocanceller.errors import InputError
+from echocanceller.files.blocks import BLOCK_FRAMES, BLOCK_SAMPLES, resampled
 from echocanceller.files.decoder import RAW_ADVICE, Decoder, UnreadableError, check_channel_count
 from echocanceller.files.file_view import read_at
 from echocanceller.files.headers import find_audio_chunk, with_corrected_header
-from echocanceller.files.resampling import BLOCK_SAMPLES, resampled
-from echocanceller.files.scale import Scale, integer_scale
+from echocanceller.files.scale import IntegerScale, integer_scale
 from echocanceller.files.uncompressed import is_uncompressed, open_uncompressed
 from echocanceller.rates import SOURCE_RATES
 
-BLOCK_FRAMES = 16384
 _LISTED_HOLES = 5  # A warning gives the times of this many.
 _RAW_SUFFIXES = (".pcm", ".raw", ".s16", ".s16le", ".f32", ".f32le", ".sw", ".sln", ".sln16", ".ul", ".al")
 # Raw samples can look like MP3 or HTK by chance, so a file under such a name needs a clear header.
@@ -38,7 +37,7 @@ class SoundReader:
     def __init__(self, path: Path, track: int = 0) -> None:
         self.path = path
         self._track, self._has_ended = track, False
-        self._scale: Scale | None = None
+        self._scale: IntegerScale | None = None
         self.frames_read = 0
         self._file = _open(path)
         try:

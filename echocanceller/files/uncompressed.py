@@ -20,7 +20,10 @@ _UNRECOGNISED_FORMAT = 1  # libsndfile's error code for a kind of file that it d
 _COMPRESSED_OPENINGS = (b"fLaC", b"OggS", b"\xff")  # Kinds that it knows, but that go to FFmpeg.
 # A CAF file may also hold AAC or Opus. ALAC that states its depth stays here, since FFmpeg drops its end.
 _CAF_ENCODINGS = re.compile(rb"lpcm|ulaw|alaw|alac\0\0\0[\1-\4]")
-_WAV_PCM, _WAV_MP3, _WAV_EXTENSIBLE = 1, 0x55, 0xFFFE  # Format tags.
+# A WAV file's format tags.
+_WAV_PCM = 1
+_WAV_MP3 = 0x55
+_WAV_EXTENSIBLE = 0xFFFE
 
 
 class _WavFormat(NamedTuple):

@@ -1,4 +1,4 @@
-"""Looks a pair over before it is cancelled, and settles how each of its tracks is to be read."""
+"""Searches a pair for its echo before it is cancelled, and decides how each track is mixed and moved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -10,15 +10,14 @@ from echocanceller.config.settings import Config
 from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.errors import InputError, RunError
+from echocanceller.offline import remarks
 from echocanceller.offline.own_voice import ReferenceWithoutOwnVoice
 from echocanceller.offline.pairs import Pair
-from echocanceller.offline.problem_log import problems_unlogged
 from echocanceller.offline.search.direction import SHORTEST_CALL_S
 from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
 from echocanceller.offline.search.timing import Echo, Timing, find_timing
 from echocanceller.offline.search.wrong_rate import usual_rate
-from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
-from echocanceller.offline.tracks import remarks
+from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks, problems_unlogged
 from echocanceller.offline.tracks.mic_mix import mic_mix
 from echocanceller.offline.tracks.reference_mix import reference_mix
 from echocanceller.offline.tracks.roles import BY_ECHO, one_microphone_error, roles_note
@@ -30,8 +29,10 @@ from echocanceller.rates import ENGINE_RATES
 MIN_SEARCHED_S = 0.5
 # Where a shift puts the echo. Some room is left before it, for its onset and for drift.
 SHIFTED_DELAY_S = 0.05
-# Where the drift cannot be measured, this much is allowed for, unless it comes to less than a frame.
-WORST_DRIFT, HARMLESS_DRIFT_S = 200e-6, 0.015
+# Where the clock drift cannot be measured, room is left for this much: 200 ppm.
+WORST_DRIFT = 200e-6
+# Drift that comes to less over the whole recording needs no room.
+HARMLESS_DRIFT_S = 0.015
 # After a longer round trip the own voice comes too late in the reference for the filter to take it for echo.
 # It must then stay there, since a loudspeaker may play it.
 SHORT_ROUND_TRIP_S = 0.1
@@ -49,6 +50,8 @@ SEARCH_MIX = np.array([[0.62], [0.38]], np.float32)
 
 @dataclass
 class AlignedPair:
+    """A pair with the corrections that line it up, and what the user must be told about them."""
+
     pair: Pair
     mic: Reading
     reference: Reading
@@ -97,7 +100,7 @@ class AlignedPair:
         crosstalk = self.timing.crosstalk
         return crosstalk is not None and crosstalk.round_trip_s < SHORT_ROUND_TRIP_S
 
-    def share_done(self, time_s: float) -> float:
+    def fraction_done(self, time_s: float) -> float:
         return min(time_s / self.duration_s, 1) if self.duration_s else 0
 
     def blocks(self, step_s: float, rate: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:

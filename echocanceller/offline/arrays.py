@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.samples import from_engine, to_engine
 from echocanceller.errors import InputError
-from echocanceller.files.reading import BLOCK_FRAMES
+from echocanceller.files.blocks import BLOCK_FRAMES
 from echocanceller.files.scale import integer_scale
 from echocanceller.offline.alignment import align
 from echocanceller.offline.ending import with_clean_ending
 from echocanceller.offline.findings import Findings
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.plan import removing_noise
-from echocanceller.offline.problem_log import PROBLEM_LOGGER, problems_unlogged
-from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks
+from echocanceller.offline.steps import BULK_STEP_S, PROBLEM_LOGGER, cancel_blocks, problems_unlogged
 from echocanceller.offline.tracks.source import NO_REFERENCE, ArrayTrack
 
 MAX_CHANNELS = 8

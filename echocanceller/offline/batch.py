@@ -12,7 +12,7 @@ from echocanceller.errors import InputError, RunError
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Tick = Callable[[float], None]
-"""Takes the share of the work that is done, from 0 to 1."""
+"""Takes the fraction of the work that is done, from 0 to 1."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,14 @@ def run_all(
 ) -> list[Result | Failure]:
     """Results in the jobs' order. A job that fails does not stop the others; an interrupt stops them all."""
     stopping = threading.Event()
-    shares = [0.0] * len(jobs)
+    fractions = [0.0] * len(jobs)
 
     def run(index: int) -> Result | Failure:
-        def advance(share: float) -> None:
+        def advance(fraction: float) -> None:
             if stopping.is_set():
                 raise CancelledError
-            shares[index] = share
-            tick(sum(shares) / len(shares))
+            fractions[index] = fraction
+            tick(sum(fractions) / len(fractions))
 
         try:
             advance(0)

@@ -14,8 +14,10 @@ from echocanceller.offline.steps import Step
 
 # Less than a word, so that a voice which begins within it loses nothing that could be understood.
 _LONGEST_S = 0.15
-# The far end counts as talking alone if, for this long before, the output had under this share of the energy.
-_BEFORE_S, _FAR_ALONE_SHARE = 0.2, 0.003
+# Whether the far end talks alone is judged over this long before the reference ends.
+_BEFORE_S = 0.2
+# It does if the output has under this fraction of the microphone's energy: -25 dB.
+_FAR_ALONE_ENERGY_RATIO = 0.003
 # The filter bank spreads the leak this far ahead of where it starts.
 _FADE_S = 0.02
 
@@ -37,7 +39,7 @@ def with_clean_ending(steps: Iterable[Step], aligned: AlignedPair) -> Iterator[S
         fade = round(_FADE_S * rate)
         before = slice(max(end - round(_BEFORE_S * rate), 0), max(end - fade, 0))
         left, heard = (np.square(signal[before], dtype=np.float64).sum() for signal in (out, mic))
-        if left < _FAR_ALONE_SHARE * heard:
+        if left < _FAR_ALONE_ENERGY_RATIO * heard:
             out *= np.clip((end - np.arange(len(out))) / fade, 0, 1)
     for step in held:
         yield replace(step, out=out[: len(step.out)])

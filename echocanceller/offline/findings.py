@@ -11,10 +11,12 @@ from echocanceller.offline.tracks.source import ArrayTrack
 
 # -80 dBFS: under the noise of any working microphone.
 SILENT_PEAK = 1e-4
-# A reference with less sound than a syllable counts as silent, in a recording long enough to judge.
-MIN_FAR_S, MIN_JUDGED_S = 0.2, 2.0
-# Fewer clipped samples are single peaks, which do the filter no harm.
-CLIPPED_SHARE = 1e-3
+# A reference with less sound than this, about a syllable, counts as silent.
+MIN_FAR_S = 0.2
+# A shorter recording is too short to judge.
+MIN_JUDGED_S = 2.0
+# A smaller fraction of clipped samples is only single peaks, which do the filter no harm.
+CLIPPED_FRACTION = 1e-3
 
 # The canceller's own advice is for a program that is still running.
 _WORDING = {
@@ -51,7 +53,7 @@ _NO_ECHO = (
 
 
 @dataclass(frozen=True)
-class Spell:
+class ProblemPeriod:
     """From a problem's first appearance to its last."""
 
     problem: Problem
@@ -67,7 +69,7 @@ class Findings:
 
     def __init__(self, aligned: AlignedPair) -> None:
         self._aligned = aligned
-        self._seen: dict[ProblemCause, Spell] = {}
+        self._seen: dict[ProblemCause, ProblemPeriod] = {}
         self._has_sounded = self._is_sounding = False
         self._stats: Stats
 
@@ -80,7 +82,7 @@ class Findings:
                 raise one_microphone_error(pair.mic, pair.reference)
             earlier = self._seen.get(problem.cause)
             problem = self._for_files(problem)
-            self._seen[problem.cause] = Spell(
+            self._seen[problem.cause] = ProblemPeriod(
                 problem, earlier.from_s if earlier else stats.time_s, stats.time_s
             )
 
@@ -102,10 +104,10 @@ class Findings:
         return False
 
     @property
-    def spells(self) -> list[Spell]:
+    def spells(self) -> list[ProblemPeriod]:
         """One for each cause, in the order of their appearance."""
         whole_run = {
-            cause: Spell(Problem(cause, _WORDING[cause]), 0.0, self._stats.time_s)
+            cause: ProblemPeriod(Problem(cause, _WORDING[cause]), 0.0, self._stats.time_s)
             for cause in self._causes_of_whole_run()
         }
         return sorted((self._seen | whole_run).values(), key=lambda spell: spell.from_s)
@@ -159,7 +161,7 @@ class Findings:
             causes.append(ProblemCause.MIC_SILENT)
         elif stats.time_s >= MIN_JUDGED_S and stats.far_active_s < MIN_FAR_S:
             causes.append(ProblemCause.NO_REFERENCE)
-        if stats.clipped_samples > CLIPPED_SHARE * stats.time_s * self._aligned.sample_rate:
+        if stats.clipped_samples > CLIPPED_FRACTION * stats.time_s * self._aligned.sample_rate:
             causes.append(ProblemCause.MIC_CLIPS)
         return [
             cause for cause in causes if cause is ProblemCause.MIC_SILENT or not self._is_explained(cause)

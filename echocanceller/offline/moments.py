@@ -11,13 +11,16 @@ from echocanceller.engine.health.states import Health
 from echocanceller.engine.stats import TalkState
 from echocanceller.offline.steps import STEP_S, Step
 
-# Of each kind, at most this many are kept.
-_MOST = {"leak": 3, "doubt": 2}
+# How many to keep of each kind. A leak is echo in the output. A doubt is double talk that may be harmed.
+_KEPT_BY_KIND = {"leak": 3, "doubt": 2}
 # Under speech at a usual level, anything fainter is not noticed.
 _AUDIBLE_DBFS = -55
+# The output is mostly echo if the estimated residual echo is within this of its level.
 _MOSTLY_ECHO_DB = 6
-# A moment is judged by one second, and played with this much before and after it.
-_JUDGED_STEPS, _MARGIN_STEPS = round(1 / STEP_S), round(1.5 / STEP_S)
+# A moment is judged by one second.
+_JUDGED_STEPS = round(1 / STEP_S)
+# It is played with this much before and after it.
+_MARGIN_STEPS = round(1.5 / STEP_S)
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class MomentFinder:
     def __init__(self, keep_sound: bool) -> None:
         self._keep_sound = keep_sound
         self._steps: deque[tuple[Step, dict[str, float]]] = deque(maxlen=_JUDGED_STEPS + 2 * _MARGIN_STEPS)
-        self._best: dict[str, list[Moment]] = {kind: [] for kind in _MOST}
+        self._best: dict[str, list[Moment]] = {kind: [] for kind in _KEPT_BY_KIND}
         self._count = 0
 
     def add(self, step: Step) -> None:
@@ -61,7 +64,7 @@ class MomentFinder:
         steps = [step for step, _ in held[max(end - _JUDGED_STEPS - _MARGIN_STEPS, 0) :]]
         for kind, best in self._best.items():
             level_dbfs = power_db(sum(powers.get(kind, 0.0) for _, powers in judged) / _JUDGED_STEPS)
-            if level_dbfs <= (best[-1].level_dbfs if len(best) == _MOST[kind] else _AUDIBLE_DBFS):
+            if level_dbfs <= (best[-1].level_dbfs if len(best) == _KEPT_BY_KIND[kind] else _AUDIBLE_DBFS):
                 continue
             from_s = max(round(steps[0].end_s - STEP_S, 3), 0.0)
             if any(each.to_s > from_s and each.level_dbfs >= level_dbfs for each in best):
@@ -70,10 +73,11 @@ class MomentFinder:
             sound = {name: [as_int16(getattr(step, name)) for step in steps] for name in names}
             kept = [each for each in best if each.to_s <= from_s]
             kept.append(Moment(kind, from_s, steps[-1].end_s, level_dbfs, sound))
-            best[:] = sorted(kept, key=lambda each: -each.level_dbfs)[: _MOST[kind]]
+            best[:] = sorted(kept, key=lambda each: -each.level_dbfs)[: _KEPT_BY_KIND[kind]]
 
 
 def _powers(step: Step) -> dict[str, float]:
+    """The power that the step adds to a moment, by the moment's kind."""
     stats = step.stats
     has_echo = stats.delay_ms is not None or stats.health is Health.LEAKING
     if not has_echo or stats.talk_state not in (TalkState.FAR, TalkState.BOTH):

@@ -11,14 +11,16 @@ import numpy as np
 
 from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.slips.whitening import HOP
-from echocanceller.offline.problem_log import problems_unlogged
 from echocanceller.offline.search.crosstalk import Crosstalk
 from echocanceller.offline.search.recording import RATE
+from echocanceller.offline.steps import problems_unlogged
 from echocanceller.offline.tracks.stream import Reading, TrackStream
 
-_HOPS_A_SECOND = RATE / HOP
-# The levels miss the soft edges of syllables, so each talker's time is widened by this many hops each way.
-_OWN_MARGIN, _OTHER_MARGIN = 1, 6
+_HOPS_PER_S = RATE / HOP
+# The own talker's time is widened by this each way, since levels miss the soft edges of syllables.
+_OWN_MARGIN_HOPS = 1
+# The other talker's is widened more, so that none of the sound whose echo must go is muted.
+_OTHER_MARGIN_HOPS = 6
 # The microphone is read this much earlier than its bleed in the reference needs.
 _SPARE_LEAD_S = 0.05
 
@@ -32,8 +34,8 @@ class ReferenceWithoutOwnVoice(TrackStream):
         super().__init__(reference, sample_rate)
         self._delay_s, self._lead_s, self._sample_rate = delay_s, delay_s + _SPARE_LEAD_S, sample_rate
         self._mic = TrackStream(replace(mic, shift_s=-self._lead_s), sample_rate)
-        self._own_voice = _widened(crosstalk.own_voice, _OWN_MARGIN)
-        self._other_voice = _widened(crosstalk.other_voice, _OTHER_MARGIN)
+        self._own_voice = _widened(crosstalk.own_voice, _OWN_MARGIN_HOPS)
+        self._other_voice = _widened(crosstalk.other_voice, _OTHER_MARGIN_HOPS)
         self._cancellers = [EchoCanceller(sample_rate) for _ in range(reference.channels)]
         self._frames_read, self._latency = 0, self._cancellers[0].latency_samples
         self.take_padded(self._latency)
@@ -60,6 +62,6 @@ def _widened(flags: np.ndarray, margin: int) -> np.ndarray:
 
 def _gate(flags: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """A gain for each of these times in the microphone, which fades from one hop's flag to the next."""
-    positions = times_s * _HOPS_A_SECOND
+    positions = times_s * _HOPS_PER_S
     hops = np.arange(int(positions[0]), int(positions[-1]) + 2)
     return np.interp(positions, hops, flags.take(hops, mode="clip")).astype(np.float32)

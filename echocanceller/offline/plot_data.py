@@ -10,13 +10,13 @@ from echocanceller.offline.moments import Moment, as_int16
 from echocanceller.offline.steps import Step
 
 SERIES = tuple(name for name in COLUMNS if name != "talk_state")
-MAX_ROWS = 2400
-EXCERPT_S = 120
+MAX_ROWS = 2400  # About two for each pixel of a figure.
+EXCERPT_S = 120  # The report's players hold this much.
 SPECTRUM_HOP_S = 0.0125
 SPECTRUM_WINDOW_S = 0.032
 
 
-class Thinned:
+class DecimatedSeries:
     """Rows over time. When full it merges neighbours, so each row is the mean of a longer stretch."""
 
     def __init__(self, width: int) -> None:
@@ -49,7 +49,7 @@ class Spectrogram:
         self._hop = round(SPECTRUM_HOP_S * sample_rate)
         self._window = np.hanning(2 * round(SPECTRUM_WINDOW_S * sample_rate / 2))
         self._held = np.zeros(len(self._window) - 1)
-        self._power = Thinned(len(self._window) // 2 + 1)
+        self._power = DecimatedSeries(len(self._window) // 2 + 1)
 
     def add(self, samples: np.ndarray) -> None:
         self._held = np.concatenate([self._held, np.nan_to_num(samples, posinf=0, neginf=0)])
@@ -75,8 +75,8 @@ class PlotData:
         """The first EXCERPT_S of each signal, in int16 blocks."""
         self.moments: list[Moment] = []
         self._keep_sound = keep_sound
-        self._series = Thinned(len(SERIES))
-        self._talk = Thinned(len(TalkState))
+        self._series = DecimatedSeries(len(SERIES))
+        self._talk = DecimatedSeries(len(TalkState))
 
     def add(self, step: Step) -> None:
         values = measurements(step)

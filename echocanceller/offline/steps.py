@@ -1,7 +1,10 @@
 """Runs a canceller over a stream of blocks, and takes its latency out again."""
 
+import logging
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,6 +22,9 @@ STEP_S = 0.1
 BULK_STEP_S = 1.0
 """When nothing watches, longer steps spend less time in Python and so share the cores better."""
 
+PROBLEM_LOGGER = logging.getLogger("echocanceller.problem")
+_is_logged = ContextVar("is_logged", default=True)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -34,6 +40,7 @@ class Step:
 
     @property
     def load(self) -> float:
+        """The fraction of one core that the canceller would have taken live."""
         return self.cpu_s / self.end_s
 
 
@@ -71,3 +78,18 @@ def paced(steps: Iterable[Step]) -> Iterator[Step]:
     for step in steps:
         time.sleep(max(0, started_s + step.end_s - time.monotonic()))
         yield step
+
+
+@contextmanager
+def problems_unlogged() -> Iterator[None]:
+    """Keeps this thread's cancellers from logging their problems, which the whole recording may explain."""
+    PROBLEM_LOGGER.addFilter(_should_log)
+    token = _is_logged.set(False)
+    try:
+        yield
+    finally:
+        _is_logged.reset(token)
+
+
+def _should_log(_: logging.LogRecord) -> bool:
+    return _is_logged.get()

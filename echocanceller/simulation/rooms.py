@@ -2,12 +2,12 @@
 
 import numpy as np
 
-EARLY_REFLECTIONS = 10
-EARLY_SPAN_S = (0.001, 0.025)
-# Air and furnishings absorb treble sooner: (frequency in Hz, share of the reverberation time).
+EARLY_REFLECTIONS = 10  # Single arrivals, from the desk and the nearest walls.
+EARLY_SPAN_S = (0.001, 0.025)  # When they come, after the direct sound.
+# Air and furnishings absorb treble sooner: (frequency in Hz, ratio to the nominal reverberation time).
 DECAY_BANDS = ((250, 1.15), (1000, 1.0), (4000, 0.8), (12000, 0.5))
-SINC_HALF_WIDTH = 16
-NEXT_DOOR_DB = -18
+SINC_HALF_WIDTH = 16  # Of a fractional delay, in samples.
+NEXT_DOOR_DB = -18  # The level of the slow decay that adjoining rooms add.
 
 
 def room_response(
@@ -81,9 +81,9 @@ def _diffuse_tail(
     octave = np.log2(np.maximum(np.fft.rfftfreq(length, 1 / sample_rate), 1))
     centres = np.log2([centre_hz for centre_hz, _ in DECAY_BANDS])
     tail = np.zeros(length)
-    for weights, (_, share) in zip(np.eye(len(DECAY_BANDS)), DECAY_BANDS, strict=True):
+    for weights, (_, rt60_ratio) in zip(np.eye(len(DECAY_BANDS)), DECAY_BANDS, strict=True):
         band = np.fft.irfft(noise * np.interp(octave, centres, weights), length)
-        tail += band * 10 ** (-3 * time_s / (share * rt60_s))
+        tail += band * 10 ** (-3 * time_s / (rt60_ratio * rt60_s))
     return tail * np.minimum(time_s / 0.01, 1)
 
 

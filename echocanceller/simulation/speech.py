@@ -6,8 +6,7 @@ from typing import Literal
 import numpy as np
 
 from echocanceller.bundled import bundled_folder
-from echocanceller.files.reading import BLOCK_FRAMES
-from echocanceller.files.resampling import resampled
+from echocanceller.files.blocks import BLOCK_FRAMES, resampled
 from echocanceller.files.uncompressed import LibsndfileDecoder
 
 LONGEST_SENTENCE_S = 6

@@ -9,9 +9,9 @@ from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_sentences
 
 SAMPLE_RATE = 16000
-NOISE_DBFS = -68
-MOVE_S = 0.4
-PAUSE_S = 0.3
+NOISE_DBFS = -68  # A quiet room.
+MOVE_S = 0.4  # How long it takes to move the laptop.
+PAUSE_S = 0.3  # The near talker begins this late, and the far one ends a scene with it.
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ Spectrum = NDArray[np.float64]
 # With large steps the filter converges faster than a periodogram predicts, by 1 / (1 − this × m (2 − m)). The
 # input vectors are shifts of one another, not independent, and the periodogram has random dips. Smoothing it
 # would also hide the gaps between a voice's harmonics, where little is learned. Fitted on white noise.
-_SHIFT_SHARE = 0.53
+_SHIFT_CORRECTION = 0.53
 
 
 class Learning(NamedTuple):
@@ -63,15 +63,15 @@ def learning(spectrum: Spectrum, taps: int, step: float, order: int, loading: fl
     # Row i of the inverse Cholesky factor is fᵢ / σᵢ, reversed.
     predictors = np.linalg.inv(np.linalg.cholesky(matrix + (loading + 1e-12 * matrix[0, 0]) * np.eye(order)))
     gains = np.abs(np.fft.rfft(predictors, size)) ** 2
-    # From the highest order down, each filter meets the share of the error that those before it have left.
-    total_step, error_share, used_directions = np.zeros(len(spectrum)), 1.0, 0.0
+    # From the highest order down, each filter meets the part of the error that those before it have left.
+    total_step, error_fraction, used_directions = np.zeros(len(spectrum)), 1.0, 0.0
     for gain in gains[::-1]:
-        total_step += step * error_share * gain
-        used_directions += 1 - error_share**2
-        error_share *= 1 - step * mean_power(gain * spectrum)
+        total_step += step * error_fraction * gain
+        used_directions += 1 - error_fraction**2
+        error_fraction *= 1 - step * mean_power(gain * spectrum)
     # The last updates have just removed the weights' error along their input vectors, so it lies in the rest.
-    free_taps, margin = taps - used_directions, 1 + error_share
-    speed_up = 1 / (1 - _SHIFT_SHARE * (1 - error_share**2))
+    free_taps, margin = taps - used_directions, 1 + error_fraction
+    speed_up = 1 / (1 - _SHIFT_CORRECTION * (1 - error_fraction**2))
     return Learning(
         speed_up * margin * total_step * spectrum / free_taps, total_step / margin * taps / free_taps
     )

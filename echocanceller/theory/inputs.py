@@ -11,10 +11,12 @@ from echocanceller.simulation.rooms import room_response
 
 # The time-domain filters run no faster than this, and speech has little echo above its band.
 _MODELLED_RATES = ENGINE_RATES._replace(highest_hz=16000)
-_SHORTEST_REFERENCE_S, _LONGEST_REFERENCE_S = 1, 60
-_LONGEST_RESPONSE_S = 4
-# A measured response has one strongest arrival. Speech, music and noise have their energy spread out.
-_ARRIVAL_S, _LEAST_ARRIVAL_SHARE = 0.25, 0.5
+_SHORTEST_REFERENCE_S = 1  # The learning curve has a figure for each second.
+_LONGEST_REFERENCE_S = 60  # More would only take longer.
+_LONGEST_RESPONSE_S = 4  # No filter reaches further.
+# A measured response has most of its energy this soon after its strongest arrival. Speech and music do not.
+_ARRIVAL_S = 0.25
+_LEAST_ARRIVAL_FRACTION = 0.5  # Of the energy.
 
 
 def read_reference(path: Path, warnings: list[str]) -> tuple[np.ndarray, int]:
@@ -35,7 +37,7 @@ def read_response(path: Path | None, rate: int, warnings: list[str]) -> np.ndarr
         response = _read(reader, rate, _LONGEST_RESPONSE_S, warnings) * (reader.sample_rate / rate)
     energy, span = response**2, int(_ARRIVAL_S * rate)
     start = max(int(energy.argmax()) - span // 10, 0)
-    if energy[start : start + span].sum() < _LEAST_ARRIVAL_SHARE * energy.sum():
+    if energy[start : start + span].sum() < _LEAST_ARRIVAL_FRACTION * energy.sum():
         raise InputError(
             f"{path}: is not an impulse response, for its sound does not die away. "
             "Measure one with: echocanceller doctor --save-response FILE"

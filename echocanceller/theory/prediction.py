@@ -19,18 +19,18 @@ from echocanceller.theory.composite_nlms import learning, local_spectra, mean_po
 from echocanceller.theory.equivalent_model import Optimum, optimum
 
 _OCTAVES_HZ = (250, 500, 1000, 2000, 4000)
-_SPECTRUM_S = 0.128
-_SILENT_SHARE = 1e-3
-# The filter bank leaves about this share of an echo (-40 dB). A tenth of what is left anyway does not matter.
-_ALIASING_SHARE, _NEGLIGIBLE_SHARE = 1e-4, 0.1
+_SPECTRUM_S = 0.128  # The window of the reference's mean spectrum.
+_SILENT_POWER_RATIO = 1e-3  # A second counts as silent under this ratio of the reference's mean power.
+_ALIASING_POWER_RATIO = 1e-4  # The filter bank leaves about this much of an echo: -40 dB.
+_NEGLIGIBLE_POWER_RATIO = 0.1  # An echo's tail does not matter under this ratio of what is left anyway.
 _TINY_POWER = 1e-30
 # A model's powers may lie far under the −120 dBFS at which measured ones are floored.
 ratio_db = partial(decibels.ratio_db, floor=_TINY_POWER)
 
 
 @dataclass(frozen=True)
-class Scene:
-    """`path` begins at the filter's first tap."""
+class EchoScene:
+    """A reference, its echo path and the noise. `path` begins at the filter's first tap."""
 
     reference: np.ndarray
     path: np.ndarray
@@ -49,7 +49,7 @@ class Scene:
 
 def create_scene(
     reference: np.ndarray, response: np.ndarray, rate: int, config: Config, noise_dbfs: float
-) -> Scene:
+) -> EchoScene:
     """High-pass the reference and place the response's strongest arrival, as the canceller does."""
     hertz = np.maximum(np.fft.rfftfreq(len(reference), 1 / rate), 1e-3)
     passed = np.fft.rfft(reference) / np.sqrt(1 + (config.high_pass.cutoff_hz / hertz) ** 4)
@@ -60,10 +60,10 @@ def create_scene(
     spectra = local_spectra(np.pad(reference, half), half, half // 2)
     spectrum = sum(spectra, np.zeros(half + 1))
     spectrum *= np.mean(reference**2) / mean_power(spectrum)
-    return Scene(reference, path, rate, 10 ** (noise_dbfs / 10), spectrum)
+    return EchoScene(reference, path, rate, 10 ** (noise_dbfs / 10), spectrum)
 
 
-def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.ndarray | None]:
+def predict_filter(scene: EchoScene, config: Config) -> tuple[dict[str, Any], np.ndarray | None]:
     """The figures, whose keys are public, and for the subband filter each band's optimal taps."""
     algorithm, filters, config = config.filter.algorithm, None, with_fitted_tail(scene, config)
     residual = unmodelled_power = scene.echo_power(tail_taps(scene, config))
@@ -90,7 +90,7 @@ def predict_filter(scene: Scene, config: Config) -> tuple[dict[str, Any], np.nda
     }, filters
 
 
-def _bands(scene: Scene, best: Optimum, taps: np.ndarray) -> dict[str, Any]:
+def _bands(scene: EchoScene, best: Optimum, taps: np.ndarray) -> dict[str, Any]:
     """The best ERLE, split by frequency: the bands' and the octaves' powers add up to those behind it.
 
     Only `least_error_dbfs` is taken before synthesis, which removes much of a band's aliasing.
@@ -121,32 +121,32 @@ def _bands(scene: Scene, best: Optimum, taps: np.ndarray) -> dict[str, Any]:
     }
 
 
-def ceilings_db(scene: Scene) -> dict[str, float]:
+def ceilings_db(scene: EchoScene) -> dict[str, float]:
     """The most that each filter's preset can remove, for its length, the noise and the filter bank."""
     ceilings = {}
     for algorithm in get_args(Algorithm):
         config = with_fitted_tail(scene, load_config(algorithm))
-        aliasing = _ALIASING_SHARE * scene.echo_power() * (algorithm == "subband")
+        aliasing = _ALIASING_POWER_RATIO * scene.echo_power() * (algorithm == "subband")
         ceilings[algorithm] = scene.erle_db(scene.echo_power(tail_taps(scene, config)) + aliasing)
     return ceilings
 
 
-def with_fitted_tail(scene: Scene, config: Config) -> Config:
+def with_fitted_tail(scene: EchoScene, config: Config) -> Config:
     """A tail that fits itself is taken to end where the echo beyond it falls to the noise or the aliasing."""
     if not config.filter.tail_fits_room:
         return config
     step = tail.GROUP_TAPS * framing.create(scene.rate).hop
-    floor = max(scene.noise_power, _ALIASING_SHARE * scene.echo_power())
+    floor = max(scene.noise_power, _ALIASING_POWER_RATIO * scene.echo_power())
     lengths = range(HEAD_TAPS // tail.GROUP_TAPS * step, int(tail.LONGEST_S * scene.rate), step)
-    length = next((n for n in lengths if scene.echo_power(n) < _NEGLIGIBLE_SHARE * floor), lengths[-1])
+    length = next((n for n in lengths if scene.echo_power(n) < _NEGLIGIBLE_POWER_RATIO * floor), lengths[-1])
     return load_config(config, {"filter.tail_ms": 1000 * length / scene.rate})
 
 
-def tail_taps(scene: Scene, config: Config) -> int:
+def tail_taps(scene: EchoScene, config: Config) -> int:
     return int(np.ceil(config.filter.tail_ms / 1000 * scene.rate))
 
 
-def subband_optimum(scene: Scene, config: Config) -> tuple[Optimum, np.ndarray]:
+def subband_optimum(scene: EchoScene, config: Config) -> tuple[Optimum, np.ndarray]:
     """Ono's model of the canceller's filter bank, and each band's number of taps."""
     sizes = framing.create(scene.rate)
     window, bands = sizes.window, np.arange(sizes.window // 2 + 1)
@@ -159,17 +159,17 @@ def subband_optimum(scene: Scene, config: Config) -> tuple[Optimum, np.ndarray]:
     return optimum(*filters, sizes.hop, taps.tolist(), scene.path, scene.spectrum), taps
 
 
-def learning_curve(scene: Scene, config: Config) -> tuple[list[float | None], float]:
+def learning_curve(scene: EchoScene, config: Config) -> tuple[list[float | None], float]:
     """Tanaka's model of NLMS or affine projection: the ERLE in each second, and once it has settled.
 
     A second in which the reference is silent has none.
     """
     settings, taps = config.filter, tail_taps(scene, config)
-    step, order, share = settings.nlms.step, 1, nlms.REGULARIZATION
+    step, order, regularization = settings.nlms.step, 1, nlms.REGULARIZATION
     if settings.algorithm == "affine-projection":
         projection = settings.affine_projection
-        step, order, share = projection.step, projection.order, projection.regularization
-    loading, hop = share * mean_power(scene.spectrum), min(taps // 4, scene.rate // 20)
+        step, order, regularization = projection.step, projection.order, projection.regularization
+    loading, hop = regularization * mean_power(scene.spectrum), min(taps // 4, scene.rate // 20)
     path_power, error, unmodelled = (
         _path_spectrum(part, taps) for part in (scene.path, scene.path[:taps], scene.path[taps:])
     )
@@ -191,7 +191,7 @@ def learning_curve(scene: Scene, config: Config) -> tuple[list[float | None], fl
     density = np.interp(np.linspace(0, 1, taps + 1), np.linspace(0, 1, len(scene.spectrum)), scene.spectrum)
     residual = mean_power(density * weighted_floor_sum / (rate_sum + _TINY_POWER)) + scene.echo_power(taps)
     played = scene.reference[: (len(seconds) - 1) * scene.rate].reshape(-1, scene.rate).var(axis=1)
-    sounding = played > _SILENT_SHARE * played.mean()
+    sounding = played > _SILENT_POWER_RATIO * played.mean()
     curve = [ratio_db(*seconds[second]) if sounds else None for second, sounds in enumerate(sounding)]
     return curve, scene.erle_db(residual)
 

@@ -17,7 +17,7 @@ import soundfile
 
 from echocanceller.errors import RunError
 from echocanceller.files.output_file import choose_encoding, sound_output
-from echocanceller.offline.plot_data import MAX_ROWS, Thinned
+from echocanceller.offline.plot_data import MAX_ROWS, DecimatedSeries
 
 
 @contextmanager
@@ -185,7 +185,7 @@ def test_a_single_sample_can_be_replayed_and_drawn(cli):
 
 
 def test_thinning_keeps_the_means_of_equal_stretches():
-    thinned = Thinned(2)
+    thinned = DecimatedSeries(2)
     for n in range(3 * MAX_ROWS):
         thinned.add(np.array([n, n if n % 4 == 0 else np.nan]))
     firsts = np.arange(0, 3 * MAX_ROWS, 4)

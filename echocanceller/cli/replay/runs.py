@@ -66,7 +66,7 @@ def replay_folder(plans: list[Plan], inputs: Inputs, as_json: bool) -> None:
 def _replay_quietly(plan: Plan, tick: Tick) -> Summary:
     job = plan.prepare()
     canceller = canceller_for(job.aligned, job.config)
-    summary, plot_data = replay_pair(job, canceller, lambda step: tick(job.aligned.share_done(step.end_s)))
+    summary, plot_data = replay_pair(job, canceller, lambda step: tick(job.aligned.fraction_done(step.end_s)))
     _draw(job, summary, plot_data)
     return summary
 
@@ -79,7 +79,7 @@ def _display(job: Job, realtime: bool, canceller: EchoCanceller) -> Iterator[Cal
             yield show
     else:
         with progress_bar(name) as tick:
-            yield lambda step: tick(job.aligned.share_done(step.end_s))
+            yield lambda step: tick(job.aligned.fraction_done(step.end_s))
 
 
 def _draw(job: Job, summary: Summary, plot_data: PlotData | None) -> None:

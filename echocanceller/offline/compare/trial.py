@@ -129,7 +129,7 @@ def survey(aligned: AlignedPair, config: Config, tick: Tick, max_far_alone_s: fl
         states.append(step.stats.talk_state)
         energies.append(_energy(step.mic))
         findings.add(step.stats, np.fmax.reduce(np.abs(step.mic)))
-        tick(aligned.share_done(step.end_s))
+        tick(aligned.fraction_done(step.end_s))
         far_alone_s += STEP_S * (step.stats.talk_state is TalkState.FAR)
         if far_alone_s > max_far_alone_s:
             break

@@ -1,4 +1,8 @@
-"""Chooses the runs that make up the recording: the best-supported chain that never goes back in time."""
+"""Chooses the runs that make up the recording, by dynamic programming over their anchors.
+
+The best chain has the highest sum of scores above chance, less a cost for each jump of the lag, and never
+goes back in time.
+"""
 
 from collections import deque
 from itertools import groupby
@@ -6,35 +10,39 @@ from typing import NamedTuple
 
 from echocanceller.offline.search.tracking import CHANCE_SCORE, WINDOW, Anchor, Run
 
-# In the unit of a run's support. A jump costs more than one chance match brings, and an echo needs two.
-_JUMP_COST, LEAST_SUPPORT = 5.0, 10.0
+# A jump costs more than the score above chance that one false match brings.
+_JUMP_COST = 5.0
+# The summed score above chance that makes an echo: about two matches.
+LEAST_SUPPORT = 10.0
 # A jump is tried from only this many earlier anchors, which keeps the time linear.
-_LINKS_KEPT = 200
+_NODES_KEPT = 200
 
 
-class _Link(NamedTuple):
+class _ChainNode(NamedTuple):
+    """The best chain that ends at this anchor."""
+
     total: float
     anchor: Anchor
     run: Run
-    before: "_Link | None"
+    before: "_ChainNode | None"
 
 
 def best_chain(runs: list[Run]) -> list[Run]:
     """Runs in the order of time, cut so that none overlap. Empty if there is too little evidence."""
     if all(run.support < LEAST_SUPPORT for run in runs):
         return []
-    ends: dict[Run, _Link] = {}
-    recent: deque[_Link] = deque(maxlen=_LINKS_KEPT)
+    ends: dict[Run, _ChainNode] = {}
+    recent: deque[_ChainNode] = deque(maxlen=_NODES_KEPT)
     anchors = [(anchor, run) for run in runs for anchor in run.anchors]
     for anchor, run in sorted(anchors, key=lambda pair: pair[0]):
         before = ends.get(run)
         total = before.total if before else 0.0
-        for link in recent:
-            if link.total - _JUMP_COST > total and _can_follow(link.anchor, anchor):
-                total, before = link.total - _JUMP_COST, link
-        ends[run] = _Link(total + anchor.score - CHANCE_SCORE, anchor, run, before)
+        for node in recent:
+            if node.total - _JUMP_COST > total and _can_follow(node.anchor, anchor):
+                total, before = node.total - _JUMP_COST, node
+        ends[run] = _ChainNode(total + anchor.score - CHANCE_SCORE, anchor, run, before)
         recent.append(ends[run])
-    return _unwind(max(ends.values(), key=lambda link: link.total))
+    return _unwind(max(ends.values(), key=lambda node: node.total))
 
 
 def _can_follow(earlier: Anchor, later: Anchor) -> bool:
@@ -42,10 +50,10 @@ def _can_follow(earlier: Anchor, later: Anchor) -> bool:
     return later.start > earlier.start and later.start - later.lag + WINDOW > earlier.start - earlier.lag
 
 
-def _unwind(link: _Link | None) -> list[Run]:
-    links = []
-    while link:
-        links.append(link)
-        link = link.before
-    by_run = groupby(reversed(links), key=lambda link: link.run)
-    return [Run([link.anchor for link in same_run]) for _, same_run in by_run]
+def _unwind(node: _ChainNode | None) -> list[Run]:
+    nodes = []
+    while node:
+        nodes.append(node)
+        node = node.before
+    by_run = groupby(reversed(nodes), key=lambda node: node.run)
+    return [Run([node.anchor for node in same_run]) for _, same_run in by_run]

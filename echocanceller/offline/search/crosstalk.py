@@ -19,9 +19,11 @@ from echocanceller.offline.search.recording import BLOCK, RATE, Signal, Whitened
 from echocanceller.offline.search.tracking import WINDOW, Anchor, Run
 
 # 1.5 s: long enough to match a diffuse path, and short enough to lie within one turn.
-_SPAN = 96 * HOP
-# These keep the cost the same for any length of recording.
-_MOST_WINDOWS, _MOST_MATCHED = 600, 16
+_LEVEL_WINDOW = 96 * HOP
+# Levels are measured in at most this many windows, so that the cost does not grow with the recording.
+_MOST_WINDOWS = 600
+# Of each talker's windows, at most this many are correlated.
+_MOST_MATCHED = 16
 # A window counts if either track is within this of its own loudest.
 _SPEECH_RANGE_DB = 20
 # Under this loss from one track to the other and back, the levels do not show who is talking.
@@ -33,7 +35,7 @@ _SHORTEST_ROUND_TRIP = 0.002 * RATE
 # A diffuse path's strongest tap lies within this of its cell, and most of its energy within twice this.
 _PATH_REACH = RATE // 12
 # Bleed is taken to die away no faster than in a room with a reverberation time of 0.6 s.
-_DECAY_DB_A_HOP = 60 / 0.6 * HOP / RATE
+_DECAY_DB_PER_HOP = 60 / 0.6 * HOP / RATE
 
 
 class Crosstalk(NamedTuple):
@@ -48,7 +50,7 @@ class Crosstalk(NamedTuple):
 
 def find_crosstalk(mic: Whitened, reference: Whitened, rough: Run) -> Crosstalk | None:
     """`rough` gives lags that are right to within a round trip."""
-    starts = np.arange(0, len(mic) - _SPAN, max(_SPAN // 4, len(mic) // _MOST_WINDOWS))
+    starts = np.arange(0, len(mic) - _LEVEL_WINDOW, max(_LEVEL_WINDOW // 4, len(mic) // _MOST_WINDOWS))
     if len(starts) < 3:
         return None
     windows = [Anchor(int(start), rough.nearest(int(start)).lag, 0) for start in starts]
@@ -79,14 +81,14 @@ def find_crosstalk(mic: Whitened, reference: Whitened, rough: Run) -> Crosstalk 
 def _powers(mic: Whitened, reference: Whitened, window: Anchor) -> np.ndarray:
     """A row for each track, with a column for each hop."""
     start, lag = window.start, round(window.lag)
-    return np.array([mic.powers(start, _SPAN), reference.powers(start - lag, _SPAN)])
+    return np.array([mic.powers(start, _LEVEL_WINDOW), reference.powers(start - lag, _LEVEL_WINDOW)])
 
 
 def _matched(mic: Whitened, reference: Whitened, windows: list[Anchor]) -> Run | None:
     """The windows at their own lags, if in over a third of them both tracks hold one and the same sound."""
     tried, found = windows[:: len(windows) // _MOST_MATCHED + 1], []
     for start, rough_lag, _ in tried:
-        heard, lowest = mic.read(start, _SPAN), round(rough_lag) - LONGEST_ROUND_TRIP
+        heard, lowest = mic.read(start, _LEVEL_WINDOW), round(rough_lag) - LONGEST_ROUND_TRIP
         strengths = cell_strengths(heard, start, reference, lowest, lowest + 2 * LONGEST_ROUND_TRIP).max(
             axis=0
         )
@@ -104,7 +106,10 @@ def _level_correlation(mic: Whitened, reference: Whitened, window: Anchor) -> fl
 
 
 def _who_speaks(mic: Whitened, reference: Whitened, bleed: Run, balance_db: float) -> np.ndarray:
-    """`balance_db` is the microphone's level over the reference's, midway between the two talkers'."""
+    """A row of flags for each talker, with a column for each hop.
+
+    `balance_db` is the microphone's level over the reference's, midway between the two talkers' values.
+    """
     blocks, hops = [], BLOCK // HOP
     for start in range(0, len(mic), BLOCK):
         # The blocks before and after are read too, for the sound that reaches into this one.
@@ -118,8 +123,8 @@ def _who_speaks(mic: Whitened, reference: Whitened, bleed: Run, balance_db: floa
 
 
 def _with_reverberation(levels_db: np.ndarray) -> np.ndarray:
-    """It begins two hops early, for the error in the lag."""
-    decay_db = _DECAY_DB_A_HOP * np.arange(len(levels_db))
+    """Holds each peak with a room's decay. It begins two hops early, to allow for an error in the lag."""
+    decay_db = _DECAY_DB_PER_HOP * np.arange(len(levels_db))
     return np.roll(np.maximum.accumulate(levels_db + decay_db) - decay_db, -2)
 
 

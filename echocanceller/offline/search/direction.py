@@ -13,29 +13,42 @@ from echocanceller.offline.search.lags import correlation_at, hop_products
 from echocanceller.offline.search.recording import RATE, Whitened
 from echocanceller.offline.search.tracking import CLEAR_SCORE, SAME_LAG, WINDOW, Anchor, Run
 
-# From the peak: the direct sound, the ringing of a loudspeaker or a filter, and the room's reverberation.
-_DIRECT, _FILTER, _ROOM = (ms * RATE // 1000 for ms in (2, 7, 40))
+# The direct sound lies within this of the correlation's peak: 2 ms.
+_DIRECT = 2 * RATE // 1000
+# A loudspeaker or a telephone's filter rings for this long.
+_FILTER = 7 * RATE // 1000
+# A room's reverberation is measured up to here.
+_ROOM = 40 * RATE // 1000
+# No call sends a voice back sooner.
 SHORTEST_CALL_S = 0.15
-"""No call sends a voice back sooner."""
+# Nor later.
 LONGEST_ROUND_TRIP = 2 * RATE
-# These keep the cost of weighing one lag the same for any length of recording.
-_MOST_WINDOWS, _LONGEST_SPAN = 60, 1200 * RATE
+# One lag is judged by at most this many windows, so that the cost does not grow with the recording.
+_MOST_WINDOWS = 60
+# Its levels are compared over at most this long, for the same reason.
+_LONGEST_SPAN = 1200 * RATE
 # Beside an echo, a lag with fewer windows is taken for a piece of that echo between two skips.
 _FEWEST_WINDOWS = 6
 
 # Real laptops ring by 0.5 to 8 dB, and a digital copy by 0.1 dB at most.
-RINGING_DB, _SURE_RINGING_DB = 0.4, 2.0
-# A loudspeaker in a room leaves more than this, and a telephone's filters less.
+RINGING_DB = 0.4
+# This much is beyond doubt, even at a lag that no call explains.
+_SURE_RINGING_DB = 2.0
+# A loudspeaker in a room leaves more reverberation than this, and a telephone's filters less.
 _LEAST_REVERBERATION = 0.025
-# Of real echoes with less reverberation than that, none leaves 0.01 unheard. A headset call leaves 0.3.
-_UNHEARD_SHARE, _SURE_UNHEARD_SHARE = 0.08, 0.25
+# Real echoes with less reverberation than that leave under 0.01 of the reference unheard.
+_UNHEARD_FRACTION = 0.08
+# A headset call leaves 0.3 unheard.
+_SURE_UNHEARD_FRACTION = 0.25
 # With no other sign, the louder of two copies is the source. In doubt the voice is kept.
 _LOUDEST_DRY_ECHO_DB = -3.0
-# 15 dB, as a ratio of powers.
-_FAR_BELOW = 0.03
+# A hop is missing from a copy if its power there is under this ratio of what was expected: -15 dB.
+_MISSING_POWER_RATIO = 0.03
 
 
-class Evidence(NamedTuple):
+class DirectionCues(NamedTuple):
+    """What shows which of the two recordings is the source of a match."""
+
     ringing_db: float
     """Correlation just after the peak over just before it. Sound rings after its direct arrival, so this is
     positive for an echo, near 0 for a digital copy, and negative if the room lies on the reference's side."""
@@ -43,10 +56,10 @@ class Evidence(NamedTuple):
     """Its standard error, from the spread between windows."""
     reverberation: float
     """The part of that excess which comes too late for a filter to explain, over the peak's energy."""
-    unheard_share: float
+    unheard_fraction: float
     """Of the reference's loud moments, those in which the microphone is too quiet to hold their echo. A
     loudspeaker plays all of the reference, but a headset lets none of the far end's speech through."""
-    unsent_share: float
+    unsent_fraction: float
     """The same the other way round. If the microphone is the source, all of it reaches the reference."""
     gain_db: float
     """The microphone's level over the reference's, where they match."""
@@ -59,10 +72,16 @@ class Evidence(NamedTuple):
 
     @property
     def is_surely_reversed(self) -> bool:
-        return self.is_reversed and self.ringing_db < -_SURE_RINGING_DB and self.unsent_share < _UNHEARD_SHARE
+        return (
+            self.is_reversed
+            and self.ringing_db < -_SURE_RINGING_DB
+            and self.unsent_fraction < _UNHEARD_FRACTION
+        )
 
 
 class SentBack(NamedTuple):
+    """A lag at which the reference holds the microphone's own sound."""
+
     lag: float
     may_be_swapped: bool
 
@@ -74,6 +93,7 @@ def find_sent_back(
     # Each run's lag would hold from the end of the run before it to the start of the next.
     starts = [0, *(run.last.start + WINDOW for run in chain[:-1])]
     ends = [*(run.anchors[0].start for run in chain[1:]), len(mic)]
+    # Runs at nearly the same lag are judged together.
     groups: dict[int, list[int]] = {}
     lags = [run.lag for run in chain]
     for index in sorted(range(len(chain)), key=lambda index: lags[index]):
@@ -85,27 +105,27 @@ def find_sent_back(
     for rank, (run, members) in enumerate(sorted(runs, key=lambda item: -item[0].support)):
         if rank and not found and len(run.anchors) < _FEWEST_WINDOWS:
             continue
-        evidence = _weigh(mic, reference, run, (starts[min(members)], ends[max(members)]))
+        cues = _measure_cues(mic, reference, run, (starts[min(members)], ends[max(members)]))
         # Far from a known copy, a lag that does not ring as an echo does is a repeat of the same sound.
-        is_far = known and not any(0 < run.lag - other.lag < LONGEST_ROUND_TRIP for other in known)
-        if evidence.ringing_db < RINGING_DB if is_far else _is_sent_back(run, evidence):
-            found.append(SentBack(run.lag, _may_be_swapped(run.lag, evidence)))
+        is_distant = known and not any(0 < run.lag - other.lag < LONGEST_ROUND_TRIP for other in known)
+        if cues.ringing_db < RINGING_DB if is_distant else _is_sent_back(run, cues):
+            found.append(SentBack(run.lag, _may_be_swapped(run.lag, cues)))
     return found
 
 
-def _may_be_swapped(lag: float, evidence: Evidence) -> bool:
+def _may_be_swapped(lag: float, cues: DirectionCues) -> bool:
     """A telephone's filters ring a little too, but a call takes longer than most echoes and has a far end."""
-    is_call = lag < -SHORTEST_CALL_S * RATE and evidence.unheard_share > _SURE_UNHEARD_SHARE
-    return evidence.is_surely_reversed or (evidence.is_reversed and not is_call)
+    is_call = lag < -SHORTEST_CALL_S * RATE and cues.unheard_fraction > _SURE_UNHEARD_FRACTION
+    return cues.is_surely_reversed or (cues.is_reversed and not is_call)
 
 
-def _is_sent_back(run: Run, evidence: Evidence) -> bool:
-    is_dry = evidence.reverberation < _LEAST_REVERBERATION and run.usual_score >= CLEAR_SCORE
-    is_bare_copy = is_dry and evidence.ringing_db < RINGING_DB and evidence.gain_db > _LOUDEST_DRY_ECHO_DB
+def _is_sent_back(run: Run, cues: DirectionCues) -> bool:
+    is_dry = cues.reverberation < _LEAST_REVERBERATION and run.usual_score >= CLEAR_SCORE
+    is_bare_copy = is_dry and cues.ringing_db < RINGING_DB and cues.gain_db > _LOUDEST_DRY_ECHO_DB
     if -LONGEST_ROUND_TRIP < run.lag < -SAME_LAG / 4:
-        return evidence.is_reversed or is_bare_copy or (is_dry and evidence.unheard_share > _UNHEARD_SHARE)
+        return cues.is_reversed or is_bare_copy or (is_dry and cues.unheard_fraction > _UNHEARD_FRACTION)
     # A lag that is no round trip also needs recorders that started apart, and so takes more evidence.
-    return evidence.is_surely_reversed or (is_bare_copy and evidence.unheard_share > _SURE_UNHEARD_SHARE)
+    return cues.is_surely_reversed or (is_bare_copy and cues.unheard_fraction > _SURE_UNHEARD_FRACTION)
 
 
 def ringing_db(mic: Whitened, reference: Whitened, anchors: list[Anchor], reach: int) -> np.ndarray:
@@ -129,7 +149,7 @@ def _path_energies(mic: Whitened, reference: Whitened, anchors: list[Anchor], re
     return np.square(paths, dtype=np.float64) + 1e-6
 
 
-def _weigh(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) -> Evidence:
+def _measure_cues(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) -> DirectionCues:
     """`span` is the stretch of the microphone in which the run's lag would hold."""
     anchors = run.anchors[:: -(-len(run.anchors) // _MOST_WINDOWS)]
     energies, matches, gains = _path_energies(mic, reference, anchors, _ROOM), [], []
@@ -140,26 +160,26 @@ def _weigh(mic: Whitened, reference: Whitened, run: Run, span: tuple[int, int]) 
     after, before, ringings_db = energies[:, _ROOM:], energies[:, _ROOM::-1], _ringing_db(energies)
     # Medians, because a window in which the sound starts or stops is lopsided.
     typical_db = float(np.median(ringings_db))
-    spread_db = 1.48 * np.median(np.abs(ringings_db - typical_db))
+    spread_db = 1.48 * np.median(np.abs(ringings_db - typical_db))  # A robust standard deviation.
     peak = after[:, :_FILTER].sum() + before[:, 1:_FILTER].sum()
     gain = float(np.median(np.array(gains)[np.array(matches) >= np.quantile(matches, 0.85)]))
 
     start = max(min(span[0], run.anchors[0].start), run.anchors[0].start - _LONGEST_SPAN // 2)
     count = min(max(span[1], run.last.start + WINDOW) - start, _LONGEST_SPAN)
     heard, played = mic.powers(start, count), reference.powers(start - round(run.lag), count)
-    return Evidence(
+    return DirectionCues(
         ringing_db=typical_db,
         # Windows overlap by half, and a few of them can agree by chance.
         ringing_error_db=float(max(spread_db, 0.3) / np.sqrt(len(ringings_db) / 2)),
         reverberation=float((after[:, _FILTER:].sum() - before[:, _FILTER:].sum()) / peak),
-        unheard_share=_missing_share(gain * played, heard),
-        unsent_share=_missing_share(heard, gain * played),
+        unheard_fraction=_missing_fraction(gain * played, heard),
+        unsent_fraction=_missing_fraction(heard, gain * played),
         gain_db=float(10 * np.log10(gain)),
     )
 
 
-def _missing_share(source: np.ndarray, copy: np.ndarray) -> float:
+def _missing_fraction(source: np.ndarray, copy: np.ndarray) -> float:
     """Of the source's loud hops, those where the copy's power is far below, even a hop to either side."""
-    loud = source > _FAR_BELOW * np.quantile(source, 0.95)
+    loud = source > _MISSING_POWER_RATIO * np.quantile(source, 0.95)
     copy = sliding_window_view(np.pad(copy, 1), 3).max(axis=1)
-    return np.count_nonzero(loud & (copy < _FAR_BELOW * source)) / max(int(loud.sum()), 1)
+    return np.count_nonzero(loud & (copy < _MISSING_POWER_RATIO * source)) / max(int(loud.sum()), 1)

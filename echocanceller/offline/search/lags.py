@@ -16,6 +16,7 @@ LagRange = tuple[int, int]
 
 # Chance correlation is measured over this many hops of lag, about 0.14 s.
 _CHANCE_HOPS = 9
+# The correlation is taken this much wider than asked, so that the outer lags have neighbours too.
 _MARGIN = HOP * _CHANCE_HOPS // 2
 # The reference counts as having at least this RMS, or a few samples would decide where little overlaps.
 _FAINTEST_RMS = 0.09
@@ -23,8 +24,10 @@ _FAINTEST_RMS = 0.09
 _FEWEST_HOPS = 8
 # Against unrelated sound a cell's squared peak score has this mean.
 _CHANCE_PEAK_POWER = 4.0
-# Scores that unrelated sound does not reach in a block of four seconds.
-_CLEAR_PEAK_POWER, _CLEAR_DIFFUSE_SCORE = 24.0, 0.33
+# A squared peak score that unrelated sound does not reach in a block of four seconds.
+_CLEAR_PEAK_POWER = 24.0
+# Likewise for the score of a diffuse echo.
+_CLEAR_DIFFUSE_SCORE = 0.33
 
 
 def correlation_at(heard: np.ndarray, start: int, reference: Signal, lowest: int, highest: int) -> np.ndarray:

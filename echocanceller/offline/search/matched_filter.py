@@ -11,8 +11,10 @@ from echocanceller.offline.search.overall import sounding_blocks
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 from echocanceller.offline.search.tracking import WINDOW, Run
 
-# The part of the echo path that is used, around the lag at which it was found.
-_BEFORE, _AFTER = 40 * RATE // 1000, 120 * RATE // 1000
+# The echo path is used from this long before the lag at which it was found: 40 ms.
+_BEFORE = 40 * RATE // 1000
+# It is used until this long after that lag, which takes in the early reflections.
+_AFTER = 120 * RATE // 1000
 
 
 class MatchedMicrophone:

@@ -12,9 +12,10 @@ from echocanceller.engine.slips.waveform import CELL
 from echocanceller.offline.search.lags import REACH, LagRange, cell_strengths
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 
+# So that the cost does not grow with the recording.
 _MOST_BLOCKS = 40
-# Looped sound matches at every repeat, so a lag under a second wins with this share of the best strength.
-_USUAL_LAG_SHARE = 0.5
+# Looped sound matches at every repeat, so a lag under a second wins with this ratio of the best strength.
+_USUAL_LAG_RATIO = 0.5
 
 
 class Peak(NamedTuple):
@@ -35,7 +36,7 @@ def overall_peak(mic: Signal, reference: Signal, excluded: Sequence[LagRange] = 
         strengths[max(low - lowest, 0) // CELL : max(high - lowest + CELL, 0) // CELL] = 0
     best, zero = int(strengths.argmax()), -lowest // CELL
     usual = zero + int(strengths[zero : zero + RATE // CELL].argmax())
-    if abs(best - usual) * CELL > RATE / 10 and strengths[usual] > _USUAL_LAG_SHARE * strengths[best]:
+    if abs(best - usual) * CELL > RATE / 10 and strengths[usual] > _USUAL_LAG_RATIO * strengths[best]:
         best = usual
     return Peak(lowest + best * CELL + CELL // 2, float(strengths[best]))
 

@@ -10,20 +10,25 @@ from echocanceller.engine.slips.whitening import HOP, powers_of, spectrogram, wh
 
 RATE = 8000
 """All positions and lags in this package count samples at this rate."""
+# About four seconds, which are whitened together.
 BLOCK = 2**15
+# A block that stays within this, -100 dBFS, is not whitened, or rounding noise would match.
 _SILENT_PEAK = 1e-5
 # Whitened samples are kept as int8. Clipping at three times their RMS also keeps clicks from matching.
-_LARGEST = 2.7
+_CLIP_LEVEL = 2.7
+# Beyond this, about 17 minutes, the samples go to a temporary file.
 _IN_MEMORY_BYTES = 2**23
 
 
 class Signal(Protocol):
+    """Whitened samples that can be read at any position."""
+
     def __len__(self) -> int: ...
 
     def read(self, start: int, count: int) -> np.ndarray: ...
 
 
-class _Spool:
+class _SpooledArray:
     """An array that grows in memory and then in a temporary file, so that memory stays flat."""
 
     def __init__(self, dtype: type, in_memory: bool) -> None:
@@ -52,12 +57,12 @@ class Whitened:
     """Made from blocks of BLOCK samples. It reads as silence before its start and after its end."""
 
     def __init__(self, blocks: Iterable[np.ndarray], in_memory: bool = False) -> None:
-        self._samples, self._powers = _Spool(np.int8, in_memory), _Spool(np.float32, in_memory)
+        self._samples, self._powers = _SpooledArray(np.int8, in_memory), _SpooledArray(np.float32, in_memory)
         self.is_silent = True
         try:
             for block in blocks:
                 samples, powers = _whiten(block)
-                self._samples.append(np.rint(127 * np.clip(samples / _LARGEST, -1, 1)))
+                self._samples.append(np.rint(127 * np.clip(samples / _CLIP_LEVEL, -1, 1)))
                 self._powers.append(powers)
                 self.is_silent &= not samples.any()
         except BaseException:
@@ -68,7 +73,7 @@ class Whitened:
         return self._samples.length
 
     def read(self, start: int, count: int) -> np.ndarray:
-        return self._samples.read(start, count) * np.float32(_LARGEST / 127)
+        return self._samples.read(start, count) * np.float32(_CLIP_LEVEL / 127)
 
     def powers(self, start: int, count: int) -> np.ndarray:
         """The power in the speech band before whitening, for each HOP of these samples."""

@@ -10,14 +10,17 @@ from echocanceller.offline.search.lags import correlation_at
 from echocanceller.offline.search.recording import BLOCK, RATE, Signal
 from echocanceller.offline.search.tracking import STEP, WINDOW, Anchor, Run
 
-# The part of the echo path that is used, around its peak, and the windows that it is measured in.
-_BEFORE, _AFTER = 40 * RATE // 1000, 88 * RATE // 1000
+# The echo path is measured from this long before its peak: 40 ms.
+_BEFORE = 40 * RATE // 1000
+# It is measured until this long after the peak.
+_AFTER = 88 * RATE // 1000
+# It is measured over this many windows on either side of the skip.
 _PATH_WINDOWS = 5
 # Positions that fit the recording within this log-likelihood of the best are as good as the best.
-_TIED = 2.0
+_TIED_LOG_LIKELIHOOD = 2.0
 
 
-class Skip(NamedTuple):
+class RecorderSkip(NamedTuple):
     position: int
     """In the reference."""
     jump: float
@@ -25,7 +28,7 @@ class Skip(NamedTuple):
     lacks one."""
 
 
-class _Path:
+class _LocalEchoPath:
     """The echo path between the whitened recordings, near one end of a run."""
 
     def __init__(self, mic: Signal, reference: Signal, anchors: list[Anchor]) -> None:
@@ -36,6 +39,7 @@ class _Path:
         heard = mic.read(start, count)
         taps = correlation_at(heard, start, reference, self.lag - _BEFORE, self.lag + _AFTER)
         # A Wiener gain for each tap, by the energy around it, takes out most of the estimate's noise.
+        # The median of a Gaussian's square is 0.45 of its variance.
         noise = np.median(taps[: _BEFORE // 2] ** 2) / 0.45 + 1e-9
         self.taps = taps * np.maximum(1 - 2 * noise / (moving_mean(taps**2, 9) + 1e-9), 0)
         echo = self._echo(start, count)
@@ -52,21 +56,25 @@ class _Path:
         return correlate(self.taps[::-1], played).astype(np.float64)
 
 
-def measure_skip(mic: Signal, reference: Signal, before: Run, after: Run, drift: float) -> Skip:
+def measure_skip(mic: Signal, reference: Signal, before: Run, after: Run, drift: float) -> RecorderSkip:
     reach = (_PATH_WINDOWS - 1) * STEP
     last, first = before.last.start, after.anchors[0].start
-    old = _Path(mic, reference, [a for a in before.anchors[-_PATH_WINDOWS:] if a.start >= last - reach])
-    new = _Path(mic, reference, [a for a in after.anchors[:_PATH_WINDOWS] if a.start <= first + reach])
+    old = _LocalEchoPath(
+        mic, reference, [a for a in before.anchors[-_PATH_WINDOWS:] if a.start >= last - reach]
+    )
+    new = _LocalEchoPath(
+        mic, reference, [a for a in after.anchors[:_PATH_WINDOWS] if a.start <= first + reach]
+    )
     shift = shift_between(old.taps, new.taps)
     jump = new.lag - old.lag + shift - drift * (new.centre - old.centre)
     # The microphone's samples in a piece that the reference lacks belong to neither path.
     lacking = max(round(jump), 0)
     start = min(last, first - lacking) - STEP
     end = max(last, first - lacking) + WINDOW + STEP
-    return Skip(_change_point(old, new, lacking, start, end) - old.lag, float(jump))
+    return RecorderSkip(_change_point(old, new, lacking, start, end) - old.lag, float(jump))
 
 
-def _change_point(old: _Path, new: _Path, lacking: int, start: int, end: int) -> int:
+def _change_point(old: _LocalEchoPath, new: _LocalEchoPath, lacking: int, start: int, end: int) -> int:
     """The microphone's sample up to which the old path fits best, and from which the new one does."""
 
     def log_likelihoods() -> Iterator[tuple[int, np.ndarray]]:
@@ -80,10 +88,12 @@ def _change_point(old: _Path, new: _Path, lacking: int, start: int, end: int) ->
 
     best = max(totals.max() for _, totals in log_likelihoods())
     # In a pause every position fits alike, and the middle is the farthest from any sound.
-    counts = [(first, int(np.sum(totals >= best - _TIED))) for first, totals in log_likelihoods()]
+    counts = [
+        (first, int(np.sum(totals >= best - _TIED_LOG_LIKELIHOOD))) for first, totals in log_likelihoods()
+    ]
     to_pass = sum(count for _, count in counts) // 2
     for first, totals in log_likelihoods():
-        tied = np.flatnonzero(totals >= best - _TIED)
+        tied = np.flatnonzero(totals >= best - _TIED_LOG_LIKELIHOOD)
         if to_pass < len(tied):
             return first + int(tied[to_pass]) + 1
         to_pass -= len(tied)

@@ -39,14 +39,16 @@ _ROOM_SIZE = 0.03 * RATE
 _BRIEF = 4 * RATE
 # Less drift than this cannot be told from the scatter of the lags.
 _LEAST_DRIFT = 5e-6
-# The canceller follows less drift than this by itself.
-_LARGEST_DRIFT, _LARGEST_DRIFT_S = 400e-6, 0.3
+# The canceller follows less drift than this by itself: 400 ppm.
+_LARGEST_DRIFT = 400e-6
+# More drift than this over the whole recording would take the echo out of the canceller's range.
+_LARGEST_DRIFT_S = 0.3
 # Who speaks when is carried from one track to the other, so with crosstalk they must stay in step.
 _LARGEST_CROSSTALK_DRIFT_S = 0.02
 
 
 @dataclass(frozen=True)
-class Edit:
+class ReferenceEdit:
     """A change to the reference, timed at its corrected speed."""
 
     at_s: float
@@ -68,14 +70,17 @@ class Echo:
 
 @dataclass(frozen=True)
 class Timing:
+    """What the search found."""
+
     echo: Echo | None = None
-    edits: list[Edit] = field(default_factory=list)
+    edits: list[ReferenceEdit] = field(default_factory=list)
     speed: float = 1.0
     """The reference's true sample rate over its stated one, by the microphone's clock."""
     sent_back_s: float | None = None
     """A lag at which the reference holds the microphone's own sound."""
     may_be_swapped: bool = False
     support: float = 0.0
+    """How sure the echo is: its matches' scores above chance, summed."""
     crosstalk: Crosstalk | None = None
     """Set if each track hears the other. The echo is then the reference's talker in the microphone."""
     simpler: "Timing | None" = None
@@ -114,7 +119,7 @@ def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Tim
     return timing
 
 
-def _has_large_correction(echo: Echo, edits: list[Edit], expected_lag_s: float = 0.0) -> bool:
+def _has_large_correction(echo: Echo, edits: list[ReferenceEdit], expected_lag_s: float = 0.0) -> bool:
     corrections_s = [echo.lag_s - expected_lag_s, *(edit.length_s for edit in edits)]
     return max(map(abs, corrections_s)) > _LARGE_CORRECTION_S
 
@@ -172,13 +177,13 @@ def _timing_of(mic: Signal, reference: Signal, chain: list[Run]) -> Timing:
     """Finds the edits that take the jumps out of the chain."""
     chain = _without_side_paths(chain)
     drift = _drift(chain)
-    edits: list[Edit] = []
+    edits: list[ReferenceEdit] = []
     anchors, removed, free_from = list(chain[0].anchors), 0.0, 0.0
     for before, after in pairwise(chain):
         position, jump = measure_skip(mic, reference, before, after, drift or 0.0)
         if abs(jump) >= _SHORTEST_SKIP:
             at = max(position, free_from)
-            edits.append(Edit(at / RATE, jump / RATE))
+            edits.append(ReferenceEdit(at / RATE, jump / RATE))
             removed, free_from = removed + jump, at - min(jump, 0)
         anchors += [Anchor(start, lag - removed, score) for start, lag, score in after.anchors]
     starts, lags, _ = np.array(anchors).T

@@ -11,30 +11,44 @@ from echocanceller.engine.dsp.correlation import peak_position
 from echocanceller.offline.search.lags import REACH, LagRange, is_sustained, scores
 from echocanceller.offline.search.recording import RATE, Signal
 
+# About a second.
 WINDOW = 8192
 STEP = WINDOW // 2
-# A lost echo is looked for this near to its last lag in every window, and this far in a few.
-_NEAR_REACH, _FAR_REACH = 3 * RATE // 2, 600 * RATE
+# A lost echo is looked for this near to its last lag in every window: 1.5 s.
+_NEAR_REACH = 3 * RATE // 2
+# In a few windows it is looked for this far, in case the microphone's recorder paused.
+_WIDEST_REACH = 600 * RATE
 # This keeps the FFT, and so the memory, at one size.
 _LAGS_AT_ONCE = 2**19 - 2 * WINDOW
 
-# Scores, in standard deviations. Among a million lags chance seldom passes 6; a real echo has 6 to 35.
-CLEAR_SCORE, FOUND_SCORE, _FOLLOWED_SCORE, CHANCE_SCORE = 12.0, 6.5, 4.5, 4.0
+# Scores are in standard deviations, and a real echo has 6 to 35. This one needs no matched filter.
+CLEAR_SCORE = 12.0
+# Among a million lags, chance seldom passes 6.
+FOUND_SCORE = 6.5
+# Less is enough at a lag that is already known.
+_FOLLOWED_SCORE = 4.5
+# Only what exceeds this counts towards a run's support.
+CHANCE_SCORE = 4.0
 # A run becomes the one to follow at this support: one clear window, or a few faint ones.
 _TRUSTED_SUPPORT = 8.0
-# The repeats of a loop score within this share of each other.
-_EQUAL_SHARE = 0.8
+# The repeats of a loop score within this ratio of each other.
+_EQUAL_SCORE_RATIO = 0.8
 
+# A talker or a laptop that moves a little changes the lag by less.
 SAME_LAG = 0.0015 * RATE
-"""A talker or a laptop that moves a little changes the lag by less."""
+# A lag is followed through this much clock drift: 300 ppm.
 _WORST_DRIFT = 300e-6
 # After a short skip the old lag lies in the reverberation of the new one, and still scores. So a lag is given
-# up if its score is under this share of a rival's within this reach.
-_RIVAL_SHARE, _RIVAL_REACH = 0.6, RATE // 20
+# up if its score is under this ratio of a rival's.
+_RIVAL_SCORE_RATIO = 0.6
+# Rivals are looked for within 50 ms.
+_RIVAL_REACH = RATE // 20
 # 20 s, which is longer than most turns in a conversation.
 _LOOK_AHEAD_WINDOWS = 40
-# Beside the current run, this many others are followed, until they have been missing for 5 s.
-_RECENT_RUNS, _RECENT_WINDOWS = 3, 10
+# Beside the current run, this many others are followed.
+_RECENT_RUNS = 3
+# They are dropped once they have been missing for 5 s.
+_RECENT_WINDOWS = 10
 
 
 class Anchor(NamedTuple):
@@ -83,7 +97,7 @@ class Run:
 
 def track(mic: Signal, reference: Signal, excluded: Sequence[LagRange], within: LagRange) -> list[Run]:
     """Every run that was seen, true or not. `chaining` chooses among them."""
-    tracker = _Tracker(mic, reference, excluded, within)
+    tracker = _LagTracker(mic, reference, excluded, within)
     for start in range(0, max(len(mic) - STEP, 1), STEP):
         tracker.visit(start)
     return tracker.runs
@@ -95,12 +109,12 @@ def follow(known: Anchor, heard: np.ndarray, start: int, reference: Signal) -> A
     lowest = round(known.lag) - reach
     score = scores(heard, start, reference, lowest, lowest + 2 * reach)
     peak = _RIVAL_REACH + int(score[_RIVAL_REACH:-_RIVAL_REACH].argmax())
-    if score[peak] < max(_FOLLOWED_SCORE, _RIVAL_SHARE * score.max()):
+    if score[peak] < max(_FOLLOWED_SCORE, _RIVAL_SCORE_RATIO * score.max()):
         return None
     return Anchor(start, lowest + peak_position(score, peak), float(score[peak]))
 
 
-class _Tracker:
+class _LagTracker:
     def __init__(
         self, mic: Signal, reference: Signal, excluded: Sequence[LagRange], within: LagRange
     ) -> None:
@@ -157,7 +171,9 @@ class _Tracker:
 
         # Looped sound matches at every repeat, so take the one that implies the shortest skip.
         strongest = max(peak.score for peak in peaks)
-        return min((peak for peak in peaks if peak.score >= _EQUAL_SHARE * strongest), key=implausibility)
+        return min(
+            (peak for peak in peaks if peak.score >= _EQUAL_SCORE_RATIO * strongest), key=implausibility
+        )
 
     def _reach_due(self, start: int) -> int:
         """How far to search in this window, if at all. Wide searches grow rarer while they find nothing."""
@@ -166,7 +182,7 @@ class _Tracker:
         self._lost_windows = lost = self._lost_windows + 1
         if lost % (2 if lost <= 24 else 8 if lost <= 240 else 32):
             return 0
-        return _FAR_REACH if self._current and lost in (4, 8, 16, 32, 64, 128, 256) else REACH
+        return _WIDEST_REACH if self._current and lost in (4, 8, 16, 32, 64, 128, 256) else REACH
 
     def _lag_returns(self, start: int) -> bool:
         """Whether the same lag is seen again soon. Then this is a pause in the echo, and no skip."""
@@ -187,7 +203,7 @@ class _Tracker:
             score = scores(heard, start, self._reference, lowest, highest)
             for low, high in self._excluded:
                 score[max(low - lowest, 0) : max(high - lowest, 0)] = 0
-            least = max(least, _EQUAL_SHARE * score.max())
+            least = max(least, _EQUAL_SCORE_RATIO * score.max())
             while score[peak := int(score.argmax())] >= least:
                 if is_sustained(heard, start, self._reference, lowest + peak):
                     yield Anchor(start, lowest + peak_position(score, peak), float(score[peak]))

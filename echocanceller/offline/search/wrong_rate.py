@@ -21,12 +21,17 @@ SPEEDS = sorted(
     | {Fraction(*rates) for rates in permutations((44100, 96000))}
     | {speed**power for speed in _VIDEO for power in (1, -1)}
 )
+# For a clock at no usual rate, in steps of 0.05%.
 _ODD_SPEEDS = np.geomspace(0.8, 1.25, 900)
+# Those are tried on the level envelope of this much of the microphone.
 _ENVELOPE_SPAN = 30 * RATE
 # The best of the odd speeds counts if it matches this much better than their median.
 _LEAST_ENVELOPE_PEAK = 1.6
+# How far apart the recorders may have started, for the rarer speeds.
 _SHORT_REACH = 5 * RATE
+# The usual speeds are tried on this many blocks of the microphone.
 _EXCERPTS = 3
+# Those blocks are taken from the first two minutes.
 _SEARCHED = 120 * RATE
 # A match of this strength is ten times what chance reaches, so nothing else is tried.
 _CERTAIN_STRENGTH = 10.0

@@ -15,7 +15,7 @@ _DEAD_POWER = 1e-3
 _INVERTED_CORRELATION = -0.3
 # |Σx|² / Σ|x|² is 1 for unrelated channels and more for alike ones. Well under 1, they cancel.
 _CANCELLING_RATIO = 0.4
-_MOST_CANCELLED_SHARE = 0.05
+_MOST_CANCELLED_FRACTION = 0.05
 
 
 def mic_mix(
@@ -43,7 +43,7 @@ def mic_mix(
     signs = np.where(correlations < _INVERTED_CORRELATION, -1.0, 1.0) * (powers >= _DEAD_POWER * powers.max())
     signs *= signs[np.flatnonzero(signs)[0]]  # The first channel keeps its polarity.
 
-    if _cancelled_share(reading, signs) > _MOST_CANCELLED_SHARE:
+    if _cancelled_fraction(reading, signs) > _MOST_CANCELLED_FRACTION:
         mix[picked[loudest]] = 1
         return mix, (
             f"The microphone's {len(picked)} channels would partly cancel each other in a mix, "
@@ -60,7 +60,7 @@ def mic_mix(
     return mix, note
 
 
-def _cancelled_share(reading: Reading, signs: np.ndarray) -> float:
+def _cancelled_fraction(reading: Reading, signs: np.ndarray) -> float:
     """Of the sound, the part that the mix would lose, as spaced microphones do in some bands."""
     lost = total = 0.0
     for spectra in _spectra(reading):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from echocanceller.errors import InputError
-from echocanceller.offline.tracks.content import Content, survey_content
+from echocanceller.offline.tracks.content import TrackContent, survey_content
 from echocanceller.offline.tracks.source import Track
 
 # Tried in this order, so that "Mic + Desktop" is a mix and "Voice chat" is no microphone.
@@ -108,7 +108,7 @@ def _notes(
     return roles_note(mic, reference, why, titles), *rest
 
 
-def _blame_mix(content: Content, first: int, second: int) -> dict[int, str]:
+def _blame_mix(content: TrackContent, first: int, second: int) -> dict[int, str]:
     part, mix = sorted((first, second), key=lambda number: content.covariance[number, number])
     return {mix: f"a mix that holds track {part + 1}"}
 

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from echocanceller.engine.samples import to_engine
-from echocanceller.files.reading import BLOCK_FRAMES, SoundReader
+from echocanceller.files.blocks import BLOCK_FRAMES
+from echocanceller.files.reading import SoundReader
 
 
 @dataclass(frozen=True)

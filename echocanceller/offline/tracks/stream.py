@@ -6,9 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from echocanceller.files.reading import BLOCK_FRAMES
-from echocanceller.files.resampling import resampled
-from echocanceller.offline.search.timing import Edit
+from echocanceller.files.blocks import resampled, silence
+from echocanceller.offline.search.timing import ReferenceEdit
 from echocanceller.offline.tracks.source import Track
 
 
@@ -21,7 +20,7 @@ class Reading:
     """Of shape (the track's channels, the channels wanted)."""
     rate_hz: float
     """The rate that it is taken to have, whatever its header says."""
-    edits: Sequence[Edit] = ()
+    edits: Sequence[ReferenceEdit] = ()
     shift_s: float = 0.0
     """After the edits. If positive, silence goes before the track; if negative, its beginning is skipped."""
 
@@ -42,7 +41,7 @@ class TrackStream:
         edit_hz = max(reading.rate_hz, sample_rate)
         blocks = _edited(resampled(blocks, reading.rate_hz, edit_hz), reading.edits, edit_hz, channels)
         blocks = resampled(blocks, edit_hz, sample_rate)
-        self._blocks = _edited(blocks, [Edit(0, reading.shift_s)], sample_rate, channels)
+        self._blocks = _edited(blocks, [ReferenceEdit(0, reading.shift_s)], sample_rate, channels)
         self._held = np.zeros((0, channels), np.float32)
         self.padded_frames = 0
 
@@ -84,8 +83,9 @@ def _mixed(block: np.ndarray, mix: np.ndarray) -> np.ndarray:
 
 
 def _edited(
-    blocks: Iterable[np.ndarray], edits: Sequence[Edit], rate_hz: float, channels: int
+    blocks: Iterable[np.ndarray], edits: Sequence[ReferenceEdit], rate_hz: float, channels: int
 ) -> Iterator[np.ndarray]:
+    """The blocks with silence put in and sound left out. The edits are in the order of time."""
     pending = [(round(edit.at_s * rate_hz), round(edit.length_s * rate_hz)) for edit in reversed(edits)]
     start = kept_from = 0
     for block in blocks:
@@ -94,8 +94,7 @@ def _edited(
             at, length = pending.pop()
             if kept_from < at:
                 yield block[max(kept_from - start, 0) : at - start]
-            for left in range(length, 0, -BLOCK_FRAMES):
-                yield np.zeros((min(left, BLOCK_FRAMES), channels), np.float32)
+            yield from silence(length, channels)
             kept_from = max(kept_from, at) - min(length, 0)
         if kept_from < end:
             yield block[max(kept_from - start, 0) :]

@@ -1,7 +1,5 @@
-"""Recordings as people make them. The truth is the known skip, rate or voice that each one is made with."""
+"""Skips, drift and wrong rates. The truth is what each recording was made with."""
 
-import logging
-import re
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -11,58 +9,15 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from scipy.signal import butter, sosfilt
 
-from echocanceller import InputError, cancel, load_config
+from echocanceller import cancel, load_config
 from echocanceller.offline.alignment import align
-from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.offline.pairs import Pair
-from echocanceller.offline.search.timing import Echo, Edit, Timing
-from echocanceller.offline.tracks.source import ArrayTrack, Track
-from echocanceller.simulation.rooms import convolve, room_response
-from echocanceller.simulation.speech import load_speech
-from tests.engine.calls import ratio_db, voice_db
-
-RATE = 16000
-FAR, NEAR = (load_speech(voice, RATE, 16) for voice in ("far", "near"))
-
-
-def aligned(mic, reference):
-    tracks = (
-        ArrayTrack(Path(name), samples=samples.reshape(len(samples), -1), sample_rate=RATE)
-        for name, samples in (("mic", mic), ("reference", reference))
-    )
-    return align(Pair("test", *tracks), load_config())
-
-
-def within(spans, length):
-    time_s = np.arange(length) / RATE
-    return np.any([(start <= time_s) & (time_s < start + length_s) for start, length_s in spans], axis=0)
-
-
-def without(sound, *spans):
-    return sound[~within(spans, len(sound))]
-
-
-def muted(sound, *spans):
-    return sound * ~within(spans, len(sound))
-
-
-def later(sound, delay_s):
-    return np.r_[np.zeros(round(delay_s * RATE), np.float32), sound]
-
-
-def noise(length=None, level=1e-4, seed=1):
-    return np.random.default_rng(seed).normal(0, level, length or len(FAR)).astype(np.float32)
-
-
-def melody(seconds):
-    """Plucked notes on a beat, from a scale of five, so that every note comes back."""
-    random, time_s = np.random.default_rng(2), np.arange(RATE // 4) / RATE
-    pitches_hz = 220 * 2 ** (random.choice([0, 3, 5, 7, 10], 4 * seconds) / 12)
-    notes = [sum(np.sin(2 * np.pi * k * hz * time_s) / k for k in range(1, 9)) for hz in pitches_hz]
-    return np.concatenate([0.05 * note * np.exp(-8 * time_s) for note in notes]).astype(np.float32)
-
+from echocanceller.offline.search.timing import Echo, ReferenceEdit, Timing
+from echocanceller.offline.tracks.source import Track
+from echocanceller.simulation.rooms import convolve
+from tests.engine.calls import ratio_db
+from tests.offline.takes import FAR, NEAR, RATE, aligned, later, melody, muted, noise, within, without
 
 SKIPS = {
     "two long": [(3, 2), (9, 3)],
@@ -84,26 +39,6 @@ def test_a_microphone_that_skips_in_the_middle_of_words(room, spans):
     lengths_s = [-edit.length_s for edit in aligned(mic, FAR).timing.edits]
     assert lengths_s == pytest.approx([length_s for start, length_s in spans if start], abs=1e-4)
     assert ratio_db(mic, cancel(mic, FAR, RATE)) > 30
-
-
-def ending_in_mid_word(sound):
-    energies = np.convolve(sound[5 * RATE : 9 * RATE] ** 2, np.ones(RATE // 3), "valid")
-    return sound[: 5 * RATE + int(energies.argmax()) + RATE // 3]
-
-
-@pytest.mark.parametrize(("late_s", "short_s"), [(0, 0.1), (0, 0.2), (0.12, 0), (0.1, 0.05)])
-def test_echo_that_outlasts_the_reference_by_a_moment_is_not_let_through(room, late_s, short_s):
-    far = ending_in_mid_word(FAR)
-    mic, last = room(far), slice(-RATE // 4, None)
-    out = cancel(mic, later(far, late_s)[: len(far) - round(short_s * RATE)], RATE)
-    assert ratio_db(mic[last], out[last]) > 35
-
-
-def test_a_voice_that_outlasts_the_reference_is_kept(room):
-    far = ending_in_mid_word(FAR)
-    near, last = np.r_[np.zeros(len(far) - RATE), ending_in_mid_word(NEAR)[-RATE:]], slice(-RATE // 20, None)
-    out = cancel(room(far) / 10 + near, far[: -RATE // 8], RATE)
-    assert abs(ratio_db(near[last], out[last])) < 3
 
 
 def test_skips_longer_than_the_search_for_an_offset(room):
@@ -181,78 +116,13 @@ def test_a_large_correction_must_help_the_filter(room, kind):
     mic = room(reference)
     if kind == "a true skip":
         mic = without(mic, (10, 5))
-    large = Timing(Echo(0.06, 0.06, 0.06, 0.0), [Edit(0.5, -5)] if kind == "a repeat" else [Edit(10, -5)])
+    large = Timing(
+        Echo(0.06, 0.06, 0.06, 0.0),
+        [ReferenceEdit(0.5, -5)] if kind == "a repeat" else [ReferenceEdit(10, -5)],
+    )
     offered = replace(large, simpler=replace(large, edits=[]))
     with patch("echocanceller.offline.alignment.find_timing", return_value=offered):
         assert len(aligned(mic, reference).timing.edits) == (kind == "a true skip")
-
-
-def test_a_path_that_rings_before_its_peak_is_no_swap_if_the_microphone_has_a_voice_of_its_own():
-    path = room_response(RATE, seed=3, delay_ms=0, rt60_s=0.15)[: RATE // 16][::-1]
-    played = muted(FAR, (0, 3), (9, 3))
-    result = aligned(0.3 * convolve(played, path.copy()) + NEAR - muted(NEAR, (0, 3), (9, 3)), played)
-    assert result.timing.echo and (result.notes, result.warnings) == ([], [])
-
-
-def telephone(sound):
-    return sosfilt(butter(4, [300, 3400], "band", fs=RATE, output="sos"), sound)
-
-
-@pytest.mark.parametrize(
-    "way_back",
-    [
-        "copy",
-        "loud and slow",
-        "telephone",
-        "far room",
-        "jitter",
-        "over the far end",
-        "alone",
-        "louder",
-        "recorded early",
-    ],
-)
-def test_a_voice_that_is_sent_back_is_kept_whole(room, caplog, way_back):
-    near, far = muted(NEAR, (10, 6)), muted(FAR, (0, 10))
-    back = {
-        "loud and slow": later(near, 1),
-        "louder": 2 * later(near, 0.25),
-        "telephone": telephone(later(near, 0.3)),
-        "far room": room(later(near, 0.3)),
-        "jitter": 0.3 * np.r_[later(near, 0.25)[: 5 * RATE], later(near, 0.31)[5 * RATE :]],
-    }.get(way_back, 0.3 * later(near, 0.25))
-    reference = back[: len(far)] + {"over the far end": FAR, "alone": 0}.get(way_back, far)
-    out = cancel(near + noise(), reference[RATE // 2 * (way_back == "recorded early") :], RATE)
-    assert voice_db(near, out) > 25
-    assert "kept" in caplog.text
-
-
-def test_a_long_headset_call_raises_no_alarm(caplog):
-    near = load_speech("near", RATE, 45)
-    cancel(near + noise(len(near)), 0.3 * later(near, 0.25), RATE)
-    assert [record.name for record in caplog.records] == ["echocanceller"]
-
-
-def test_with_loudspeakers_the_echo_is_removed_and_the_voice_sent_back_is_not(room):
-    near = muted(NEAR, (10, 6))
-    reference = muted(FAR, (0, 10)) + 0.3 * later(near, 0.25)[: len(near)]
-    mic = near + room(reference)
-    out = cancel(mic, reference, RATE)
-    assert voice_db(near, out, 3, 10) > 12
-    assert ratio_db(mic, out, 12) > 30
-
-
-@pytest.mark.parametrize("late_s", [0.12, 0.3, 4])
-@pytest.mark.parametrize("path", ["room", "dry", "muted for a while"])
-def test_a_reference_that_is_really_late_is_lined_up(room, caplog, late_s, path):
-    played = FAR[: 8 * RATE]
-    mic = 0.4 * later(played, 0.06)[: len(played)] + noise(len(played)) if path == "dry" else room(played)
-    mic = muted(mic, (2, 3)) + noise(len(mic)) if path == "muted for a while" else mic
-    assert ratio_db(mic, cancel(mic, later(played, late_s), RATE), 6) > 30
-    (record,) = caplog.records
-    assert (record.name, record.levelno) == ("echocanceller", logging.WARNING)
-    (shift_s,) = re.findall(r"[-+][\d.]+", record.message)
-    assert float(shift_s) == pytest.approx(0.01 - late_s, abs=0.005) and "started after" in record.message
 
 
 def test_a_reference_that_drifts_behind_its_echo(room):
@@ -279,42 +149,6 @@ def test_the_file_with_the_wrong_header_is_named_and_corrected(cli, call, remove
     info = soundfile.info("out.wav")
     assert (info.frames, info.duration) == (soundfile.info("microphone.wav").frames, 6)
     assert removed_db("microphone.wav", "out.wav") > 25
-
-
-def test_cancel_changes_nothing_in_a_tidy_pair_and_says_nothing(call, caplog):
-    mic, reference = call.mic.copy(), call.reference.copy()
-    assert np.array_equal(cancel(mic, reference, RATE), cancel_as_given(mic, reference, RATE))
-    assert np.array_equal(mic, call.mic) and np.array_equal(reference, call.reference)
-    assert not caplog.records
-
-
-def test_cancel_takes_a_presets_name_or_a_path(call):
-    Path("mine.yaml").write_text("filter: {algorithm: nlms}")
-    signals = call.mic[:RATE], call.reference[:RATE], RATE
-    for source in ("nlms", Path("mine.yaml")):
-        assert np.array_equal(cancel(*signals, source), cancel(*signals, load_config(source)))
-        assert not np.array_equal(cancel(*signals, source), cancel(*signals))
-
-
-def test_a_fixed_delay_turns_the_search_off(call):
-    config, reference = load_config(None, {"delay.fixed_ms": 60}), later(call.reference, 1)
-    assert np.array_equal(*(run(call.mic, reference, RATE, config) for run in (cancel, cancel_as_given)))
-
-
-@pytest.mark.parametrize("length", [0, 1, 129, 8001])
-@pytest.mark.parametrize("value", [0, 1e30, np.nan])
-def test_cancel_takes_any_length_and_value(length, value):
-    odd = noise(9000, 0.1)
-    odd[::7] = value
-    for mic, reference in ((odd[:length], odd), (odd, odd[:length]), (np.c_[odd, odd][:length], odd)):
-        out = cancel(mic, reference, RATE)
-        assert out.shape == (len(mic),) and np.isfinite(out).all()
-
-
-@pytest.mark.parametrize("mic", [np.zeros((2, 900)), np.zeros((9, 1, 1)), np.zeros(9, np.int32), b"ab", 0.5])
-def test_cancel_refuses_what_is_no_signal(mic):
-    with pytest.raises(InputError, match=r"^mic "):
-        cancel(mic, np.zeros(900), RATE)
 
 
 def test_the_searchs_memory_does_not_grow_with_length(room, monkeypatch):

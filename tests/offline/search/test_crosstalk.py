@@ -8,7 +8,7 @@ from echocanceller import cancel
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 from tests.engine.calls import ratio_db, voice_db
-from tests.offline.test_replay_takes import RATE, aligned, later, muted, noise, telephone, within
+from tests.offline.takes import RATE, aligned, later, muted, noise, telephone, within
 
 SECONDS = 20
 # The first talks in 0-6 and 10-16 s, and the second in 5-11 and 15-20 s.

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from echocanceller.offline.search.timing import Edit
+from echocanceller.offline.search.timing import ReferenceEdit
 from echocanceller.offline.search.wrong_rate import usual_rate
 from echocanceller.offline.tracks.source import Track
 
-_LARGEST_CLOCK_ERROR = 0.005
+_LARGEST_CLOCK_ERROR = 0.005  # A larger error of speed is a wrong rate in the header.
 
 SWAPPED = (
     "The inputs look swapped: the reference holds an echo of the microphone. The microphone comes first, "
@@ -59,7 +59,7 @@ def wrong_reference_rate(stated_hz: float, speed: float, other_mic_hz: int | Non
     )
 
 
-def skips(edits: Sequence[Edit]) -> str:
+def skips(edits: Sequence[ReferenceEdit]) -> str:
     lacks = []
     for role, sign in (("reference", 1), ("microphone", -1)):
         if lengths_s := [abs(edit.length_s) for edit in edits if edit.length_s * sign > 0]:
