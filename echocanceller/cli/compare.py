@@ -228,5 +228,5 @@ def _draw(comparison: "Comparison", plot: Path | None, report: Path | None) -> N
     if plot:
         save_figure(figure, plot)
     if report:
+        say(f"Writing {report}, with sound to listen to.")
         write_comparison(report, comparison, figure)
-        say(f"The report is in {report}")

@@ -10,7 +10,7 @@ from echocanceller.config.loading import dump_config, presets
 from echocanceller.config.schema import SETTINGS, value_text, values_of
 from echocanceller.config.settings import Config
 
-PAGE_HEAD = """\
+_PAGE_HEAD = """\
 # Settings
 
 Every setting, generated from the code by `make docs`. [Tuning](tuning.md) says how to set them, and which
@@ -24,6 +24,7 @@ def commented_yaml(config: Config) -> str:
     for line in dump_config(config).splitlines():
         name = line.strip().partition(":")[0]
         indent = line[: line.index(name)]
+        # The path to this line's key. Each level is indented by two spaces.
         sections[len(indent) // 2 :] = [name]
         if not indent:
             lines.append("")
@@ -37,7 +38,7 @@ def commented_yaml(config: Config) -> str:
 
 
 def reference_page() -> str:
-    lines, defaults = [PAGE_HEAD], values_of(Config())
+    lines, defaults = [_PAGE_HEAD], values_of(Config())
     for section, keys in itertools.groupby(SETTINGS, lambda key: key.partition(".")[0]):
         lines += ["", f"## {section}", "", "| Key | Default | Takes | Meaning |", "|---|---|---|---|"]
         for key in keys:

@@ -86,15 +86,15 @@ def split_assignment(assignment: str, option: str) -> tuple[str, str]:
     return key.strip(), value
 
 
-class _Notices(logging.Handler):
+class _NoticeHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())
 
 
 def announce_compiling() -> None:
-    """Show the library's word that it is compiling. Call before the first canceller is made."""
+    """Shows the library's notice that it is compiling. Call before the first canceller is made."""
     logger = logging.getLogger("echocanceller.compile")
-    logger.handlers, logger.propagate = [_Notices()], False
+    logger.handlers, logger.propagate = [_NoticeHandler()], False
     logger.setLevel(logging.WARNING)
 
 
@@ -116,7 +116,7 @@ def _library_warnings_withheld() -> Iterator[None]:
 
 def announce_problems() -> None:
     """For a command that has no dashboard or summary to show them in."""
-    logging.getLogger("echocanceller.problem").addHandler(_Notices())
+    logging.getLogger("echocanceller.problem").addHandler(_NoticeHandler())
 
 
 def with_exit_status(command: Callable[Arguments, None]) -> Callable[Arguments, None]:

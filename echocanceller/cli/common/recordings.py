@@ -1,4 +1,4 @@
-"""What `replay` and `compare` share: the arguments that name recordings, and how a run over them ends."""
+"""For commands on recordings: the arguments that name them, and how a run over them ends."""
 
 from collections.abc import Iterable
 from importlib.util import find_spec

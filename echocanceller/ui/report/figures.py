@@ -12,16 +12,16 @@ from echocanceller.files.whole_files import whole_file
 from echocanceller.ui.terminal.messages import plain
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-    "#777777",
-)
-DPI = 110
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
+SKY = "#56b4e9"
+GREY = "#777777"
+
+# A figure 12 inches wide then fills the report's column.
+_DPI = 110
 
 DRAWING = threading.RLock()
 """matplotlib is not thread-safe, and a folder's pairs finish on many threads."""
@@ -42,7 +42,7 @@ def render(figure: Figure, file_format: str) -> bytes:
     data = io.BytesIO()
     with DRAWING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(data, format=file_format, dpi=DPI)
+        figure.savefig(data, format=file_format, dpi=_DPI)
     return data.getvalue()
 
 

@@ -28,6 +28,7 @@ COLUMNS = {
 _JSON_FIGURES = (*(name for name, _ in COLUMNS.values()), "mic_to_output_db")
 # A difference that would be shown as 0.0.
 _NEGLIGIBLE_DB = 0.05
+# Sentences are wrapped to fit a terminal of 80 columns.
 _LINE_WIDTH = 79
 
 
@@ -71,8 +72,8 @@ def verdict(comparison: Comparison) -> str:
         words = f"{best.name} wins. {words}"
     else:
         words = (
-            f"No clear winner: {best.name} leads by {lead.points:.2f}, and chance could give "
-            f"{lead.margin:.2f}. {words}"
+            f"No clear winner: {best.name} leads by {lead.points:.2f}, within the "
+            f"{lead.margin:.2f} allowed for chance. {words}"
         )
     deepest = max(comparison.ranking, key=lambda entry: entry.mean("echo_db"))
     if deepest not in (best, second) and deepest.mean("voice_db") < best.mean("voice_db"):
@@ -165,7 +166,7 @@ def tuning_verdict(tuning: Tuning) -> str:
         words = "The change beats the start." if tuning.beats_start else "Nothing beats the start."
         words += (
             f" On sound that it was not tuned on, the change {contrast}. It scores {lead.points:+.2f}, "
-            f"where chance could give {lead.margin:.2f}."
+            f"and {lead.margin:.2f} is allowed for chance."
         )
         if lead.is_clear and not tuning.beats_start:
             words += " That costs too much of the voice."
