@@ -59,7 +59,7 @@ class Ear:
 def delay_ms(raw: Ear, clean: Ear, since_s: float) -> float:
     """How much later a voice arrived at the one ear than at the other, by their envelopes to the millisecond.
 
-    Waveforms would not match, since a relay between two clocks stretches them a little.
+    Waveforms would not match, since resampling between two clocks stretches them a little.
     """
     (first, first_s), (second, second_s) = raw.since(since_s), clean.since(since_s)
     step = RATE // 1000

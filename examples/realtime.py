@@ -6,6 +6,7 @@ It needs `pip install websockets`. The key, if the service wants one, is read fr
 import argparse
 import asyncio
 import base64
+import collections
 import contextlib
 import json
 import os
@@ -26,25 +27,48 @@ async def send_microphone(session, socket):
         )
 
 
-async def play_answers(session, socket):
-    answer, received_s, interrupted = None, 0.0, None
-    async for message in socket:
-        event = json.loads(message)
-        if event["type"] == "response.output_audio.delta" and event["item_id"] != interrupted:
-            if event["item_id"] != answer:
-                answer, received_s = event["item_id"], 0.0
-            pcm = base64.b64decode(event["delta"])
-            received_s += len(pcm) / 2 / RATE
-            await asyncio.to_thread(session.play, pcm)  # It waits while a minute is queued.
-        elif event["type"] == "input_audio_buffer.speech_started" and session.queued_s:
-            heard_ms = max(round(1000 * (received_s - session.queued_s)), 0)
-            session.stop_playback()
-            interrupted = answer
-            # The model must know how much of its answer was heard.
-            cut = {"item_id": answer, "content_index": 0, "audio_end_ms": heard_ms}
-            await socket.send(json.dumps({"type": "conversation.item.truncate", **cut}))
-        elif event["type"] == "error":
-            raise SystemExit(f"The service says: {event['error']['message']}")
+class Answers:
+    """Plays the service's answers, and tells it how much was heard of those that the user interrupts."""
+
+    def __init__(self, session):
+        self.session = session
+        self.chunks = asyncio.Queue()  # (item, PCM), with None for the PCM at an item's end.
+        self.unfinished = set()  # Items whose end the session has not been given yet.
+        self.interrupted = collections.deque(maxlen=100)
+
+    async def receive(self, socket):
+        async for message in socket:
+            event = json.loads(message)
+            kind, item = event["type"], event.get("item_id")
+            if kind == "response.output_audio.delta" and item not in self.interrupted:
+                self.unfinished.add(item)
+                self.chunks.put_nowait((item, base64.b64decode(event["delta"])))
+            elif kind == "response.output_audio.done":
+                self.chunks.put_nowait((item, None))
+            elif kind == "input_audio_buffer.speech_started":
+                for item, heard_s in self.interrupt().items():
+                    cut = {"item_id": item, "content_index": 0, "audio_end_ms": int(1000 * heard_s)}
+                    await socket.send(json.dumps({"type": "conversation.item.truncate", **cut}))
+            elif kind == "error":
+                raise SystemExit(f"The service says: {event['error']['message']}")
+
+    def interrupt(self):
+        cut = self.session.stop_playback()
+        # An answer that is still arriving is cut too, even if all that has come of it has been played.
+        cut |= {item: self.session.heard_s(item) for item in self.unfinished}
+        self.unfinished.clear()
+        self.interrupted.extend(cut)
+        return cut
+
+    async def play(self):
+        while True:
+            item, pcm = await self.chunks.get()
+            while self.session.queued_s > 10:  # Waiting in `play` would hold up a barge-in.
+                await asyncio.sleep(0.1)
+            if pcm is None:
+                self.unfinished.discard(item)
+            elif item not in self.interrupted:
+                self.session.play(pcm, item=item)
 
 
 async def main(url, buffer_ms):
@@ -54,7 +78,9 @@ async def main(url, buffer_ms):
         connect(url, additional_headers={"Authorization": f"Bearer {key}"} if key else None) as socket,
     ):
         print("Listening. Speak, or press Ctrl-C.", flush=True)
-        tasks = [asyncio.create_task(job(session, socket)) for job in (send_microphone, play_answers)]
+        answers = Answers(session)
+        jobs = send_microphone(session, socket), answers.receive(socket), answers.play()
+        tasks = [asyncio.create_task(job) for job in jobs]
         done, running = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in running:
             task.cancel()

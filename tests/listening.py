@@ -24,7 +24,7 @@ def recorded_s(folder):
 def find_voice(heard, voice, rate):
     """Where `voice` fits best by its loudness over time: the start in seconds, the correlation, and the gain.
 
-    Waveforms would not match, since a relay between two clocks stretches them a little.
+    Waveforms would not match, since resampling between two clocks stretches them a little.
     """
     step = rate // 200
 

@@ -1,4 +1,4 @@
-"""What is known of one audio device."""
+"""What is known of one audio device, and the roles that it can have."""
 
 import re
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Literal
 
 Direction = Literal["input", "output"]
+Role = Literal["mic", "reference", "speaker", "send"]
+"""`reference` is an input that carries the far end, and `send` an output for the cleaned voice."""
 
 _WORN = re.compile(r"head(phone|set)|airpods|ear(bud|phone)", re.IGNORECASE)
 _IN_THE_ROOM = re.compile(r"speaker|line.?out", re.IGNORECASE)
@@ -57,7 +59,7 @@ class Device:
     def headphones(self) -> bool:
         """Whether it is known to be worn. A jack shared with speakers is not, unless its port says so."""
         role, _, product = self.name.partition("(")
-        # The surest witness comes first: a USB headset's port, or its role on Windows, is often "Speaker".
+        # The surest field comes first: a USB headset's port, or its role on Windows, is often "Speaker".
         for words in (self.form_factor, self.port, product, role):
             if _IN_THE_ROOM.search(words):
                 return False

@@ -1,21 +1,22 @@
 """One direction of one device, once it is open, and what a driver of such streams must do."""
 
-import itertools
-import os
 from typing import Any, Protocol
 
 from echocanceller.audio.buffers.device_buffers import create_capture, create_playback
-from echocanceller.audio.device import Device
+from echocanceller.audio.device import Device, Role
 from echocanceller.jit.handle import Handle
 
-BLOCK_S = 0.01
-
-_numbers = itertools.count()
-
-
-def new_tag() -> str:
-    """Tells a stream from all others on the sound server."""
-    return f"{os.getpid()}-{next(_numbers)}"
+BLOCK_S = 0.01  # The period that each device is asked for.
+MIC, REFERENCE, SPEAKER, SEND = range(4)
+PORTS: dict[Role, int] = {"mic": MIC, "reference": REFERENCE, "speaker": SPEAKER, "send": SEND}
+"""Compiled code knows each role by a number."""
+STREAM_NAMES: dict[Role, str] = {
+    "mic": "microphone",
+    "reference": "reference",
+    "speaker": "speaker",
+    "send": "voice",
+}
+"""As a desktop's mixer shows them, after "echocanceller"."""
 
 
 class Stream:
@@ -30,7 +31,7 @@ class Stream:
 
 
 class Driver(Protocol):
-    """Opens a connection's streams, and moves their audio through its circuit on threads without Python."""
+    """Opens streams, and moves their audio through a graph on threads that run no Python."""
 
     error: Exception | None
     reference_lead_s: float
@@ -38,9 +39,10 @@ class Driver(Protocol):
     recorded_reference_lead_s: float
     """The same if it is recorded. The microphone is then held back by this much."""
 
-    def open(self, device: Device, role: int, name: str, channels: int) -> Stream: ...
+    def open(self, device: Device, role: Role, channels: int, is_movable: bool = False) -> Stream:
+        """It moves no audio before `start`. The user may move it to another device if it `is_movable`."""
 
-    def start(self, circuit: Handle) -> None: ...
+    def start(self, graph: Handle) -> None: ...
 
     @property
     def threads(self) -> list[int]:
@@ -49,11 +51,5 @@ class Driver(Protocol):
     @property
     def advice(self) -> str:
         """What the user should change in the system's settings for the microphone, if anything."""
-
-    @property
-    def resting(self) -> bool: ...
-
-    def rest(self, wanted: bool, quiet_since_s: float) -> None:
-        """Pause the speaker, unless the far input has carried sound since then; or resume."""
 
     def close(self) -> None: ...

@@ -46,6 +46,7 @@ def doctor(
     The exit status is 1 if the microphone heard nothing of the test, unless it played on headphones.
     """
     from echocanceller.audio.portaudio.library import alsa_silenced
+    from echocanceller.audio.priority import limit_real_time
     from echocanceller.audio.pulse import virtual
     from echocanceller.audio.routing.planning import DeviceRequest, plan_route, session_rate
     from echocanceller.doctor.advice import (
@@ -71,6 +72,7 @@ def doctor(
             )
         rate = session_rate(route.mic)
         say("Playing three rising tones, as loud as speech. Please keep quiet for ten seconds.")
+        limit_real_time()
         recording = record_probe(route, rate)
     found = analyse(recording.mic, recording.played, rate)
     findings = diagnose(found, route.mic, route.speaker, recording.has_dropouts, sys.platform)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Only a backlog fills a read of this size: it returns with whatever has come.
 _LONGEST_READ_BYTES = 16384
+# The first bytes of sound files, which must not be taken for samples.
 _FILE_SIGNATURES = {b"RIFF": "WAV", b"RF64": "WAV", b"fLaC": "FLAC", b"OggS": "Ogg", b"FORM": "AIFF"}
 
 

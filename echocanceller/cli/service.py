@@ -36,7 +36,7 @@ app = typer.Typer(
 MakeDefaultOption = Annotated[
     bool, typer.Option("--make-default", help="Make the Echo Canceller devices the defaults while it runs.")
 ]
-_RECORDING_CHECK_S = 0.25
+_RECORDING_CHECK_S = 0.25  # Between two questions about a recording.
 
 
 class Switch(StrEnum):
@@ -84,10 +84,9 @@ def install(
 def show_status(
     as_json: Annotated[bool, typer.Option("--json", help="Print it as one JSON object.")] = False,
 ) -> None:
-    """Say whether echo is being removed now, or why not. Exit status 1 unless the service is well."""
+    """Say whether echo is being removed now, or why not. Exit status 1 unless all is well."""
     from echocanceller.live.service import status
 
-    systemd.require_systemd()
     now = status.current()
     print(json.dumps(now._asdict()) if as_json else "\n".join(map(plain, now.message.split("\n"))))
     if now.state not in ("removing", "idle", "starting"):
@@ -145,7 +144,7 @@ def remove() -> None:
 
     systemd.require_systemd()
     was_installed = systemd.remove()
-    status.forget()
+    status.forget_failure()
     with contextlib.suppress(InputError, RunError):  # The devices are another run's, or there is no server.
         clear_leftovers()
     say("Removed the service." if was_installed else "The service is not installed.")
@@ -164,7 +163,7 @@ def run(
     """What installed units run, so its options must stay."""
     from echocanceller.live.service import status
 
-    status.publish(status.STARTING)
+    status.forget_failure()
     try:
         from echocanceller.audio.routing.planning import DeviceRequest
         from echocanceller.cli.live import run as live
@@ -176,9 +175,9 @@ def run(
             config_file=config_file(config),
             system=True,
             make_default=make_default,
-            reporter=status.Reporter(),
+            is_service=True,
         )
         live.run(request)
     except Exception as error:
-        status.publish(status.failing(error))
+        status.note_failure(error)
         raise

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from echocanceller.audio.device import Device
-from echocanceller.audio.portaudio.permission import permission_advice
+from echocanceller.audio.portaudio.library import permission_advice
 from echocanceller.audio.portaudio.windows import ENHANCEMENTS_ADVICE
 from echocanceller.config.settings import Config
 from echocanceller.doctor.analysis import Measurement

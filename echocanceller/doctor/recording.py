@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.audio.buffers.play_queue import PlayQueue
-from echocanceller.audio.graph.processor import create_pump
-from echocanceller.audio.graph.tap import Tap
+from echocanceller.audio.graph.processor import ProcessedReader, create_processor
 from echocanceller.audio.portaudio.driver import PortAudioDriver
 from echocanceller.audio.routing.route import Route
 from echocanceller.doctor.sweep import probe
 from echocanceller.errors import RunError
+from echocanceller.jit.calls import read_system_time_s
 from echocanceller.jit.locks import Lock
-from echocanceller.live.device_manager import Link
+from echocanceller.live.device_manager import DeviceManager
 from echocanceller.live.graph_controller import compile_streams
 
 _TICK_S = 0.05
@@ -49,24 +49,24 @@ def _record(route: Route, sample_rate: int) -> SweepRecording:
     signal, to_play = probe(sample_rate), PlayQueue(1)
     to_play.put(signal[:, None], sample_rate)
     pairs, frames = [], 0
-    pump = create_pump(sample_rate, 1, Lock().address)
-    tap = Tap(pump)
-    with Link(route, pump) as link:
-        connection = link.connection
-        mishaps = connection.mishaps if connection else 0
-        while connection and connection is link.connection and frames < len(signal):
-            connection.steer()
-            connection.feed(to_play)
-            while stretch := tap.read():
-                pairs.append((stretch.mic, stretch.reference))
-                frames += len(stretch.mic)
+    processor = create_processor(sample_rate, 1, Lock().address)
+    processed = ProcessedReader(processor)
+    with DeviceManager(route, processor, to_play.mixer) as devices:
+        graph = devices.graph
+        losses = graph.losses if graph else 0
+        while graph and graph is devices.graph and frames < len(signal):
+            graph.steer(read_system_time_s())
+            to_play.top_up()
+            while block := processed.read():
+                pairs.append((block.mic, block.reference))
+                frames += len(block.mic)
             time.sleep(_TICK_S)
-        driver = connection.driver if connection else None
-        has_dropouts = connection is not None and connection.mishaps + tap.overruns > mishaps
+        driver = graph.opened.driver if graph else None
+        has_dropouts = graph is not None and graph.losses + processed.overruns > losses
         if frames < len(signal):
             kind = _DropoutError if has_dropouts and isinstance(driver, PortAudioDriver) else RunError
             cause = "Audio keeps dropping out." if has_dropouts else "A device was lost."
-            raise kind(f"The test was cut short. {link.problem or link.error or cause}")
+            raise kind(f"The test was cut short. {devices.problem or devices.error or cause}")
     mic, played = (np.concatenate(blocks) for blocks in zip(*pairs, strict=True))
     raw_mode_refused = isinstance(driver, PortAudioDriver) and driver.raw_mode_refused
     return SweepRecording(np.nan_to_num(mic), played[:, 0], has_dropouts, raw_mode_refused, route.buffer_ms)

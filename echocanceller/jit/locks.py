@@ -17,12 +17,12 @@ _unlock = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("PyThread_release_lock", ctyp
 _lock_within = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_longlong, ctypes.c_int)(
     ("PyThread_acquire_lock_timed", ctypes.pythonapi)
 )
-_FOR_EVER = -1
-# These keep it.
+# This one keeps it.
 _try_lock = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
     ("PyThread_acquire_lock", ctypes.pythonapi)
 )
-_RETRY_S = 0.0005
+_FOR_EVER = -1  # As a timeout.
+_RETRY_S = 0.0005  # Between two tries of `briefly`.
 
 
 class Lock:
@@ -36,7 +36,10 @@ class Lock:
 
     @contextmanager
     def briefly(self) -> Iterator[None]:
-        """For frequent use beside the audio thread. A plain `with` holds the lock while it awaits the GIL."""
+        """For frequent use beside the audio thread. It takes the lock without giving up the GIL.
+
+        A plain `with` must win the GIL back while it holds the lock, and so may hold up the audio.
+        """
         while not _try_lock(self.address, 0):
             time.sleep(_RETRY_S)
         try:
@@ -68,6 +71,6 @@ def release(lock: int) -> None:
 
 @kernel
 def notify(lock: int) -> None:
-    """Wake the thread that waits to acquire it. One thread at a time may notify."""
+    """Use a lock as a semaphore: wake the thread that waits for it. One thread at a time may notify."""
     _acquire(lock, 0)
     _release(lock)

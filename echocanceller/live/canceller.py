@@ -1,41 +1,55 @@
 """A canceller that the audio thread runs, with no Python between the devices and the engine."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from echocanceller.audio.graph.processor import create_pump
-from echocanceller.audio.graph.tap import Stretch
+from echocanceller.audio.graph.processor import ProcessedBlock, create_processor
 from echocanceller.config.settings import Config
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.engine.slips.engine_status import EngineStatus, read_status
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.jit.calls import address_of
 from echocanceller.jit.handle import Handle
 from echocanceller.jit.locks import Lock
 
-# Each takes about 15 MB, at 48 kHz in stereo.
+# The learned rooms that are kept. Each takes about 15 MB, at 48 kHz in stereo.
 _MOST_ROOMS = 6
 
 
-class PumpedCanceller(EchoCanceller):
-    """`pump` runs the engine between `attach` and `detach`. One thread then calls `observe` and `reset`."""
+class LiveCanceller(EchoCanceller):
+    """The audio thread runs the engine, through `processor`,
+    between `attach` and `detach`. One thread then calls `observe` and `reset`."""
 
-    def __init__(self, sample_rate: int, config: ConfigSource, reference_channels: int) -> None:
+    def __init__(
+        self,
+        sample_rate: int,
+        config: ConfigSource,
+        reference_channels: int,
+        name: str | None = None,
+        on_problem: Callable[[Problem], object] | None = None,
+    ) -> None:
+        self.mic_is_cleaned = False
+        """Whether another canceller feeds the microphone. Silence is then its work, and no problem."""
         self._is_attached = False
         self._pair_key: Hashable = None
         self._other_rooms: dict[Hashable, State] = {}
-        super().__init__(sample_rate, config, reference_channels=reference_channels)
+        super().__init__(
+            sample_rate, config, reference_channels=reference_channels, name=name, on_problem=on_problem
+        )
         self.reference_channels = reference_channels
-        self._lock = self._pump_lock = lock = Lock()
-        self.doorbell = Lock()
-        """Released whenever the pump has new frames."""
-        self.pump = create_pump(self.sample_rate, reference_channels, lock.address, self.doorbell.address)
+        self._lock = self._audio_lock = lock = Lock()
+        self.wake_up = Lock()
+        """Released whenever the processor has new frames."""
+        self.processor = create_processor(
+            self.sample_rate, reference_channels, lock.address, self.wake_up.address
+        )
         nothing = np.zeros(0, np.float32)
-        self.pump.now["process"] = address_of(process_chunk, 0, nothing, nothing, nothing)
+        self.processor.now["process"] = address_of(process_chunk, 0, nothing, nothing, nothing)
 
     def attach(self) -> None:
         with self._lock:
@@ -44,7 +58,7 @@ class PumpedCanceller(EchoCanceller):
 
     def detach(self) -> None:
         with self._lock:
-            self._is_attached, self.pump.now["engine"] = False, 0
+            self._is_attached, self.processor.now["engine"] = False, 0
 
     def use_room_of(self, pair_key: Hashable) -> None:
         """Put aside what was learned of the last microphone and speakers, and take up that of this pair."""
@@ -68,23 +82,35 @@ class PumpedCanceller(EchoCanceller):
                 self._switch_to(state, handle, self._config)
             self._other_rooms = dict([*self._other_rooms.items(), (last_key, last)][1 - _MOST_ROOMS :])
 
-    def observe(self, stretch: Stretch) -> None:
+    def observe(self, block: ProcessedBlock) -> None:
         """Look for problems in what the engine has been given, as `process` does between its pieces."""
         # The search is too slow to keep the audio thread waiting, so it runs outside the lock.
-        delay = self._paired.observe(self.engine_status, stretch.mic, stretch.reference.ravel())
+        delay = self._paired.observe(self.engine_status, block.mic, block.reference.ravel())
         if delay is not None:
-            with self._pump_lock.briefly():
+            with self._audio_lock.briefly():
                 report_delay(self._state.evidence, delay)
-        self._problem = self._paired.problem
+        problem = self._paired.problem
+        is_expected = problem and problem.cause is ProblemCause.MIC_SILENT and self.mic_is_cleaned
+        self._problem = None if is_expected else problem
         if self._problem:
             self._log_once(self._problem)
 
+    def report_lost_device(self, reason: str | None) -> None:
+        """Log it and tell `on_problem`, once each time that a device is lost. None says that all are back."""
+        if reason:
+            self._log_once(Problem(ProblemCause.DEVICE_LOST, reason))
+        else:
+            self._logged.discard(ProblemCause.DEVICE_LOST)
+
     @property
     def engine_status(self) -> EngineStatus:
-        with self._pump_lock.briefly():
+        with self._audio_lock.briefly():
             return read_status(self._state)
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         super()._switch_to(state, handle, config)
         if self._is_attached:
-            self.pump.now["engine"], self.pump.now["latency_samples"] = handle.address, self.latency_samples
+            self.processor.now["engine"], self.processor.now["latency_samples"] = (
+                handle.address,
+                self.latency_samples,
+            )

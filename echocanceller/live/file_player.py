@@ -9,10 +9,10 @@ from echocanceller.audio.buffers.play_queue import PlayQueue, playable
 from echocanceller.bundled import bundled_folder
 from echocanceller.files.reading import SoundReader
 
-_AHEAD_S = 10.0
+_AHEAD_S = 10.0  # Of the file is decoded in advance.
 
 
-class FarEnd:
+class FilePlayer:
     def __init__(self, path: Path | None) -> None:
         self.reader = SoundReader(path or bundled_folder("recordings") / "far.ogg")
         self.channels = 2 if self.reader.channels == 2 else 1
@@ -26,7 +26,7 @@ class FarEnd:
             self.reader = SoundReader(self.reader.path)
 
     def top_up(self, to_play: PlayQueue) -> None:
-        while not self.exhausted and to_play.queued_s < _AHEAD_S:
+        while not self.exhausted and to_play.queued_s() < _AHEAD_S:
             if (block := next(self._blocks, None)) is None:
                 self.exhausted = True
             else:

@@ -1,108 +1,100 @@
-"""Open streams joined into a circuit, and the slow control that keeps them in step."""
+"""Joins open streams into a graph, and does the slow control that keeps them in step."""
 
 from echocanceller.audio.buffers.clock import create_clock
-from echocanceller.audio.buffers.play_queue import PlayQueue
+from echocanceller.audio.buffers.clock_bridge import create_bridge
+from echocanceller.audio.buffers.mixer import Mixer
 from echocanceller.audio.buffers.resampling_reader import compile_reader
-from echocanceller.audio.graph.graph import Circuit, create_circuit, handle_for
-from echocanceller.audio.graph.processor import Pump
-from echocanceller.audio.portaudio.driver import PortAudioDriver
-from echocanceller.audio.priority import compile_priority
-from echocanceller.audio.pulse.driver import PulseDriver
-from echocanceller.audio.pulse.library import libpulse
-from echocanceller.audio.routing.route import Role, Route
+from echocanceller.audio.device import Role
+from echocanceller.audio.graph.graph import AudioGraph, create_graph, handle_for
+from echocanceller.audio.graph.processor import VoiceProcessor
+from echocanceller.audio.routing.route import Route
 from echocanceller.audio.stream import BLOCK_S
-from echocanceller.audio.sync.alignment import Aligner
+from echocanceller.audio.sync.alignment import ReferenceSync
 from echocanceller.audio.sync.level_control import LevelControl
 from echocanceller.audio.sync.sizing import BufferSize
 from echocanceller.jit.calls import read_system_time_s
-from echocanceller.live.open_streams import PORTS, OpenStreams
+from echocanceller.live.open_streams import OpenStreams, driver_for
 
-_REFERENCE_TIMEOUT_S = 0.15
-# A pause of the far end that is shorter than this starts no rest.
-_QUIET_BEFORE_REST_S = 5.0
-
-
-def is_on_server(route: Route | None) -> bool:
-    return (not route or all(device.server_name for device in route.devices.values())) and bool(libpulse())
+_REFERENCE_TIMEOUT_S = 0.15  # The microphone waits this long for a late reference, and then goes on without.
 
 
 def compile_streams(route: Route | None = None) -> None:
     """Compile or load what a route needs, or else what this machine likely needs, so that no audio waits."""
     compile_reader()
-    compile_priority()
-    read_system_time_s()
-    create_clock().offset_s(0.0)
-    (PulseDriver if is_on_server(route) else PortAudioDriver).compile()
+    create_clock().offset_s(read_system_time_s())
+    driver_for(route).compile()
 
 
-class Connection:
-    """The microphone's clock sets the pace. One thread calls `steer` and `feed`.
+class GraphController:
+    """The microphone's clock sets the pace. One thread calls `steer`.
 
     Each device has a stream of its own, because a duplex stream needs both ends on one clock. When a stream
-    is opened or closed, a new connection takes over from the `previous` one.
+    is opened or closed, a new controller takes over from the `previous` one.
     """
 
-    _circuit: Circuit
+    _graph: AudioGraph
     _levels: dict[Role, LevelControl]
-    speaker_has_stalled: bool
 
-    def __init__(self, route: Route, opened: OpenStreams, pump: Pump, previous: "Connection | None") -> None:
-        self.driver, self.streams = driver, streams = opened.driver, dict(opened.by_role)
-        self.speaker_has_stalled = opened.speaker_has_stalled
+    def __init__(
+        self,
+        route: Route,
+        opened: OpenStreams,
+        paired_role: Role,
+        processor: VoiceProcessor,
+        mixer: Mixer,
+        previous: "GraphController | None",
+    ) -> None:
+        """`paired_role` is the stream that the engine gets as its reference."""
+        self.opened, self.paired_role = opened, paired_role
+        self.streams = streams = dict(opened.by_role)
         self.keeps_speaker = (
             previous is not None
             and "speaker" in streams
-            and not (opened.speaker_has_stalled or previous.speaker_has_stalled)
             and all(streams.get(role) is previous.streams.get(role) for role in ("speaker", "reference"))
         )
-        """Whether the speaker goes on from the previous connection, without a gap."""
-        mic_channels = streams["mic"].buffer.ring.channels if "mic" in streams else 1
+        """Whether the speaker goes on from the previous graph, without a gap."""
+        driver, buffers = opened.driver, {role: stream.buffer for role, stream in streams.items()}
+        size_s, self._levels, bridge = route.buffer_ms / 1000, {}, None
+        if previous and self.keeps_speaker:
+            self._levels["speaker"] = previous._levels["speaker"]
+            bridge = self._levels["speaker"].bridge
+        elif "speaker" in streams:
+            if route.plays_reference and "reference" in streams:
+                bridge = create_bridge(buffers["reference"].ring, buffers["speaker"])
+            # The engine's reference is read ahead, from what still waits in this buffer.
+            size = BufferSize(size_s + driver.reference_lead_s)
+            self._levels["speaker"] = LevelControl(
+                buffers["speaker"], bridge, size, streams["speaker"].period_s
+            )
+
+        mic_channels = buffers["mic"].ring.channels if self.has_mic else 1
         # A microphone that has taken another's place may lack the channels that were named.
         mic_columns = [n - 1 for n in route.mic_channels if n <= mic_channels] or [0, 1][:mic_channels]
-        lead_s = driver.recorded_reference_lead_s
-        if "speaker" in streams and not self.speaker_has_stalled:
-            lead_s = driver.reference_lead_s
-        buffers = {PORTS[role]: stream.buffer for role, stream in streams.items()}
-        playing = previous if self.keeps_speaker else None
-        far_relay = playing._circuit.far_relay if playing else None
-        self._circuit = circuit = create_circuit(
-            pump, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, far_relay, self.speaker_has_stalled
+        lead_s = driver.reference_lead_s if paired_role == "speaker" else driver.recorded_reference_lead_s
+        self._graph = graph = create_graph(
+            processor, mixer, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, paired_role, bridge
         )
-        size_s = route.buffer_ms / 1000
-        self._levels = {}
-        # PortAudio takes what we play straight from the play queue, which is always well ahead.
-        if circuit.has_speaker and (circuit.has_far or opened.are_replaceable):
-            relay = circuit.far_relay if circuit.has_far else None
-            # The reference is read ahead, from what still waits in this buffer.
-            size, period_s = BufferSize(size_s + lead_s), streams["speaker"].period_s
-            self._levels["speaker"] = (
-                playing._levels["speaker"]
-                if playing
-                else LevelControl(circuit.speaker, relay, size, period_s)
+        graph.now["is_mixing"] = self.keeps_speaker or not self.has_mic
+        if send := streams.get("send"):
+            self._levels["send"] = LevelControl(
+                send.buffer, graph.voice_bridge, BufferSize(size_s), send.period_s
             )
-        if circuit.has_sent:
-            size, period_s = BufferSize(size_s), streams["send"].period_s
-            self._levels["send"] = LevelControl(circuit.sent, circuit.voice_relay, size, period_s)
-        reference = circuit.speaker if circuit.has_speaker else circuit.far
-        self._aligner = Aligner(circuit.pairing, circuit.mic.clock, reference.clock, lead_s)
-        self._paired = (circuit.mic, reference) if self.has_mic else ()
-        self._handle = handle_for(circuit)
-        driver.start(self._handle)
+        self._clocks = graph.mic.clock, (graph.speaker if graph.pairs_with_speaker else graph.reference).clock
+        self._sync = ReferenceSync(graph.pairing, *self._clocks, lead_s)
+        driver.start(handle_for(graph))
 
     @property
     def has_mic(self) -> bool:
         return "mic" in self.streams
 
-    @property
-    def is_steady(self) -> bool:
+    def is_steady(self, time_s: float) -> bool:
         """Whether the microphone, if it is open, and the reference run evenly enough to be paired."""
-        now_s = read_system_time_s()
-        return all(buffer.clock.offset_s(now_s) is not None for buffer in self._paired)
+        return not self.has_mic or all(clock.offset_s(time_s) is not None for clock in self._clocks)
 
     @property
     def is_aligned(self) -> bool:
         """Whether the pairing has been checked since either stream last lost its place."""
-        return self._aligner.is_settled
+        return self._sync.is_settled
 
     @property
     def glitches(self) -> int:
@@ -110,39 +102,33 @@ class Connection:
         return sum(stream.buffer.clock.glitches for stream in self.streams.values())
 
     @property
-    def mishaps(self) -> int:
+    def losses(self) -> int:
         """A count of xruns and other losses of audio, in all streams. One cause may add several."""
         underruns = sum(level.underruns for level in self._levels.values())
-        return (
-            self.glitches + underruns + int(self._circuit.pairing.now["overruns"][0]) + self._aligner.losses
-        )
+        return self.glitches + underruns + int(self._graph.pairing.now["overruns"][0]) + self._sync.losses
 
     @property
     def latency_s(self) -> float:
         """What the devices and buffers add to the voice, from the open microphone to wherever it goes."""
-        latency_s = self.streams["mic"].latency_s + self._circuit.pairing.mic.backlog_s
-        if sent := self.streams.get("send"):
+        latency_s = self.streams["mic"].latency_s + self._graph.pairing.mic.backlog_s
+        if send := self.streams.get("send"):
             # On average the buffer is half a period below the level that a block leaves it at.
-            queued_s = sent.buffer.queued_frames / sent.buffer.ring.sample_rate
-            latency_s += queued_s + sent.latency_s - BLOCK_S / 2
+            latency_s += (
+                send.buffer.queued_frames / send.buffer.ring.sample_rate + send.latency_s - BLOCK_S / 2
+            )
         return latency_s
 
-    def rest_if_unused(self) -> None:
-        """With no microphone, pause the speaker once the far input is silent. Its next sound resumes it."""
-        wanted = "reference" in self.streams and not self.has_mic
-        self.driver.rest(wanted, read_system_time_s() - _QUIET_BEFORE_REST_S)
-
-    def steer(self) -> None:
-        """Keep the reference aligned and the buffers at their size. Call it every 0.1 s."""
-        if self.driver.resting:
+    def steer(self, time_s: float) -> None:
+        """Keep the reference aligned and the buffers at their size. Call it every 0.1 s of system time."""
+        if self.opened.is_resting:
             return
-        now_s = read_system_time_s()
-        self._aligner.update(now_s)
+        self._sync.update(time_s)
         for level in self._levels.values():
-            level.update(now_s)
-
-    def feed(self, to_play: PlayQueue) -> None:
-        """Keep the speakers supplied, if what they play is ours to choose."""
-        may_start = self._aligner.started or self.keeps_speaker or not self.has_mic
-        if may_start and self._circuit.has_speaker and not self._circuit.has_far:
-            to_play.pump(self._circuit.speaker)
+            level.update(time_s)
+        # Sound that was played before the pairing began would leave an echo that has no reference.
+        self._graph.now["is_mixing"] |= self._sync.started
+        speaker = self.streams.get("speaker")
+        if speaker and (offset_s := speaker.buffer.clock.offset_s(time_s)) is not None:
+            # By its clock, since a device may take sound in bursts.
+            waiting_s = speaker.buffer.ring.written / speaker.buffer.ring.sample_rate - (time_s - offset_s)
+            self._graph.mixer.note_latency(waiting_s + speaker.latency_s, time_s)

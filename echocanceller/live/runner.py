@@ -10,62 +10,70 @@ import numpy as np
 
 from echocanceller.audio.buffers.play_queue import PlayQueue
 from echocanceller.audio.buffers.ring import Samples
-from echocanceller.audio.graph.tap import Tap
-from echocanceller.audio.pulse.virtual import VirtualDevices
+from echocanceller.audio.graph.echo_guard import GuardControl
+from echocanceller.audio.graph.processor import ProcessedReader
+from echocanceller.audio.pulse.virtual import MICROPHONE, VirtualDevices, is_claimed
 from echocanceller.audio.routing.route import Route
-from echocanceller.live.canceller import PumpedCanceller
-from echocanceller.live.device_manager import Link
-from echocanceller.live.graph_controller import Connection, compile_streams
-from echocanceller.live.guard_control import GuardControl
+from echocanceller.engine.health.states import Health
+from echocanceller.jit.calls import read_system_time_s
+from echocanceller.live.canceller import LiveCanceller
+from echocanceller.live.device_manager import DeviceManager
+from echocanceller.live.graph_controller import GraphController, compile_streams
 from echocanceller.recording.recorder import Recorder
 
-_ONE_DROPOUT_S = 1.0  # Mishaps this close together have one cause.
-_RESET_BYPASS_S = 0.05
-_TICK_S = 0.1
+_TICK_S = 0.1  # Between two steps of the slow control.
+_ONE_DROPOUT_S = 1.0  # Losses this close together have one cause.
+_RESET_BYPASS_S = 0.05  # After a reset the engine's output is silent for less than this.
 
 
 class Runner:
-    """The driver's threads move the audio and run the engine; `link` and `recorder` do what blocks.
+    """The driver's threads move the audio and run the engine; `devices` and `recorder` do what blocks.
 
     The runner's own thread steers the streams and passes the results on. It may be a second late without
     harm to what the devices play or are sent, except that the play queue runs dry after 0.4 s.
 
-    Enter `link`, then the runner. Any thread may read the attributes, set `bypassed`, `recorder` and
-    `is_recording`, and use `to_play`.
+    Enter `devices`, then the runner. Any thread may read the attributes, set `bypassed` and `recorder`, and
+    use `to_play`.
     """
 
     def __init__(
         self,
         route: Route,
-        canceller: PumpedCanceller,
+        canceller: LiveCanceller,
         *,
         deliver: Callable[[Samples], None] | None = None,
-        on_end: Callable[[], None] | None = None,
+        on_tick: Callable[[], None] = lambda: None,
+        on_end: Callable[[], None] = lambda: None,
         own_devices: VirtualDevices | None = None,
     ) -> None:
-        """The runner's thread calls `deliver` with the voice as soon as there is some, and at last `on_end`.
+        """Its thread calls `deliver` as soon as there is some voice, `on_tick` every 0.1 s, and `on_end`.
 
-        With `own_devices`, the microphone is open only while a program listens or it `is_recording`.
+        With `own_devices`, the microphone is open only while a program listens or there is a `recorder`.
         """
         compile_streams(route)
-        self.canceller = canceller
+        self.canceller, processor = canceller, canceller.processor
         self.to_play = PlayQueue(canceller.reference_channels)
-        self.link = Link(route, canceller.pump, own_devices, lambda: self.is_recording, canceller.use_room_of)
-        self.bypassed = False
         self.recorder: Recorder | None = None
-        self.is_recording = False
-        """Keeps the microphone open. It may be set before there is a `recorder`."""
+        self.devices = DeviceManager(
+            route,
+            processor,
+            self.to_play.mixer,
+            own_devices,
+            lambda: bool(self.recorder),
+            canceller.use_room_of,
+        )
+        self.bypassed = False
         self.error: Exception | None = None
         """What ended the runner's thread."""
         self.dropouts = 0
         self.audio_s = 0.0
         self.latency_s = 0.0
         """From the microphone to where the voice goes, as far as the drivers tell."""
-        self._deliver, self._on_end = deliver, on_end
-        self._tap, self._guard = Tap(canceller.pump), GuardControl(canceller.pump.guard)
+        self._deliver, self._on_tick, self._on_end = deliver, on_tick, on_end
+        self._processed, self._guard = ProcessedReader(processor), GuardControl(processor.guard)
         self._reset_wanted = False
-        self._reset_at_s = self._mishap_at_s = self._steered_at_s = -math.inf
-        self._counted: tuple[Connection | None, int, int] = (None, 0, 0)
+        self._reset_at_s = self._dropout_at_s = self._ticked_at_s = -math.inf
+        self._counted: tuple[GraphController | None, int, int] = (None, 0, 0)
         self._first_cpu_s = self._started_s = 0.0
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="echocanceller-control", daemon=True)
@@ -81,14 +89,14 @@ class Runner:
         self._thread.join()
 
     @property
-    def resting(self) -> bool:
-        connection = self.link.connection
-        return bool(connection and connection.driver.resting)
+    def is_resting(self) -> bool:
+        graph = self.devices.graph
+        return bool(graph and graph.opened.is_resting)
 
     @property
     def has_mic(self) -> bool:
-        connection = self.link.connection
-        return bool(connection and connection.has_mic)
+        graph = self.devices.graph
+        return bool(graph and graph.has_mic)
 
     @property
     def cpu_s(self) -> float:
@@ -104,17 +112,25 @@ class Runner:
         """Forget the room. The raw microphone covers the gap that this leaves in the output."""
         self._reset_wanted = True
 
+    def step(self, time_s: float) -> None:
+        """One turn of the runner's thread, at this system time."""
+        self._pass_results_on()
+        self._switch_bypass()
+        self.to_play.top_up()
+        if time_s - self._ticked_at_s >= _TICK_S:
+            self._ticked_at_s = time_s
+            if graph := self.devices.graph:
+                self._steer(graph, time_s)
+            self._on_tick()
+
     def _run(self) -> None:
         try:
             while not self._stopping:
-                if self.link.error:
-                    raise self.link.error
-                self._pass_results_on()
-                self._switch_bypass()
-                if connection := self.link.connection:
-                    self._steer(connection)
+                if self.devices.error:
+                    raise self.devices.error
+                self.step(read_system_time_s())
                 if self._deliver:
-                    self.canceller.doorbell.acquire(_TICK_S)
+                    self.canceller.wake_up.acquire(_TICK_S)
                 else:
                     time.sleep(_TICK_S)
             self._flush()
@@ -122,48 +138,47 @@ class Runner:
             self.error = error
         finally:
             self.canceller.detach()
-            if self._on_end:
-                self._on_end()
+            self._on_end()
 
     def _pass_results_on(self) -> None:
-        while stretch := self._tap.read():
+        while block := self._processed.read():
             if self._deliver:
-                self._deliver(stretch.voice)
+                self._deliver(block.voice)
             if recorder := self.recorder:
-                recorder.add((stretch.mic, stretch.reference), stretch.clean, stretch.latency_samples)
-            self.canceller.observe(stretch)
-            self.audio_s += len(stretch.mic) / self.canceller.sample_rate
+                recorder.add((block.mic, block.reference), block.clean, block.latency_samples)
+            self.canceller.observe(block)
+            self.audio_s += len(block.mic) / self.canceller.sample_rate
 
     def _switch_bypass(self) -> None:
-        bypass = self.canceller.pump.bypass.now
-        if self._reset_wanted and (bypass["share"][0] == 1 or not self.has_mic):
+        bypass = self.canceller.processor.bypass.now
+        if self._reset_wanted and (bypass["raw_gain"][0] == 1 or not self.has_mic):
             self.canceller.reset()
             self._reset_wanted, self._reset_at_s = False, self.audio_s
         resetting = self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
         bypass["wanted"] = self.bypassed or resetting
 
-    def _steer(self, connection: Connection) -> None:
-        connection.feed(self.to_play)
-        now_s = time.monotonic()
-        if now_s - self._steered_at_s < _TICK_S:
-            return
-        self._steered_at_s = now_s
-        connection.steer()
-        self._count_dropouts(connection, now_s)
-        if connection.has_mic and connection.is_aligned:
-            latency_s = connection.latency_s + self.canceller.latency_samples / self.canceller.sample_rate
+    def _steer(self, graph: GraphController, time_s: float) -> None:
+        graph.steer(time_s)
+        self._count_dropouts(graph, time_s)
+        self.canceller.mic_is_cleaned = self.devices.route.mic.server_name == MICROPHONE and is_claimed()
+        engine, sample_rate = self.canceller.engine_status, self.canceller.sample_rate
+        if graph.has_mic and graph.is_aligned:
+            latency_s = graph.latency_s + self.canceller.latency_samples / sample_rate
             self.latency_s += (latency_s - self.latency_s) * (0.1 if self.latency_s else 1)
-        self._guard.update(self.canceller.engine_status, connection.is_aligned)
+        delay_s = (
+            None if engine.delay is None or engine.health == Health.NO_ECHO else engine.delay / sample_rate
+        )
+        self._guard.update(delay_s, engine.health == Health.CANCELLING, graph.is_aligned)
 
-    def _count_dropouts(self, connection: Connection, now_s: float) -> None:
+    def _count_dropouts(self, graph: GraphController, time_s: float) -> None:
         """A change of devices loses audio too. Opening or closing the microphone for a listener does not."""
-        last, last_mishaps, last_reconnections = self._counted
-        mishaps, reconnections = connection.mishaps + self._tap.overruns, self.link.reconnections
-        self._counted = connection, mishaps, reconnections
-        has_lost = (connection is last and mishaps != last_mishaps) or reconnections != last_reconnections
-        if has_lost and now_s - self._mishap_at_s > _ONE_DROPOUT_S:
+        last_graph, last_losses, last_reconnections = self._counted
+        losses, reconnections = graph.losses + self._processed.overruns, self.devices.reconnections
+        self._counted = graph, losses, reconnections
+        has_lost = (graph is last_graph and losses != last_losses) or reconnections != last_reconnections
+        if has_lost and time_s - self._dropout_at_s > _ONE_DROPOUT_S:
             self.dropouts += 1
-            self._mishap_at_s = now_s
+            self._dropout_at_s = time_s
 
     def _flush(self) -> None:
         """Push the last of the output through with silence, as `replay` does."""

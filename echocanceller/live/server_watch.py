@@ -4,13 +4,13 @@ import subprocess
 import threading
 from collections.abc import Mapping
 
-from echocanceller.audio.device import Device
+from echocanceller.audio.device import Device, Role
 from echocanceller.audio.pulse import pactl, programs, virtual
 from echocanceller.audio.pulse.listing import SERVER_KINDS
-from echocanceller.audio.pulse.snapshot import Snapshot, take_snapshot
-from echocanceller.audio.routing.following import Follower
+from echocanceller.audio.pulse.snapshot import TAG_PROPERTY, Snapshot, take_snapshot
+from echocanceller.audio.routing.following import RouteFollower
 from echocanceller.audio.routing.listing import list_devices
-from echocanceller.audio.routing.route import Role, final_outputs
+from echocanceller.audio.routing.route import final_outputs
 from echocanceller.audio.stream import Stream
 
 # A default or a move that the server has refused for about 3 s is tried again only at its next event.
@@ -20,9 +20,11 @@ _MOST_TRIES = 30
 class ServerWatch:
     """Listens to the server's events, so that it queries the server only after a change."""
 
-    def __init__(self, follower: Follower, own_devices: virtual.VirtualDevices | None) -> None:
+    def __init__(self, follower: RouteFollower, own_devices: virtual.VirtualDevices | None) -> None:
         self.is_listened_to = own_devices is None
         """Whether the voice is wanted. With virtual devices, that is while a program records from them."""
+        self.was_chosen = False
+        """Whether any program has yet played on our virtual devices or recorded from them."""
         self.direct_playback: str | None = None
         """Says which programs play on the real speakers and not on the virtual one, if any do."""
         self.cautions: list[str] = []
@@ -84,15 +86,16 @@ class ServerWatch:
 
     def _has_moved(self, role: Role, stream: Stream, server: Snapshot, devices: list[Device]) -> bool:
         opened_on, kind = stream.device, SERVER_KINDS[stream.device.direction]
-        entry = next((e for e in server.streams[kind] if e.get(programs.TAG_PROPERTY) == stream.tag), None)
-        by_index = {
-            device.server_index: device for device in devices if device.direction == opened_on.direction
+        entry = next((e for e in server.streams[kind] if e.get(TAG_PROPERTY) == stream.tag), {})
+        by_name = {
+            device.server_name: device for device in devices if device.direction == opened_on.direction
         }
-        now_on = entry and by_index.get(entry.get(kind.capitalize(), "none"))
-        if not (opened_on.server_name and now_on) or now_on.server_index == opened_on.server_index:
+        now_on = by_name.get(name) if (name := server.device_of(kind, entry)) else None
+        if not now_on or now_on.server_index == opened_on.server_index:
             return False
         # The server moves a stream off a device that has gone. Off one that is still there, the user has.
-        if (left := by_index.get(opened_on.server_index)) and left.available:
+        left = by_name.get(opened_on.server_name)
+        if left and left.available and left.server_index == opened_on.server_index:
             self._follower.note_move(role, now_on)
         return True
 
@@ -102,15 +105,19 @@ class ServerWatch:
         retaken = [own_devices.stay_default(kind, name) for kind, name in server.defaults.items()]
         moved = [keeper.update(server) for keeper in self._keepers]
         self._tries = self._tries + 1 if any(retaken + moved) else 0
+        is_listened_to = programs.is_listened_to(server)
+        self.was_chosen |= is_listened_to or bool(programs.playing_on(server, [virtual.SPEAKER]))
         if 0 < self._tries <= _MOST_TRIES:
             # Look again, even with no event: PipeWire drops about one in twenty of `pactl`'s moves.
             self._changed.set()
+            # A call's streams may be on the real devices for this moment, so the microphone is not closed.
+            self.is_listened_to |= is_listened_to
             return
         if any(retaken):
             self.cautions.append(
                 'The server does not keep "Echo Canceller" as its default. Choose it in each program.'
             )
-        self.is_listened_to = programs.is_listened_to(server)
+        self.is_listened_to = is_listened_to
         speaker = self._follower.route.speaker
         if speaker and speaker.muted and "speaker" not in self._follower.missing:
             self.cautions.append(f"{speaker} is muted. Turn it up in the sound settings.")

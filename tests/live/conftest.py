@@ -1,15 +1,20 @@
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 import soundfile
 
 from echocanceller.simulation.speech import load_speech
-from tests.live.live_process import COMMAND, ROOT, LiveProcess
 from tests.live.pipewire import running_server
+from tests.live.sound_server import COMMAND, ROOT
 
-# Far more than a user needs: the machine may be slow and busy.
-PATIENT = ("--buffer-ms", "150")
+# These import what only Unix has.
+collect_ignore = (
+    ["test_live_command.py", "test_live_session.py", "test_system_devices.py"]
+    if sys.platform == "win32"
+    else []
+)
 
 
 @pytest.fixture
@@ -22,10 +27,12 @@ def server(request):
 @pytest.fixture
 def live(server, tmp_path):
     """Starts `echocanceller live` in `tmp_path`, and returns once its dashboard shows."""
+    from tests.live.live_process import LiveProcess  # Windows has no pseudo-terminals.
+
     started = []
 
     def start(*arguments):
-        started.append(LiveProcess(server, *PATIENT, *arguments, cwd=tmp_path))
+        started.append(LiveProcess(server, *arguments, cwd=tmp_path))
         return started[-1]
 
     yield start
@@ -50,13 +57,22 @@ def command(server, tmp_path):
 
 
 @pytest.fixture
+def example(server):
+    """Starts a script of examples/."""
+    env = server.env | {"PYTHONPATH": str(ROOT), "no_proxy": "127.0.0.1", "REALTIME_API_KEY": "none"}
+    return lambda name, *arguments: server.spawn(
+        [sys.executable, ROOT / "examples" / name, *arguments], env=env, stdout=subprocess.PIPE, bufsize=0
+    )
+
+
+@pytest.fixture
 def ear(server, tmp_path):
     """Starts `parec` on a source. The function that it returns gives all that was heard, at 16 kHz."""
 
-    def listen(source):
+    def listen(source, **options):
         path = tmp_path / f"{source}.raw"
         with path.open("wb") as file:
-            server.listen(source, file)
+            server.listen(source, file, **options)
         return lambda: np.fromfile(path, np.float32)
 
     return listen

@@ -8,15 +8,10 @@ import pty
 import re
 import struct
 import subprocess
-import sys
 import termios
 import threading
-from pathlib import Path
 
-from tests.live.sound_server import wait_for
-
-ROOT = Path(__file__).parents[2]
-COMMAND = [sys.executable, "-m", "echocanceller"]
+from tests.live.sound_server import COMMAND, ROOT, wait_for
 
 
 class LiveProcess:

@@ -25,8 +25,6 @@ NO_HARDWARE = {
 class PipeWire(SoundServer):
     """The same devices, ranked as hardware is, and no default chosen."""
 
-    period_s = 256 / 48000  # It rounds the 480 frames that we ask for down to a power of two.
-
     def start(self):
         folder = str(self.folder)
         self.env = {name: value for name, value in self.env.items() if not name.startswith("PIPEWIRE_")}
@@ -39,10 +37,10 @@ class PipeWire(SoundServer):
             path = self.folder / "wireplumber" / name
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text)
-        self.process = self.spawn(["pipewire"], stderr=subprocess.DEVNULL)
+        self.process = self.spawn_server(["pipewire"])
         wait_for((self.folder / "pipewire-0").exists, "PipeWire")
         for program in ("wireplumber", "pipewire-pulse"):
-            self.spawn([program], stderr=subprocess.DEVNULL)
+            self.spawn_server([program])
         wait_for(self._answers, "PipeWire's PulseAudio server")
         self.add_sink("air", "Air", channels=1)
         self.add_ranked_sink("speaker", "Desk Speakers", 1000)

@@ -13,6 +13,8 @@ import numpy as np
 
 from echocanceller.simulation.rooms import room_response
 
+ROOT = Path(__file__).parents[2]
+COMMAND = [sys.executable, "-m", "echocanceller"]
 RATE = 48000
 ROOM_RT60_S = 0.2
 ROOM_GAIN_DB = -10
@@ -30,9 +32,6 @@ def wait_for(condition, what, timeout_s=20):
 class SoundServer:
     """Sinks `speaker` and `air`, and a source `mic` that hears `air`."""
 
-    period_s = 0.01
-    """Under our streams. The server itself drops sound if it is held up for longer."""
-
     def __init__(self, folder):
         self.folder = Path(folder)
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("PULSE_")}
@@ -46,7 +45,7 @@ class SoundServer:
         options += ["--realtime=no", "--high-priority=no"]
         home = {"HOME": str(self.folder), "XDG_CONFIG_HOME": str(self.folder)}
         command = ["pulseaudio", *options, "-L", protocol]
-        self.process = self.spawn(command, env=self.env | home, stderr=subprocess.DEVNULL)
+        self.process = self.spawn_server(command, env=self.env | home)
         wait_for(self._answers, "the sound server")
         self.furnish()
 
@@ -67,6 +66,10 @@ class SoundServer:
         child = subprocess.Popen(list(map(str, command)), process_group=0, **options)
         self._children.append(child)
         return child
+
+    def spawn_server(self, command, **options):
+        """Ahead of ordinary processes where that is allowed, as on a desktop."""
+        return self.spawn(["nice", "-n", "-11", *command], stderr=subprocess.DEVNULL, **options)
 
     def end(self, child):
         if child.poll() is None:
@@ -124,7 +127,7 @@ class SoundServer:
         np.save(self.folder / f"{speaker}.npy", responses)
         script = Path(__file__).with_name("room.py")
         command = [sys.executable, script, self.folder / f"{speaker}.npy", buffer_ms, speaker]
-        room = self.spawn(command, stderr=subprocess.DEVNULL)
+        room = self.spawn_server(command)
         ear = self.listen("air.monitor", subprocess.PIPE)
         with ear.stdout:
             wait_for(lambda: any(ear.stdout.read(8000)), "the room's noise")

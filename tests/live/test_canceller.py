@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 
 from echocanceller import load_config
-from echocanceller.audio.graph.tap import Stretch
+from echocanceller.audio.graph.processor import ProcessedBlock
 from echocanceller.engine.supervisor import Supervisor
-from echocanceller.live.canceller import PumpedCanceller
+from echocanceller.live.canceller import LiveCanceller
 from echocanceller.simulation.rooms import room_response
 from echocanceller.simulation.speech import load_speech
 from tests.listening import level_db
 
 RATE = 16000
 SILENCE = np.zeros(1600, np.float32)
-STRETCH = Stretch(SILENCE, SILENCE[:, None], SILENCE, SILENCE, 0)
+BLOCK = ProcessedBlock(SILENCE, SILENCE[:, None], SILENCE, SILENCE, 0)
 
 
 def test_observing_waits_until_the_engine_is_between_two_frames():
-    canceller = PumpedCanceller(16000, None, 1)
-    observer = threading.Thread(target=canceller.observe, args=[STRETCH])
+    canceller = LiveCanceller(16000, None, 1)
+    observer = threading.Thread(target=canceller.observe, args=[BLOCK])
     with canceller._lock:
         observer.start()
         observer.join(0.2)
@@ -30,7 +30,7 @@ def test_observing_waits_until_the_engine_is_between_two_frames():
 
 
 def test_the_search_leaves_the_audio_thread_free_and_still_reaches_the_engine(monkeypatch):
-    canceller = PumpedCanceller(16000, None, 1)
+    canceller = LiveCanceller(16000, None, 1)
     seen = canceller._state.evidence.now
 
     def search(*_):
@@ -39,7 +39,7 @@ def test_the_search_leaves_the_audio_thread_free_and_still_reaches_the_engine(mo
         return 800
 
     monkeypatch.setattr(Supervisor, "observe", search)
-    canceller.observe(STRETCH)
+    canceller.observe(BLOCK)
     assert seen["reported_frames"] and seen["reported_delay"] == 800
 
 
@@ -47,7 +47,7 @@ def test_the_search_leaves_the_audio_thread_free_and_still_reaches_the_engine(mo
 def test_a_pair_of_devices_that_returns_cancels_at_once_with_the_settings_of_now(
     rooms_between, is_remembered
 ):
-    canceller, far = PumpedCanceller(RATE, None, 1), load_speech("far", RATE, 6).astype(np.float32)
+    canceller, far = LiveCanceller(RATE, None, 1), load_speech("far", RATE, 6).astype(np.float32)
 
     def first_second_removed_db(pair):
         response = room_response(RATE, pair, rt60_s=0.25, delay_ms=30 + 20 * pair, gain_db=-6)

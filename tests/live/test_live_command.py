@@ -12,6 +12,8 @@ import soundfile
 from echocanceller import load_config
 from tests.listening import level_db, recorded_erle_db, recorded_s
 
+pytestmark = pytest.mark.sound_server
+
 
 def test_cancels_the_room_through_a_dropout_and_ends_cleanly_on_ctrl_c(server, live, cli, tmp_path):
     server.start_room()
@@ -160,9 +162,7 @@ def test_lists_devices_and_refuses_to_howl(command):
 
 def test_doctor_measures_the_simulated_room(server, command, tmp_path):
     server.start_room()
-    printed, _ = command(
-        "doctor", "--buffer-ms", "150", "--json", "--save-config", "room.yaml", "--save-response", "room.wav"
-    )
+    printed, _ = command("doctor", "--json", "--save-config", "room.yaml", "--save-response", "room.wav")
     report = json.loads(printed)
     assert report["devices"] == {"mic": "Desk Microphone", "speaker": "Desk Speakers"}
     assert abs(report["echo_db"] - -4) < 4  # Two loudspeakers, each at -10 dB.

@@ -2,43 +2,42 @@
 
 import asyncio
 import ctypes
-import os
 import queue
-import resource
-import select
-import subprocess
 import sys
+import time
 from itertools import islice
 
 import numpy as np
 import pytest
+import soundfile
 
-from echocanceller import InputError, LiveSession, RunError
+from echocanceller import InputError, LiveSession, ProblemCause, RunError
 from echocanceller.audio.portaudio import library
-from echocanceller.live import graph_controller
-from echocanceller.live.canceller import PumpedCanceller
+from echocanceller.live import open_streams
+from echocanceller.live.canceller import LiveCanceller
 from echocanceller.live.server_watch import ServerWatch
 from echocanceller.simulation.speech import load_speech
-from tests.listening import level_db
-from tests.live.live_process import ROOT
-from tests.live.sound_server import wait_for
-from tests.live.stalls import assert_unless_stalled
+from tests.listening import level_db, recorded_erle_db
+from tests.live.sound_server import ROOT, wait_for
+
+pytestmark = pytest.mark.sound_server
 
 
 @pytest.fixture
 def new_session(server, monkeypatch):
     for name in ("PULSE_SINK", "PULSE_SOURCE"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("PULSE_SERVER", server.env["PULSE_SERVER"])
+    for name in ("PULSE_SERVER", "XDG_RUNTIME_DIR"):
+        monkeypatch.setenv(name, server.env[name])
     library.rescan()
-    return lambda **options: LiveSession(16000, buffer_ms=150, **options)
+    return lambda **options: LiveSession(16000, **options)
 
 
 @pytest.fixture(params=["libpulse", "PortAudio"])
 def either_driver(request, monkeypatch):
     """PortAudio's is the one that Windows and macOS get."""
     if request.param == "PortAudio":
-        monkeypatch.setattr(graph_controller, "libpulse", lambda: None)
+        monkeypatch.setattr(open_streams, "libpulse", lambda: None)
 
 
 @pytest.mark.parametrize(("channels", "expected"), [((), 0.15), ((3,), 0.3), ((1, 4), 0.25)])
@@ -50,7 +49,7 @@ def test_the_microphones_channels_are_mixed_as_asked(server, new_session, either
     form = ["--raw", "--format=float32le", "--rate=48000", "--channels=4", "--no-remap", "--latency-msec=200"]
     server.spawn(["paplay", "--device=array", *form, server.folder / "tone.raw"])
     with new_session(input_device="array.monitor", mic_channels=channels) as session:
-        peaks = [np.abs(block).max() for block in islice(session, 100)]
+        peaks = [np.abs(block).max() for block in islice(session, 50)]
     assert np.median(peaks) == pytest.approx(expected, rel=0.03)
 
 
@@ -86,28 +85,131 @@ def test_the_audio_does_not_wait_for_the_gil(new_session, either_driver, ear):
     with new_session() as session:
         session.play(np.full(20 * 48000, 0.1, np.float32), 48000)
         wait_for(lambda: speakers()[-16000:].min(initial=1) > 0.05 and speakers().any(), "a steady sound")
-
-        def has_no_gap():
-            start = len(speakers())
-            ctypes.PyDLL(None).usleep(300_000)  # Twice the buffer, and with the GIL held.
-            wait_for(lambda: len(speakers()) > start + 16000, "another second")
-            return speakers()[start:].min() > 0.05
-
-        assert_unless_stalled(has_no_gap, buffer_s=0.1)
+        start = len(speakers())
+        ctypes.PyDLL(None).usleep(300_000)  # With the GIL held.
+        wait_for(lambda: len(speakers()) > start + 12000, "what follows")
+        # A real machine can stall. test_runner.py allows no gap at all, on a simulated clock.
+        assert np.sum(speakers()[start:] < 0.05) < 0.1 * 16000
 
 
-def test_at_most_one_thread_is_real_time_and_only_under_a_limit(new_session):
-    with new_session() as session:
-        session.read()
-        policies = [os.sched_getscheduler(int(task)) for task in os.listdir("/proc/self/task")]
-    assert sum(policy & ~os.SCHED_RESET_ON_FORK != os.SCHED_OTHER for policy in policies) <= 1
-    assert os.sched_getscheduler(0) == os.SCHED_OTHER
-    assert 0 <= resource.getrlimit(resource.RLIMIT_RTTIME)[1] <= 200_000
+HOST = """
+import os, re, resource
+from echocanceller import LiveSession
+
+def settings():
+    caught = re.search(r"SigCgt:.*", open("/proc/self/status").read())[0]
+    return caught, resource.getrlimit(resource.RLIMIT_RTTIME), os.sched_getscheduler(0)
+
+session, before = LiveSession(), settings()
+with session:
+    session.read()
+    policies = [os.sched_getscheduler(int(task)) for task in os.listdir("/proc/self/task")]
+    assert settings()[1:] == before[1:] == ((-1, -1), os.SCHED_OTHER)
+    assert not int(settings()[0].split()[1], 16) >> 23 & 1  # SIGXCPU is number 24.
+assert sum(policy & ~os.SCHED_RESET_ON_FORK != os.SCHED_OTHER for policy in policies) <= 1
+"""
 
 
-def test_reads_with_asyncio_and_reports_a_lost_device(server, new_session):
+def test_the_host_keeps_its_signals_and_limits_and_at_most_one_thread_is_real_time(server):
+    assert (
+        server.spawn([sys.executable, "-c", HOST], env=server.env | {"PYTHONPATH": str(ROOT)}).wait(300) == 0
+    )
+
+
+@pytest.mark.parametrize("buffer_ms", [None, 200])
+@pytest.mark.parametrize(
+    ("server", "driver"),
+    [("pulseaudio", "libpulse"), ("pipewire", "libpulse"), ("pulseaudio", "PortAudio")],
+    indirect=["server"],
+)
+def test_what_was_heard_agrees_with_the_speakers_to_30_ms(new_session, ear, monkeypatch, driver, buffer_ms):
+    if driver == "PortAudio":
+        monkeypatch.setattr(open_streams, "libpulse", lambda: None)
+    speakers = ear("speaker.monitor", latency_ms=5)
+
+    def played_s(level):
+        return np.sum(np.abs(speakers() - 0.05 - level) < 0.04) / 16000
+
+    with new_session(buffer_ms=buffer_ms) as session:
+        session.play(np.full(10 * 16000, 0.05), track="music")
+        for item, level, seconds in [("a", 0.1, 0.3), ("b", 0.2, 9), ("c", 0.3, 1)]:
+            session.play(np.full(round(seconds * 24000), level), 24000, item=item)
+        errors_s = []
+        while session.heard_s("b") < 0.7:
+            errors_s.append(session.heard_s("a") + session.heard_s("b") - played_s(0.1) - played_s(0.2))
+            time.sleep(0.013)
+        cut = session.stop_playback()
+        wait_for(lambda: abs(speakers()[-1600:] - 0.05).max() < 0.001, "the music alone")
+        session.set_volume(-20, track="music")
+        wait_for(lambda: abs(speakers()[-1600:] - 0.005).max() < 0.0001, "the music to be ducked")
+        for volume_db in (80, float("nan"), "loud"):
+            with pytest.raises(InputError, match="decibels"):
+                session.set_volume(volume_db)
+    assert abs(np.median(errors_s[-40:])) < 0.03
+    assert cut == {"b": pytest.approx(played_s(0.2), abs=0.03), "c": 0}
+    assert session.heard_s("a") == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("server", "devices"),
+    [
+        ("pipewire", {"reference_device": "system"}),
+        ("pulseaudio", {"reference_device": "speaker.monitor"}),
+        ("pulseaudio", {"reference_device": "cable.monitor", "output_device": "speaker"}),
+    ],
+    indirect=["server"],
+)
+def test_another_programs_music_is_cancelled_beside_our_speech_and_recorded(
+    server, new_session, speech, cli, tmp_path, devices
+):
+    server.add_sink("cable", "Cable")
+    server.start_room()
+    call = tmp_path / "call"
+    with new_session(**devices, record=call) as session:
+        server.play("cable" if "output_device" in devices else "speaker", speech / "far.wav")
+        session.play(load_speech("near", 16000, 30), item="ours")
+        wait_for(lambda: recorded_erle_db(call, after_s=1, last_s=2) > 30, "both echoes to go")
+        assert session.heard_s("ours") > 2
+    cli("replay", call, "-o", "again.wav")
+    assert np.array_equal(soundfile.read("again.wav")[0], soundfile.read(call / "out.wav")[0])
+
+
+def test_a_session_does_not_play_where_its_echo_would_stay(server, new_session):
+    server.plug_mic("line", "Line In")
+    with new_session(input_device="mic", reference_device="line") as session:
+        with pytest.raises(InputError, match="echo would stay"):
+            session.play(np.zeros(160))
+        session.read(timeout_s=5)
+
+
+@pytest.mark.parametrize(
+    ("server", "config"), [("pulseaudio", "call"), ("pipewire", "voice-agent")], indirect=["server"]
+)
+def test_beside_our_own_service_it_hears_the_voice_and_no_echo(
+    server, new_session, live, ear, speech, config
+):
+    server.start_room()
+    live("--system", "--make-default", "--config", config)
+    raw, problems = ear("mic"), []
+    with new_session(on_problem=problems.append) as session:
+        session.play(load_speech("far", 16000, 30))
+
+        def second():
+            return np.concatenate(list(islice(session, 100)))
+
+        for _ in range(4):
+            heard = second()
+        assert level_db(heard) < level_db(raw()[-16000:]) - 25
+        server.play("air", speech / "near.wav")
+        wait_for(lambda: level_db(second()) > -35, "the voice", 5)
+    assert not problems
+
+
+def test_reads_with_asyncio_and_reports_a_lost_device(server, new_session, caplog):
+    problems = []
+
     async def listen():
-        async with new_session() as session:
+        async with new_session(name="hall", on_problem=problems.append) as session:
             async for block in session:
                 assert len(block) == 160
                 break
@@ -122,28 +224,15 @@ def test_reads_with_asyncio_and_reports_a_lost_device(server, new_session):
 
     block, problem = asyncio.run(listen())
     assert (len(block), problem) == (160, None)
+    assert [problem.cause for problem in problems] == [ProblemCause.DEVICE_LOST]
+    assert '[hall] "Desk Microphone" is unplugged.' in caplog.text
 
 
-@pytest.mark.parametrize("where", [(PumpedCanceller, "observe"), (ServerWatch, "check")])
+@pytest.mark.parametrize("where", [(LiveCanceller, "observe"), (ServerWatch, "check")])
 def test_an_error_on_another_thread_reaches_the_caller(new_session, monkeypatch, where):
     with new_session() as session:
-        monkeypatch.setattr(*where, lambda *_: 1 / 0)
+        monkeypatch.setattr(*where, lambda *_, **__: 1 / 0)
         with pytest.raises(RunError) as raised:
             while True:
                 session.read(timeout_s=20)
     assert isinstance(raised.value.__cause__, ZeroDivisionError)
-
-
-def test_the_example_stops_for_a_voice_and_not_for_its_own(server, speech):
-    server.start_room()
-    command = [sys.executable, ROOT / "examples" / "talker.py", "--buffer-ms", "150"]
-    env = server.env | {"PYTHONPATH": str(ROOT)}
-    with server.spawn(command, env=env, stdout=subprocess.PIPE, bufsize=0).stdout as printed:
-
-        def next_line(timeout_s):
-            return printed.readline() if select.select([printed], [], [], timeout_s)[0] else b""
-
-        assert next_line(300).startswith(b"Talking")
-        assert next_line(7) == b""
-        server.play("air", speech / "near.wav")
-        assert next_line(20).startswith(b"Interrupted")

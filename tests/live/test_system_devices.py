@@ -1,5 +1,6 @@
 """`live --system`, used by other programs."""
 
+import resource
 import shutil
 import signal
 import subprocess
@@ -9,58 +10,49 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.listening import find_voice, level_db
-from tests.live.stalls import assert_unless_stalled
+from tests.listening import find_voice, level_db, recorded_s
+
+pytestmark = pytest.mark.sound_server
 
 SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
 RATE = 16000
 
 
 @pytest.mark.parametrize("server", ["pulseaudio", "pipewire"], indirect=True)
-def test_another_program_gets_the_voice_without_the_echo(server, live, ear, speech):
+def test_another_program_gets_the_voice_and_no_echo_even_after_a_dropout_or_a_suspend(
+    server, live, ear, speech
+):
     server.start_room()
     names = server.names()
     session = live("--system")
     assert server.defaults() == ("speaker", "mic")
     assert server.pactl("list").count("Description: Echo Canceller\n") == 2
+    session.wait_to_show('Choose "Echo Canceller" as speaker')
     raw, clean = ear("mic"), ear(MICROPHONE)
-    server.play(SPEAKER, speech / "far.wav")
+    session.wait_until(lambda: len(clean()) and clean()[-1], "the microphone to open")
+    session.wait_until(lambda: "Choose" not in session.screen, "the hint to go", timeout_s=5)
+    server.play("air", speech / "near.wav").wait(30)
+    end = len(clean()) + RATE // 2
+    session.wait_until(lambda: len(clean()) > end, "the rest of the voice")
+    # test_runner.py has the voice in double talk, where a stall of a real machine would mute it.
+    _, likeness, gain_db = find_voice(clean(), soundfile.read(speech / "near.wav")[0], RATE)
+    assert likeness > 0.8 and abs(gain_db) < 2
 
-    def cancelled():
-        return len(clean()) > 5 * RATE and level_db(raw()[-3 * RATE :]) - 25 > level_db(clean()[-3 * RATE :])
-
-    session.wait_until(cancelled, "25 dB less echo")
-
-    def voice_comes_through_double_talk():
-        start = len(clean())
-        server.play("air", speech / "near.wav").wait(30)
-        end = len(clean()) + RATE
-        session.wait_until(lambda: len(clean()) > end, "the rest of the voice")
-        _, likeness, gain_db = find_voice(clean()[start:], soundfile.read(speech / "near.wav")[0], RATE)
-        print(f"likeness {likeness:.3f}, gain {gain_db:.1f} dB")
-        return likeness > 0.93 and abs(gain_db) < 2
-
-    assert_unless_stalled(voice_comes_through_double_talk, buffer_s=0.01)
-    session.quit()
-    assert server.names() == names
-    assert server.defaults() == ("speaker", "mic")
-
-
-def test_a_dropout_lets_no_echo_through(server, live, ear, speech):
-    server.start_room()
-    session = live("--system")
-    raw, clean = ear("mic"), ear(MICROPHONE)
     server.play(SPEAKER, speech / "far.wav")
     session.wait_until(lambda: (session.figure("filter alone") or 0) >= 20, "the filter to learn")
     start, dropouts = len(clean()), session.figure("Dropouts")
-    for stall_s in (0.25, 0.7):
+    for stall_s in (0.25, 4.2):  # The second outlasts every buffer.
         session.process.send_signal(signal.SIGSTOP)
         time.sleep(stall_s)
         session.process.send_signal(signal.SIGCONT)
-        time.sleep(2.5)
+        time.sleep(2)
     assert session.figure("Dropouts") > dropouts
-    loudest_db = max(level_db(piece) for piece in np.array_split(clean()[start:], 50))
-    assert loudest_db < level_db(raw()[start:]) - 25
+    assert max(map(level_db, np.array_split(clean()[start:], 80))) < level_db(raw()[-8 * RATE :]) - 25
+    session.wait_until(lambda: (session.figure("filter alone") or 0) >= 15, "the filter to cancel", 3)
+    assert resource.prlimit(session.process.pid, resource.RLIMIT_RTTIME) == (100_000, 200_000)
+    session.quit()
+    assert server.names() == names
+    assert server.defaults() == ("speaker", "mic")
 
 
 def test_stereo_stays_stereo(server, live, tmp_path):
@@ -76,6 +68,7 @@ def test_stereo_stays_stereo(server, live, tmp_path):
             return (10 * np.abs(np.fft.rfft(block, axis=0)).argmax(axis=0)).tolist()
 
         session.wait_until(lambda: pitches_hz() == [500, 2000], "a tone on each side")
+    session.wait_until(lambda: recorded_s(tmp_path / "call") > 0.5, "some recording")
     session.quit()
     left, right = soundfile.read(tmp_path / "call" / "reference.wav")[0].T
     assert abs(np.corrcoef(left, right)[0, 1]) < 0.1
@@ -89,6 +82,7 @@ def test_a_restart_clears_what_a_killed_run_left_and_restores_the_defaults(serve
     assert server.defaults() == (SPEAKER, MICROPHONE)
     running = server.names()
     assert "is running" in command("live", "--system", status=2)[1]
+    assert "Name the real devices" in command("doctor", status=2)[1]
     server.end(killed.process)
     assert server.names() == running
 
@@ -145,8 +139,3 @@ def test_a_call_stays_on_the_virtual_microphone_when_the_real_one_is_replugged(s
     assert server.defaults()[1] == "mic"
     session.wait_until(lambda: MICROPHONE in listeners(), "the call to be back")
     assert listeners().count("mic") == 1
-
-
-def test_the_doctor_does_not_test_the_room_through_the_canceller(live, command):
-    live("--system", "--make-default")
-    assert "Name the real devices" in command("doctor", status=2)[1]

@@ -15,7 +15,8 @@ from echocanceller.simulation.speech import load_speech
 from tests.listening import find_voice, level_db
 from tests.live.pipewire import running_server
 from tests.live.sound_server import ROOM_RT60_S, wait_for
-from tests.live.stalls import assert_unless_stalled
+
+pytestmark = pytest.mark.sound_server
 
 HERE = Path(__file__).parent
 RATE = 16000
@@ -88,17 +89,14 @@ def test_live_removes_the_echo_and_keeps_a_voice(server, api):
     voice = load_speech("near", RATE, 3)
     soundfile.write("near.wav", voice, RATE)
 
-    def call_is_clean():
-        live = start_live(server, *devices, "--duration", "14")
-        echo_removed_db = removed_db(server, after_s=4)
-        cable = ear(server, "cable.monitor")
-        server.play("air", "near.wav")
-        show(result(live))
-        _, correlation, gain_db = find_voice(cable(), voice, RATE)
-        print(f"voice: correlation {correlation:.2f}, gain {gain_db:.1f} dB")
-        return echo_removed_db > 35 and correlation > 0.8 and gain_db > -3
-
-    assert_unless_stalled(call_is_clean, buffer_s=0.02)
+    live = start_live(server, *devices, "--duration", "14")
+    assert removed_db(server, after_s=4) > 35
+    cable = ear(server, "cable.monitor")
+    server.play("air", "near.wav")
+    show(result(live))
+    _, correlation, gain_db = find_voice(cable(), voice, RATE)
+    print(f"voice: correlation {correlation:.2f}, gain {gain_db:.1f} dB")
+    assert correlation > 0.8 and gain_db > -3
 
 
 def test_a_stall_counts_as_a_dropout_and_the_echo_stays_away(server):

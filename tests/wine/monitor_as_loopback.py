@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from echocanceller.audio.routing import system_sound
+from echocanceller.audio.routing import listing
 from echocanceller.cli.app import main
 
-loopbacks = system_sound.loopbacks
-system_sound.loopbacks = lambda devices: [
+loopbacks = listing.loopbacks
+listing.loopbacks = lambda devices: [
     replace(device, name=f"Monitor of {device.loopback_of.name}") for device in loopbacks(devices)
 ]
 main()

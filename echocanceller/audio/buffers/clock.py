@@ -8,14 +8,14 @@ import numpy as np
 from echocanceller.jit.calls import fence
 from echocanceller.jit.kernel import Doubles, Scalars, entry_point, kernel, scalars
 
-_WINDOW_S = 0.4
-_SHORTEST_WINDOW_S = 0.15
-_TICKS = 128
+_WINDOW_S = 0.4  # The offset is the minimum over this much time.
+_SHORTEST_WINDOW_S = 0.15  # Over less, the minimum would still hold jitter.
+_TICKS = 128  # How many calls are remembered.
 # A call this much later than any recent one is a stall, in which a server may drop samples unreported.
 _STALL_S = 0.04
 # After a call so late that the device's buffer may have run out, the stream has this long to catch up.
 _CATCH_UP_S = 0.1
-_LEAST_LOSS_S = 0.005
+_LEAST_LOSS_S = 0.005  # A stream that is then less behind than this has lost nothing.
 
 
 class DeviceClock(NamedTuple):
@@ -50,9 +50,9 @@ class DeviceClock(NamedTuple):
         """For a device that reports none. Its buffer lasts through a call that is `headroom_s` late."""
         self.now["headroom_s"] = headroom_s
 
-    def offset_s(self, now_s: float) -> float | None:
+    def offset_s(self, time_s: float) -> float | None:
         """The system time of frame 0, or None unless the device has been running steadily."""
-        offset_s = _steady_offset_s(self.ticks, self.now, now_s)
+        offset_s = _steady_offset_s(self.ticks, self.now, time_s)
         return offset_s if offset_s < math.inf else None
 
 
@@ -62,40 +62,43 @@ def create_clock() -> DeviceClock:
 
 
 @kernel
-def tick(clock: DeviceClock, now_s: float, moved_s: float) -> None:
+def tick(clock: DeviceClock, time_s: float, moved_s: float) -> None:
+    """Note a call of the device, which has recorded or played `moved_s` in all."""
+    now, offset_s = clock.now[0], time_s - moved_s
     # The first calls are left out, since an output's come early, to fill its buffer.
-    if clock.now[0].headroom_s < math.inf and clock.now[0].count >= _TICKS:
-        _infer_glitch(clock, now_s, now_s - moved_s)
-    count, first = clock.now[0].count, clock.now[0].first
-    if count - first >= _TICKS // 4 and now_s - moved_s > clock.ticks[(count - 1) % _TICKS, 1] + _STALL_S:
+    if now.headroom_s < math.inf and now.count >= _TICKS:
+        _infer_glitch(clock, time_s, offset_s)
+    count, first = now.count, now.first
+    if count - first >= _TICKS // 4 and offset_s > clock.ticks[(count - 1) % _TICKS, 1] + _STALL_S:
         latest_s = -math.inf
         for number in range(max(first, count - _TICKS), count):
             latest_s = max(latest_s, clock.ticks[number % _TICKS, 1])
-        if now_s - moved_s > latest_s + _STALL_S:
+        if offset_s > latest_s + _STALL_S:
             note_break(clock, False)
-    clock.ticks[count % _TICKS, 0], clock.ticks[count % _TICKS, 1] = now_s, now_s - moved_s
+    clock.ticks[count % _TICKS, 0], clock.ticks[count % _TICKS, 1] = time_s, offset_s
     fence()
-    clock.now[0].count = count + 1
+    now.count = count + 1
 
 
 @kernel
-def _infer_glitch(clock: DeviceClock, now_s: float, offset_s: float) -> None:
+def _infer_glitch(clock: DeviceClock, time_s: float, offset_s: float) -> None:
     """Sound was lost if a call was later than the buffer allows, and the stream then stays behind."""
     now = clock.now[0]
     if now.late_at_s == math.inf:
         last_call_s = clock.ticks[(now.count - 1) % _TICKS, 0]
         now.due_offset_s = least_offset_s(clock.ticks, clock.now, last_call_s - _WINDOW_S, _SHORTEST_WINDOW_S)
         if offset_s > now.due_offset_s + now.headroom_s:
-            now.late_at_s = now_s
+            now.late_at_s = time_s
     elif offset_s < now.due_offset_s + _LEAST_LOSS_S:
         now.late_at_s = math.inf
-    elif now_s > now.late_at_s + _CATCH_UP_S:
+    elif time_s > now.late_at_s + _CATCH_UP_S:
         now.late_at_s = math.inf
         note_break(clock, True)
 
 
 @kernel
 def note_break(clock: DeviceClock, is_glitch: bool) -> None:
+    """The stream has lost its place in time, so the ticks so far no longer count."""
     now = clock.now[0]
     now.first = now.count
     fence()
@@ -116,5 +119,5 @@ def least_offset_s(ticks: Doubles, now: Scalars, since_s: float, shortest_window
 
 
 @entry_point
-def _steady_offset_s(ticks: Doubles, now: Scalars, now_s: float) -> float:
-    return least_offset_s(ticks, now, now_s - _WINDOW_S, _SHORTEST_WINDOW_S)
+def _steady_offset_s(ticks: Doubles, now: Scalars, time_s: float) -> float:
+    return least_offset_s(ticks, now, time_s - _WINDOW_S, _SHORTEST_WINDOW_S)

@@ -14,10 +14,10 @@ from echocanceller.engine.dsp.interpolation import interpolate, sinc_table
 from echocanceller.jit.kernel import Floats, Scalars, entry_point, kernel, scalars, zeros
 from echocanceller.jit.lanes import padded
 
-_ZERO_CROSSINGS = 32
-_KAISER_BETA = 9.0
+_ZERO_CROSSINGS = 32  # Of the sinc, on each side.
+_KAISER_BETA = 9.0  # About 90 dB in the stop band.
 _BANDWIDTH = 0.92  # Of the lower Nyquist frequency: the transition band ends where aliasing would begin.
-_PIECE_FRAMES = 512
+_PIECE_FRAMES = 512  # Interpolated at a time, which bounds the scratch arrays.
 
 
 class ResamplingReader(NamedTuple):
@@ -40,13 +40,11 @@ class ResamplingReader(NamedTuple):
         position, shift, _ = self.now.item()
         return (self.ring.written - position - shift) / self.ring.sample_rate
 
-    def available(self, *, to_the_end: bool = False) -> int:
-        return _available(self, to_the_end)
-
-    def read(self, frames: int) -> Samples:
-        out = np.empty((frames, self.ring.channels), np.float32)
-        _read(self, out)
-        return out
+    def read_available(self, *, to_the_end: bool = False) -> Samples:
+        """All that is ready. See `available`."""
+        most = math.ceil(max(self.backlog_s, 0) * self.ring.sample_rate / self.nominal_step) + 1
+        out = np.empty((most, self.ring.channels), np.float32)
+        return out[: _read_available(self, out, to_the_end)]
 
 
 def create_reader(ring: Ring, sample_rate: int) -> ResamplingReader:
@@ -60,7 +58,7 @@ def compile_reader() -> None:
     """Compile or load the kernels now, so that no audio waits for them."""
     reader = create_reader(create_ring(8000, 1, 0.01), 8000)
     reader.ring.write(zeros(1))
-    reader.read(reader.available())
+    reader.read_available()
 
 
 def _weights(rate_in: int, rate_out: int) -> Floats:
@@ -69,7 +67,7 @@ def _weights(rate_in: int, rate_out: int) -> Floats:
 
 
 @kernel
-def step_of(reader: ResamplingReader) -> float:
+def _step(reader: ResamplingReader) -> float:
     return reader.nominal_step * (1 + reader.now[0].trim)
 
 
@@ -87,7 +85,7 @@ def _is_exact(step: float, position: float) -> bool:
 @kernel
 def available(reader: ResamplingReader, to_the_end: bool) -> int:
     """Frames ready to read. The filter's look-ahead holds back the last few, unless `to_the_end`."""
-    step, backlog = step_of(reader), backlog_frames(reader)
+    step, backlog = _step(reader), backlog_frames(reader)
     look_ahead = 0 if to_the_end or _is_exact(step, backlog) else reader.weights.shape[1] // 2
     return max(math.ceil((backlog - look_ahead) / step), 0)
 
@@ -95,7 +93,7 @@ def available(reader: ResamplingReader, to_the_end: bool) -> int:
 @kernel
 def read(reader: ResamplingReader, out: Samples) -> None:
     """`out` has the ring's channels."""
-    now, step = reader.now[0], step_of(reader)
+    now, step = reader.now[0], _step(reader)
     position = now.position + now.shift
     if _is_exact(step, position):
         fetch(reader.ring, int(position), out)
@@ -119,10 +117,7 @@ def _interpolate(reader: ResamplingReader, position: float, step: float, out: Sa
 
 
 @entry_point
-def _available(reader: ResamplingReader, to_the_end: bool) -> int:
-    return available(reader, to_the_end)
-
-
-@entry_point
-def _read(reader: ResamplingReader, out: Samples) -> None:
-    read(reader, out)
+def _read_available(reader: ResamplingReader, out: Samples, to_the_end: bool) -> int:
+    frames = min(available(reader, to_the_end), len(out))
+    read(reader, out[:frames])
+    return frames

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from echocanceller.jit.calls import fence
-from echocanceller.jit.kernel import Scalars, entry_point, kernel, scalars
+from echocanceller.jit.kernel import Scalars, clear, entry_point, kernel, scalars
 
 Samples = NDArray[np.float32]
 
 
 class Ring(NamedTuple):
-    """The last few seconds of a stream. One thread writes; any may read.
+    """The last few seconds of a stream, as (frames, channels). One thread writes; any may read, with no lock.
 
     The writer never waits, and readers keep their own position, so one that falls behind can tell exactly
     what it missed.
@@ -32,8 +32,8 @@ class Ring(NamedTuple):
         return int(self.now["written"][0])
 
     def write(self, block: Samples) -> None:
-        """Append a block, fitted to the ring's channels."""
-        _write(self, np.require(fit_channels(block, self.channels), np.float32, ["C", "W"]))
+        """Append (frames, channels), or (frames,)."""
+        _write(self, np.require(block if block.ndim == 2 else block[:, None], np.float32, ["C", "W"]))
 
     def read(self, start: int, stop: int) -> Samples:
         """A copy of frames that the ring holds."""
@@ -48,17 +48,6 @@ def create_ring(sample_rate: int, channels: int, seconds: float) -> Ring:
     return Ring(samples, sample_rate, scalars(written=0))
 
 
-def fit_channels(block: Samples, channels: int) -> Samples:
-    """Samples as (frames, channels): as they are if they fit, or else their mix in every channel."""
-    if block.ndim == 1:
-        block = block[:, None]
-    if block.shape[1] == channels:
-        return block
-    if block.shape[1] > 1:
-        block = block.mean(axis=1, keepdims=True)
-    return block if channels == 1 else block.repeat(channels, axis=1)
-
-
 @kernel
 def frames_written(ring: Ring) -> int:
     """For a reader on another thread than the writer's."""
@@ -69,7 +58,7 @@ def frames_written(ring: Ring) -> int:
 
 @kernel
 def copy_frames(source: Samples, target: Samples) -> None:
-    """All of `source` to the start of `target`, with its channels fitted as `fit_channels` does."""
+    """All of `source` to the start of `target`, as a mix in every channel if their channels differ."""
     if source.shape[1] == target.shape[1]:
         old, new = source.flat, target.flat
         for i in range(source.size):
@@ -111,9 +100,7 @@ def fetch(ring: Ring, start: int, out: Samples) -> None:
     written, capacity = frames_written(ring), len(ring.samples)
     done, stop = min(max(max(written - capacity, 0) - start, 0), len(out)), min(written - start, len(out))
     if done or stop < len(out):
-        flat = out.flat
-        for i in range(out.size):
-            flat[i] = 0
+        clear(out)
     while done < stop:
         first = (start + done) % capacity
         count = min(stop - done, capacity - first)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.audio.buffers.device_buffers import RING_S
+from echocanceller.audio.buffers.device_buffers import READABLE_S
 from echocanceller.audio.buffers.resampling_reader import (
     ResamplingReader,
     available,
@@ -21,15 +21,18 @@ PIECE_S = 0.04
 
 
 class Pairing(NamedTuple):
+    """A reader for each of the two signals. `ReferenceSync` moves the reference's, from another thread."""
+
     mic: ResamplingReader
     reference: ResamplingReader
     mic_columns: Integers
+    """The device's channels that are mixed."""
     mic_piece: Samples
     reference_piece: Samples
     patience_frames: int
     """How long the microphone waits for its reference, before silence takes its place."""
     now: Scalars
-    """Nothing is read before the first of the aligner's `moves`. `starved` counts pieces that lacked their
+    """Nothing is read before the first of those `moves`. `starved` counts pieces that lacked their
     reference, and `overruns` the times that the microphone was left unread until it was lost."""
 
     @property
@@ -62,7 +65,8 @@ def read_pair(pairing: Pairing, mic: Samples, reference: Samples) -> int:
     """Fill the start of both with what is ready. Returns the number of frames."""
     now, near, far = pairing.now[0], pairing.mic, pairing.reference
     behind_s = backlog_frames(near) / near.ring.sample_rate
-    if not now.moves or behind_s > RING_S - 1:
+    if not now.moves or behind_s > READABLE_S:
+        # Skip to the newest frame, and keep the two readers in step.
         near.now[0].position += round(behind_s * near.ring.sample_rate)
         far.now[0].position += round(behind_s * (1 + far.now[0].trim) * far.ring.sample_rate)
         now.overruns += now.moves > 0

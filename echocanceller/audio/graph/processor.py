@@ -1,8 +1,10 @@
-"""Passes each piece of microphone through the canceller, and leaves the results for slower threads."""
+"""Runs the engine on the audio thread, and leaves its inputs and outputs in rings for slower threads."""
 
 from typing import NamedTuple
 
-from echocanceller.audio.buffers.device_buffers import RING_S
+import numpy as np
+
+from echocanceller.audio.buffers.device_buffers import READABLE_S, RING_S
 from echocanceller.audio.buffers.ring import Ring, Samples, append, create_ring
 from echocanceller.audio.graph.bypass import Bypass, apply_bypass, create_bypass
 from echocanceller.audio.graph.echo_guard import EchoGuard, apply_guard, create_guard, note_first_pair
@@ -14,8 +16,11 @@ from echocanceller.jit.kernel import Floats, Scalars, kernel, scalars, zeros
 _PIECES_PER_CALL = 2
 
 
-class Pump(NamedTuple):
-    """It outlives a connection. Its rings hold the same frames, and `voice` is written last."""
+class VoiceProcessor(NamedTuple):
+    """The engine, the echo guard and the bypass, in that order. It outlives a change of devices.
+
+    Its rings hold the same frames, and `voice` is written last.
+    """
 
     mic: Ring
     reference: Ring
@@ -32,25 +37,24 @@ class Pump(NamedTuple):
     out_piece: Floats
     latency_piece: Samples
     lock: int
-    """Held while the pump runs, and while another thread changes the engine."""
-    doorbell: int
-    """A lock to notify of new frames, or 0."""
+    """Held while it runs, and while another thread changes the engine."""
+    wake_up: int
+    """A lock to `notify` of new frames, or 0."""
     now: Scalars
     """`process` is the address of the engine's entry point and `engine` that of its state. With no `process`
     the signals are only paired, and the output is silence. With no `engine` for it they are dropped."""
 
 
-def create_pump(sample_rate: int, reference_channels: int, lock: int, doorbell: int = 0) -> Pump:
+def create_processor(
+    sample_rate: int, reference_channels: int, lock: int, wake_up: int = 0
+) -> VoiceProcessor:
     frames = round(PIECE_S * sample_rate)
-    mic, reference, clean, latency, voice = (
-        create_ring(sample_rate, channels, RING_S) for channels in (1, reference_channels, 1, 1, 1)
-    )
-    return Pump(
-        mic=mic,
-        reference=reference,
-        clean=clean,
-        latency=latency,
-        voice=voice,
+    return VoiceProcessor(
+        mic=create_ring(sample_rate, 1, RING_S),
+        reference=create_ring(sample_rate, reference_channels, RING_S),
+        clean=create_ring(sample_rate, 1, RING_S),
+        latency=create_ring(sample_rate, 1, RING_S),
+        voice=create_ring(sample_rate, 1, RING_S),
         guard=create_guard(sample_rate),
         bypass=create_bypass(sample_rate, frames),
         mic_piece=zeros(frames),
@@ -58,39 +62,74 @@ def create_pump(sample_rate: int, reference_channels: int, lock: int, doorbell: 
         out_piece=zeros(frames),
         latency_piece=zeros(frames, 1),
         lock=lock,
-        doorbell=doorbell,
+        wake_up=wake_up,
         now=scalars(process=0, engine=0, latency_samples=0),
     )
 
 
 @kernel
-def run_pump(pump: Pump, pairing: Pairing, breaks: int) -> bool:
+def run_processor(processor: VoiceProcessor, pairing: Pairing, breaks: int) -> bool:
     """Call it with the lock held. `breaks` counts those of the two clocks. Returns whether it had work."""
-    now, channels, most = pump.now[0], pump.reference.samples.shape[1], len(pump.mic_piece)
-    mic = block_at(pump.mic_piece.ctypes.data, most, 1)
-    reference = block_at(pump.reference_piece.ctypes.data, most, channels)
-    out = block_at(pump.out_piece.ctypes.data, most, 1)
+    now, paired, most = processor.now[0], pairing.now[0], len(processor.mic_piece)
+    # The engine takes flat arrays, and the rings take the same memory as (frames, channels).
+    channels = processor.reference.samples.shape[1]
+    mic = block_at(processor.mic_piece.ctypes.data, most, 1)
+    reference = block_at(processor.reference_piece.ctypes.data, most, channels)
+    out = block_at(processor.out_piece.ctypes.data, most, 1)
     for piece in range(_PIECES_PER_CALL):
         frames = read_pair(pairing, mic, reference)
         if not frames or (not now.engine and now.process):
             return piece > 0
-        if not pairing.now[0].discontinuities:
-            note_first_pair(pump.guard, pairing.reference.ring)
+        if not paired.discontinuities:
+            note_first_pair(processor.guard, pairing.reference.ring)
         # Each of these may have changed the echo's delay.
-        discontinuities = breaks + pairing.now[0].moves + pairing.now[0].starved + pairing.now[0].overruns
-        pump.guard.now[0].alarms += discontinuities != pairing.now[0].discontinuities
-        pairing.now[0].discontinuities = discontinuities
-        voice = pump.out_piece[:frames]
+        discontinuities = breaks + paired.moves + paired.starved + paired.overruns
+        processor.guard.now[0].alarms += discontinuities != paired.discontinuities
+        paired.discontinuities = discontinuities
+        voice = processor.out_piece[:frames]
         if now.process:
-            far = pump.reference_piece[: frames * channels]
-            call_at(now.process, (now.engine, pump.mic_piece[:frames], far, voice))
+            far = processor.reference_piece[: frames * channels]
+            call_at(now.process, (now.engine, processor.mic_piece[:frames], far, voice))
         for frame in range(frames):
-            pump.latency_piece[frame, 0] = now.latency_samples
-        append(pump.mic, mic[:frames])
-        append(pump.reference, reference[:frames])
-        append(pump.clean, out[:frames])
-        append(pump.latency, pump.latency_piece[:frames])
-        apply_guard(pump.guard, pairing.reference.ring, reference[:frames], voice)
-        apply_bypass(pump.bypass, mic[:frames], voice, now.latency_samples)
-        append(pump.voice, out[:frames])
+            processor.latency_piece[frame, 0] = now.latency_samples
+        append(processor.mic, mic[:frames])
+        append(processor.reference, reference[:frames])
+        append(processor.clean, out[:frames])
+        append(processor.latency, processor.latency_piece[:frames])
+        apply_guard(processor.guard, pairing.reference.ring, reference[:frames], voice)
+        apply_bypass(processor.bypass, mic[:frames], voice, now.latency_samples)
+        append(processor.voice, out[:frames])
     return True
+
+
+class ProcessedBlock(NamedTuple):
+    """The same frames of each signal. Only `reference` has an axis for its channels."""
+
+    mic: Samples
+    reference: Samples
+    clean: Samples
+    voice: Samples
+    latency_samples: int
+
+
+class ProcessedReader:
+    """Reads a processor's rings from a Python thread, at that thread's own pace."""
+
+    def __init__(self, processor: VoiceProcessor) -> None:
+        self.overruns = 0
+        """How often it was read so late that frames were lost."""
+        self._rings, self._position = processor, processor.voice.written
+
+    def read(self) -> ProcessedBlock | None:
+        """What is new, up to the next change of latency."""
+        rings, stop = self._rings, self._rings.voice.written
+        if stop - self._position > READABLE_S * rings.voice.sample_rate:
+            self._position, self.overruns = stop, self.overruns + 1
+        if (start := self._position) == stop:
+            return None
+        latencies = rings.latency.read(start, stop)[:, 0]
+        if latencies[0] != latencies[-1]:
+            stop = start + int(np.argmax(latencies != latencies[0]))
+        self._position = stop
+        mic, clean, voice = (ring.read(start, stop)[:, 0] for ring in (rings.mic, rings.clean, rings.voice))
+        return ProcessedBlock(mic, rings.reference.read(start, stop), clean, voice, int(latencies[0]))

@@ -6,38 +6,36 @@ from functools import cache
 
 from numba import types
 
-from echocanceller.audio.buffers.clock_bridge import carry
-from echocanceller.audio.buffers.device_buffers import play, record
-from echocanceller.audio.graph.graph import FAR, MIC, SPEAKER, pass_microphone_on, read_circuit
+from echocanceller.audio.buffers.clock_bridge import forward
+from echocanceller.audio.buffers.device_buffers import record, take_when_asked
+from echocanceller.audio.graph.graph import finish_block, process_microphone, read_graph
 from echocanceller.audio.priority import thread_id
+from echocanceller.audio.stream import MIC, REFERENCE, SPEAKER
 from echocanceller.jit.calls import block_at, c_callback, system_time_s, words_at
 from echocanceller.jit.kernel import kernel
 
 WORDS = 5
-CIRCUIT, ROLE, THREAD, STOP_WANTED, RUNNING = range(WORDS)
-"""The 64-bit words of a stream's user data. `CIRCUIT` is an address, and `THREAD` is the one that calls."""
-_XRUN_FLAGS = 0xF
-_CONTINUE, _ABORT = 0, 2
+GRAPH, PORT, THREAD, STOP_WANTED, RUNNING = range(WORDS)
+"""The 64-bit words of a stream's user data. `GRAPH` is an address, and `THREAD` is the one that calls."""
+_XRUN_FLAGS = 0xF  # paInputUnderflow, paInputOverflow, paOutputUnderflow and paOutputOverflow.
+_CONTINUE, _ABORT = 0, 2  # paContinue and paAbort.
 
 
 @kernel
-def move_block(address: int, role: int, block: int, frames: int, now_s: float, glitch: bool) -> None:
-    circuit = read_circuit(address)
-    if role in (MIC, FAR):
-        capture = circuit.mic if role == MIC else circuit.far
-        record(
-            capture,
-            block_at(block, frames, capture.ring.samples.shape[1]),
-            now_s,
-            glitch,
-        )
-        if role == FAR and circuit.has_speaker:
-            carry(circuit.far_relay)
+def move_block(graph_address: int, port: int, address: int, frames: int, time_s: float, glitch: bool) -> None:
+    graph = read_graph(graph_address)
+    if port in (MIC, REFERENCE):
+        capture = graph.mic if port == MIC else graph.reference
+        record(capture, block_at(address, frames, capture.ring.samples.shape[1]), time_s, glitch)
+        if port == REFERENCE and graph.plays_reference:
+            forward(graph.reference_bridge)
         else:
-            pass_microphone_on(circuit)
+            process_microphone(graph)
     else:
-        output = circuit.speaker if role == SPEAKER else circuit.sent
-        play(output, block_at(block, frames, output.ring.samples.shape[1]), now_s, glitch)
+        output = graph.speaker if port == SPEAKER else graph.send
+        block = block_at(address, frames, output.ring.samples.shape[1])
+        take_when_asked(output, block, time_s, glitch)
+        finish_block(graph, port, block)
 
 
 def _on_block(recorded: int, to_play: int, frames: int, _times: int, status: int, user_data: int) -> int:
@@ -49,7 +47,7 @@ def _on_block(recorded: int, to_play: int, frames: int, _times: int, status: int
         words[THREAD] = thread_id()
     if recorded or to_play:
         glitch = status & _XRUN_FLAGS != 0
-        move_block(words[CIRCUIT], words[ROLE], recorded or to_play, frames, system_time_s(), glitch)
+        move_block(words[GRAPH], words[PORT], recorded or to_play, frames, system_time_s(), glitch)
     return _CONTINUE
 
 

@@ -1,4 +1,4 @@
-"""A connection's streams through PortAudio."""
+"""Streams through PortAudio."""
 
 import contextlib
 import os
@@ -10,33 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from echocanceller.audio.buffers.ring import Samples
-from echocanceller.audio.device import Device
-from echocanceller.audio.graph.graph import MIC
+from echocanceller.audio.device import Device, Role
 from echocanceller.audio.portaudio import callback
-from echocanceller.audio.portaudio.callback import CIRCUIT, ROLE, RUNNING, STOP_WANTED, THREAD, WORDS
-from echocanceller.audio.portaudio.library import library_lock, open_streams, skip_shutdown, sounddevice
+from echocanceller.audio.portaudio.callback import GRAPH, PORT, RUNNING, STOP_WANTED, THREAD, WORDS
+from echocanceller.audio.portaudio.library import (
+    library_lock,
+    open_streams,
+    permission_advice,
+    skip_shutdown,
+    sounddevice,
+)
 from echocanceller.audio.portaudio.loopback import Loopback
 from echocanceller.audio.portaudio.opening import open_stream
-from echocanceller.audio.portaudio.permission import permission_advice
 from echocanceller.audio.portaudio.windows import ENHANCEMENTS_ADVICE, WASAPI
-from echocanceller.audio.pulse.listing import SERVER_KINDS
-from echocanceller.audio.pulse.programs import TAG_PROPERTY
-from echocanceller.audio.stream import BLOCK_S, Stream, new_tag
+from echocanceller.audio.pulse.listing import SERVER_API, SERVER_KINDS
+from echocanceller.audio.pulse.snapshot import TAG_PROPERTY, new_tag
+from echocanceller.audio.stream import BLOCK_S, PORTS, STREAM_NAMES, Stream
 from echocanceller.errors import RunError
 from echocanceller.jit.handle import Handle
 
-_STOP_TIMEOUT_S = 0.3
-_STOP_POLL_S = 0.005
+_STOP_TIMEOUT_S = 0.3  # For the streams to stop themselves.
+_STOP_POLL_S = 0.005  # Half a block.
 _CLOSE_TIMEOUT_S = 1.0  # On CoreAudio, closing sleeps for 0.1 s even when all is well.
-_ZEROS_S = 2.0
+_ALSA_BUFFER_RATIO = 5 / 4  # PortAudio's latency for ALSA leaves out one of the buffer's five periods.
+_ZEROS_S = 2.0  # A microphone that starts with this much digital silence may lack the permission.
 
 
 class PortAudioDriver:
     """Opens each device at its own rate, or else a common one. PortAudio gives each stream a thread."""
 
     error: Exception | None = None
-    resting = False
     reference_lead_s = 0.0
     recorded_reference_lead_s = 0.04
 
@@ -50,44 +53,43 @@ class PortAudioDriver:
         self._buffer_s = buffer_s
         self._opened: list[tuple[Device, np.ndarray, Any]] = []
         self._loopback: Loopback | None = None
-        self._user_data = np.zeros((4, WORDS), np.int64)
+        self._user_data = np.zeros((len(PORTS), WORDS), np.int64)
         self._silent_mic: Stream | None = None
         """The microphone, until it has given anything but zeros."""
         self.raw_mode_refused = False
         """Whether Windows applies the driver's own processing to the microphone."""
 
-    def open(self, device: Device, role: int, name: str, channels: int) -> Stream:
-        tag, words = new_tag(), self._user_data[role]
-        words[ROLE] = role
+    def open(self, device: Device, role: Role, channels: int, is_movable: bool = False) -> Stream:
+        tag, words = new_tag(), self._user_data[PORTS[role]]
+        words[PORT] = PORTS[role]
         if device.loopback_of:
-            self._loopback = loopback = self._open_loopback(device, role)
+            on_block = callback.python_callback()
+            self._loopback = loopback = Loopback(
+                device,
+                self._buffer_s,
+                lambda block: on_block(block.ctypes.data, 0, len(block), 0, 0, words.ctypes.data),
+            )
             stream = Stream(
                 device, tag, loopback.sample_rate, loopback.channels, loopback.block_s, loopback.block_s
             )
             stream.buffer.clock.infer_glitches(loopback.buffer_s - loopback.block_s)
             return stream
-        with library_lock, _server_device_selected(device, name, tag):
+        with library_lock, _server_device_selected(device, STREAM_NAMES[role], tag):
             opened, raw_mode_refused = open_stream(device, channels, self._buffer_s, words.ctypes.data)
             self._opened.append((device, words, opened))
             open_streams.add(opened)
         stream = Stream(device, tag, round(opened.samplerate), channels, BLOCK_S, opened.latency)
+        if device.direction == "output" and device.api in ("ALSA", SERVER_API):
+            stream.latency_s *= _ALSA_BUFFER_RATIO
         if device.api == WASAPI:  # For which PortAudio reports no xruns. Its latency is its buffer's size.
             stream.buffer.clock.infer_glitches(opened.latency - BLOCK_S)
-        if role == MIC:
+        if role == "mic":
             self._silent_mic, self.raw_mode_refused = stream, raw_mode_refused
         return stream
 
-    def _open_loopback(self, device: Device, role: int) -> Loopback:
-        on_block = callback.python_callback()
-
-        def deliver(block: Samples) -> None:
-            on_block(block.ctypes.data, 0, len(block), 0, 0, self._user_data[role].ctypes.data)
-
-        return Loopback(device, self._buffer_s, deliver)
-
-    def start(self, circuit: Handle) -> None:
-        self._circuit = circuit
-        self._user_data[:, CIRCUIT] = circuit.address
+    def start(self, graph: Handle) -> None:
+        self._graph = graph
+        self._user_data[:, GRAPH] = graph.address
         if self._loopback:
             self._loopback.start()
         for device, words, opened in self._opened:
@@ -102,12 +104,8 @@ class PortAudioDriver:
     def threads(self) -> list[int]:
         return [thread for thread in self._user_data[:, THREAD].tolist() if thread > 0]
 
-    def rest(self, wanted: bool, quiet_since_s: float) -> None:
-        """These streams run on: starting one again is too slow to catch the first sound."""
-
     @property
     def advice(self) -> str:
-        """What the user should change in the system's settings for the microphone, if anything."""
         if (allow := permission_advice(sys.platform)) and self._mic_gives_only_zeros():
             return f"The microphone gives only zeros: it is muted, or the permission is missing. {allow}"
         return f"Windows processes the microphone. {ENHANCEMENTS_ADVICE}" if self.raw_mode_refused else ""

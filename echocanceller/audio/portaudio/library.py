@@ -8,8 +8,6 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from echocanceller.audio.device import Device
-from echocanceller.audio.portaudio.windows import WASAPI
 from echocanceller.errors import RunError
 
 library_lock = threading.RLock()
@@ -17,6 +15,16 @@ library_lock = threading.RLock()
 open_streams: set[object] = set()
 _IGNORE_MESSAGE = ctypes.CFUNCTYPE(None)(lambda: None)
 _alsa_silencers: list[object] = []
+_PERMISSION_ADVICE = {
+    "darwin": (
+        "Allow your terminal under System Settings > Privacy & Security > Microphone, then restart the "
+        "terminal."
+    ),
+    "win32": (
+        'Switch on "Microphone access" and "Let desktop apps access your microphone" under Settings > '
+        "Privacy & security > Microphone."
+    ),
+}
 
 
 def sounddevice() -> Any:
@@ -60,23 +68,9 @@ def _start_failure(error: Exception) -> RunError:
     return RunError(f"PortAudio would not start ({error}).{advice} `demo` and `replay` work without it.")
 
 
-def stream_settings(device: Device, raw: bool = False) -> Any:
-    """The `extra_settings` to open a device with. `raw` asks WASAPI to leave out the driver's processing."""
-    if device.api != WASAPI:
-        return None
-    library = sounddevice()
-    # Shared with other programs, WASAPI takes only its mixer's own rate and channels unless told to convert.
-    settings = library.WasapiSettings(auto_convert=True)
-    if raw:
-        settings._streaminfo.streamOption = library._lib.eStreamOptionRaw
-    return settings
-
-
-def take_host_error() -> int:
-    """The system's own code for the last error that PortAudio met since the previous call, or 0."""
-    last = sounddevice()._lib.Pa_GetLastHostErrorInfo()
-    code, last.errorCode = last.errorCode, 0
-    return int(code) & 0xFFFFFFFF
+def permission_advice(platform: str) -> str:
+    """Where to allow the microphone, for a `sys.platform`. Empty for a system that has no such permission."""
+    return _PERMISSION_ADVICE.get(platform, "")
 
 
 def prepare_thread() -> None:

@@ -24,7 +24,7 @@ def _to_stereo(channels: int) -> Samples:
 
 
 class Loopback:
-    def __init__(self, device: Device, buffer_s: float, deliver: Callable[[Samples], None]) -> None:
+    def __init__(self, device: Device, buffer_s: float, deliver: Callable[[Samples], object]) -> None:
         """`deliver` gets each block, mono or stereo."""
         try:
             import pyaudiowpatch

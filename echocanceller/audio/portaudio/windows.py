@@ -12,7 +12,7 @@ from echocanceller.audio.device import Device
 WASAPI = "Windows WASAPI"
 ENHANCEMENTS_ADVICE = 'If echo remains, switch off its "Audio enhancements" under Settings > System > Sound.'
 _MME, _DIRECTSOUND = "MME", "Windows DirectSound"
-_MME_NAME_LENGTH = 31
+_MME_NAME_LENGTH = 31  # MME cuts names to this length.
 
 
 def link_aliases(devices: list[Device], api_defaults: set[int]) -> list[Device]:

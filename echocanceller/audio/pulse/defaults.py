@@ -8,7 +8,7 @@ import contextlib
 import json
 import re
 
-from echocanceller.audio.pulse import pactl, pipewire
+from echocanceller.audio.pulse import pactl
 from echocanceller.errors import RunError
 
 NO_CHOICE = "@NONE@"
@@ -17,14 +17,15 @@ NO_CHOICE = "@NONE@"
 
 def choices() -> dict[pactl.Kind, str]:
     """The devices that the user chose. Where the server does not tell, the defaults in use."""
-    in_use, stored = pactl.defaults(), _metadata()
+    in_use, is_pipewire = pactl.info()
+    stored = _metadata(is_pipewire)
     if stored is None:
         return in_use
     return {kind: stored.get(_choice_key(kind), NO_CHOICE) for kind in in_use}
 
 
 def choose(kind: pactl.Kind, name: str) -> None:
-    if _metadata() is None:
+    if _metadata(pactl.info().is_pipewire) is None:
         pactl.pactl(f"set-default-{kind}", name)
     elif name == NO_CHOICE:
         _pw_metadata("--delete", "0", _choice_key(kind))
@@ -36,13 +37,13 @@ def _choice_key(kind: pactl.Kind) -> str:
     return f"default.configured.audio.{kind}"
 
 
-def _metadata() -> dict[str, str] | None:
+def _metadata(is_pipewire: bool) -> dict[str, str] | None:
     """The device that each key names. None unless the server is PipeWire."""
-    if pipewire.is_the_server():
+    if is_pipewire:
         with contextlib.suppress(RunError):
             return dict(re.findall(r"""key:'(\S+)' value:'\{\s*"name":\s*"([^"]+)\"""", _pw_metadata()))
     return None
 
 
 def _pw_metadata(*arguments: str) -> str:
-    return pipewire.run_tool("pw-metadata", "--name", "default", *arguments)
+    return pactl.run_tool("pw-metadata", "--name", "default", *arguments)

@@ -1,4 +1,4 @@
-"""A connection's streams on a sound server."""
+"""Streams on a sound server."""
 
 import contextlib
 import ctypes
@@ -9,25 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from echocanceller.audio.device import Device
+from echocanceller.audio.device import Device, Role
 from echocanceller.audio.pulse import library, loop
-from echocanceller.audio.pulse.programs import TAG_PROPERTY
-from echocanceller.audio.stream import BLOCK_S, Stream, new_tag
+from echocanceller.audio.pulse.snapshot import TAG_PROPERTY, new_tag
+from echocanceller.audio.stream import BLOCK_S, PORTS, STREAM_NAMES, Stream
 from echocanceller.errors import RunError
 from echocanceller.jit.calls import address_of, read_system_time_s
 from echocanceller.jit.handle import Handle
 from echocanceller.jit.kernel import scalars, zeros
 from echocanceller.jit.locks import Lock
 
-_ANSWER_TIMEOUT_S, _ANSWER_CHECK_S = 5.0, 0.002
+_ANSWER_TIMEOUT_S = 5.0  # For the server to accept a connection or a stream.
+_ANSWER_CHECK_S = 0.002  # Between two looks for that answer.
 # The server's queue may hold this much. How much it does hold is decided by what is written.
 _QUEUE_S = 2.0
-_SCRATCH_FRAMES = 4096
+_SCRATCH_FRAMES = 4096  # Written to the server at a time.
+_QUIET_BEFORE_REST_S = 5.0  # A shorter pause of the far end starts no rest.
 
 
 def _loop_state() -> tuple[Any, Any, Any]:
-    control = scalars(stopping=False, resting=False, far_sound_s=0.0, circuit=0)
-    return np.zeros(4, loop.PORT), control, zeros(_SCRATCH_FRAMES, 2)
+    control = scalars(stopping=False, resting=False, reference_sound_s=0.0, graph=0)
+    return np.zeros(len(PORTS), loop.PORT), control, zeros(_SCRATCH_FRAMES, 2)
 
 
 class PulseDriver:
@@ -47,9 +49,9 @@ class PulseDriver:
         self.error: Exception | None = None
         self._pulse = pulse = library.libpulse()
         self._ports, self._control, self._scratch = _loop_state()
-        self._control["far_sound_s"] = read_system_time_s()
+        self._control["reference_sound_s"] = read_system_time_s()
         self._lock = Lock()
-        self._handles: dict[int, int] = {}
+        self._handles: dict[Role, int] = {}
         self._mainloop = pulse.pa_mainloop_new()
         self._context = pulse.pa_context_new(pulse.pa_mainloop_get_api(self._mainloop), b"echocanceller")
         pulse.pa_context_connect(self._context, None, library.CONTEXT_NO_AUTOSPAWN, None)
@@ -62,11 +64,11 @@ class PulseDriver:
             self.close()
             raise
 
-    def open(self, device: Device, role: int, name: str, channels: int, is_movable: bool = False) -> Stream:
-        """It moves no audio before the next `start`. Unless it `is_movable`, it ends if its device goes."""
-        pulse, tag, port = self._pulse, new_tag(), self._ports[role]
+    def open(self, device: Device, role: Role, channels: int, is_movable: bool = False) -> Stream:
+        """Unless it `is_movable`, it ends if its device goes."""
+        pulse, tag, port = self._pulse, new_tag(), self._ports[PORTS[role]]
         with self._between_blocks():
-            handle = self._handles[role] = self._create(device, name, tag, channels)
+            handle = self._handles[role] = self._create(device, STREAM_NAMES[role], tag, channels)
             self._connect(handle, device, role, channels, 0 if is_movable else library.DONT_MOVE)
         try:
             is_ready = self._await(lambda: pulse.pa_stream_get_state(handle), library.STREAM_READY)
@@ -88,25 +90,31 @@ class PulseDriver:
         period_s = int(port["period_frames"]) / device.sample_rate
         return Stream(device, tag, device.sample_rate, channels, period_s, period_s)
 
-    def close_stream(self, role: int) -> None:
+    def close_stream(self, role: Role) -> None:
         pulse, handle = self._pulse, self._handles.pop(role)
         with self._between_blocks():
             for event in ("moved", "state", "underflow"):
                 getattr(pulse, f"pa_stream_set_{event}_callback")(handle, None, None)
             pulse.pa_stream_disconnect(handle)
             pulse.pa_stream_unref(handle)
-            self._ports[role] = 0
+            self._ports[PORTS[role]] = 0
 
-    def is_interrupted(self, role: int) -> bool:
+    def is_interrupted(self, role: Role) -> bool:
         """Whether the server has moved or ended the stream. It then carries no more sound."""
-        return bool(self._ports["interruptions"][role])
+        return bool(self._ports["interruptions"][PORTS[role]])
 
-    def start(self, circuit: Handle) -> None:
-        """Serve the open streams through this circuit, in place of any earlier one."""
+    def output_latency_s(self, role: Role) -> float:
+        """What the device adds after the server's queue, such as Bluetooth's 0.2 s."""
+        with self._lock.briefly():
+            timing = self._pulse.pa_stream_get_timing_info(self._handles[role])
+            return timing.contents.sink_usec / 1e6 if timing else 0.0
+
+    def start(self, graph: Handle) -> None:
+        """Serve the open streams through this graph, in place of any earlier one."""
         with self._between_blocks():
-            self._circuit, self._control["circuit"] = circuit, circuit.address
+            self._graph, self._control["graph"] = graph, graph.address
             for role, handle in self._handles.items():
-                self._ports["stream"][role] = handle
+                self._ports["stream"][PORTS[role]] = handle
 
     @property
     def threads(self) -> list[int]:
@@ -116,8 +124,11 @@ class PulseDriver:
     def resting(self) -> bool:
         return bool(self._control["resting"][0])
 
-    def rest(self, wanted: bool, quiet_since_s: float) -> None:
-        wanted = wanted and self._control["far_sound_s"][0] < quiet_since_s
+    def rest(self, allowed: bool) -> None:
+        """Pause the speaker if the reference has been silent for a while. Its next sound resumes it."""
+        wanted = (
+            allowed and self._control["reference_sound_s"][0] < read_system_time_s() - _QUIET_BEFORE_REST_S
+        )
         if wanted != self.resting:
             self._control["resting"] = wanted
             self._pulse.pa_mainloop_wakeup(self._mainloop)
@@ -145,9 +156,9 @@ class PulseDriver:
             yield
             self._pulse.pa_mainloop_wakeup(self._mainloop)
 
-    def _counter(self, role: int, field: str) -> tuple[int, int]:
+    def _counter(self, role: Role, field: str) -> tuple[int, int]:
         """A callback and its user data, which count an event in a field of the role's port."""
-        return loop.counting_callback(), self._ports[field][role:].ctypes.data
+        return loop.counting_callback(), self._ports[field][PORTS[role] :].ctypes.data
 
     def _create(self, device: Device, name: str, tag: str, channels: int) -> int:
         pulse, layout = self._pulse, library.ChannelMap()
@@ -165,7 +176,7 @@ class PulseDriver:
             raise RunError(f"Cannot open {device}: {self._last_error()}.")
         return int(handle)
 
-    def _connect(self, handle: int, device: Device, role: int, channels: int, flags: int) -> None:
+    def _connect(self, handle: int, device: Device, role: Role, channels: int, flags: int) -> None:
         pulse, rate, frame_bytes = self._pulse, device.sample_rate, 4 * channels
         period_bytes, unset = frame_bytes * round(BLOCK_S * rate), library.SERVERS_CHOICE
         target = device.server_name.encode()
@@ -178,6 +189,7 @@ class PulseDriver:
             wanted = library.BufferAttributes(unset, queue_bytes, frame_bytes, period_bytes, unset)
             pulse.pa_stream_set_underflow_callback(handle, *self._counter(role, "underflows"))
             flags |= library.EARLY_REQUESTS  # This makes `minreq` the device's period.
+            flags |= library.AUTO_TIMING_UPDATE
             pulse.pa_stream_connect_playback(handle, target, ctypes.byref(wanted), flags, None, None)
 
     def _await(self, read_state: Callable[[], int], ready: int) -> bool:

@@ -2,17 +2,19 @@
 
 import ctypes
 import sys
-from ctypes import c_char_p, c_int, c_uint8, c_uint32, c_void_p
+from ctypes import c_char_p, c_int, c_long, c_uint8, c_uint32, c_uint64, c_void_p
 from functools import cache
 from typing import Any, ClassVar
 
 from echocanceller.jit.calls import bind
 
+# As in <pulse/def.h>, <pulse/sample.h> and <pulse/channelmap.h>.
 CONTEXT_READY, STREAM_READY = 4, 2
 CONTEXT_NO_AUTOSPAWN = 1
 FLOAT32 = 5
 CHANNEL_MAP_ALSA = 1
 NO_REMAP_CHANNELS, DONT_MOVE, ADJUST_LATENCY, EARLY_REQUESTS = 0x10, 0x200, 0x2000, 0x4000
+AUTO_TIMING_UPDATE = 0x8
 SERVERS_CHOICE = 0xFFFFFFFF
 
 
@@ -30,6 +32,12 @@ class BufferAttributes(ctypes.Structure):
     _fields_: ClassVar = [
         (name, c_uint32) for name in ("maxlength", "tlength", "prebuf", "minreq", "fragsize")
     ]
+
+
+class TimingInfo(ctypes.Structure):
+    """Its first fields. `sink_usec` is the time from the server's queue to the loudspeaker."""
+
+    _fields_: ClassVar = [("timestamp", c_long * 2), ("synchronized_clocks", c_int), ("sink_usec", c_uint64)]
 
 
 _PROTOTYPES: dict[str, tuple[Any, ...]] = {
@@ -53,6 +61,7 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "pa_stream_connect_playback": (c_int, c_void_p, c_char_p, c_void_p, c_int, c_void_p, c_void_p),
     "pa_stream_get_state": (c_int, c_void_p),
     "pa_stream_get_buffer_attr": (ctypes.POINTER(BufferAttributes), c_void_p),
+    "pa_stream_get_timing_info": (ctypes.POINTER(TimingInfo), c_void_p),
     "pa_stream_set_underflow_callback": (None, c_void_p, c_void_p, c_void_p),
     "pa_stream_set_moved_callback": (None, c_void_p, c_void_p, c_void_p),
     "pa_stream_set_state_callback": (None, c_void_p, c_void_p, c_void_p),

@@ -7,11 +7,10 @@ from collections.abc import Iterator
 
 from echocanceller.audio.device import Device, Direction
 from echocanceller.audio.pulse import pactl
-from echocanceller.audio.pulse.snapshot import Entries, Snapshot
+from echocanceller.audio.pulse.snapshot import LINK_GROUP, Snapshot, filter_of
 
 SERVER_API = "PulseAudio"
 SERVER_KINDS: dict[Direction, pactl.Kind] = {"input": "source", "output": "sink"}
-_LINK_GROUP = "node.link-group"
 # PulseAudio does not tell a device's priority. It adds one up from these properties, by these amounts.
 _PULSEAUDIO_PRIORITIES = {
     "device.api": {"jack": 10000},
@@ -24,7 +23,7 @@ _PULSEAUDIO_PRIORITIES = {
 
 def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[Device]:
     """PortAudio reaches them all through its device number `gateway`."""
-    defaults, flows = server.defaults, _flows(server.devices, server.streams)
+    flows = _flows(server)
     for origin, target in _linked_devices(server):
         flows[origin].add(target)
     devices: list[Device] = []
@@ -41,11 +40,12 @@ def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[De
                     api=SERVER_API,
                     channels=int(sample_spec[1]) if sample_spec else 2,
                     sample_rate=int(sample_spec[2]) if sample_spec else 48000,
-                    is_default=entry["Name"] == (os.environ.get(f"PULSE_{kind.upper()}") or defaults[kind]),
+                    is_default=entry["Name"]
+                    == (os.environ.get(f"PULSE_{kind.upper()}") or server.defaults[kind]),
                     portaudio_index=gateway,
                     server_name=entry["Name"],
                     server_index=entry["index"],
-                    priority=_priority(entry),
+                    priority=_priority(entry, server.is_pipewire),
                     available="not available" not in entry.get(f"port {entry.get('Active Port')}", ""),
                     flows_into=tuple(sorted(flows[entry["Name"]])),
                     muted=entry.get("Mute") == "yes" or volumes == {"0"},
@@ -57,8 +57,8 @@ def server_devices(server: Snapshot, gateway: int, first_number: int) -> list[De
     return devices
 
 
-def _priority(entry: pactl.Entry) -> int:
-    if entry.get("Driver") == "PipeWire":
+def _priority(entry: pactl.Entry, is_pipewire: bool) -> int:
+    if is_pipewire:
         stated = entry.get("priority.session", "")
         return int(stated) if stated.isdecimal() else 0
     return sum(
@@ -82,7 +82,7 @@ def _linked_devices(server: Snapshot) -> Iterator[tuple[str, str]]:
                     passed.append(following)
 
 
-def _flows(devices: Entries, streams: Entries) -> dict[str, set[str]]:
+def _flows(server: Snapshot) -> dict[str, set[str]]:
     """For each device's name, the devices that get its sound next.
 
     A remap, a filter, a combined sink or a loopback is a group of virtual devices and of the streams that
@@ -90,18 +90,14 @@ def _flows(devices: Entries, streams: Entries) -> dict[str, set[str]]:
     """
     flows: dict[str, set[str]] = defaultdict(set)
     members: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
-    for kind, entries in devices.items():
+    for kind, entries in server.devices.items():
         for entry in entries:
             if (sink := entry.get("Monitor of Sink", "n/a")) != "n/a":
                 flows[sink].add(entry["Name"])
-            elif group := entry.get(_LINK_GROUP) or entry.get("Owner Module"):
+            elif group := entry.get(LINK_GROUP) or entry.get("Owner Module"):
                 members[group][kind].add(entry["Name"])
-        names = {entry["index"]: entry["Name"] for entry in entries}
-        for stream in streams[kind]:
-            # A program's streams all belong to the module that it connected through, and so are no group.
-            module = stream.get("Owner Module") if stream.get("Client") == "n/a" else None
-            group, target = stream.get(_LINK_GROUP) or module, names.get(stream.get(kind.capitalize(), ""))
-            if group and target:
+        for stream in server.streams[kind]:
+            if (group := filter_of(stream)) and (target := server.device_of(kind, stream)):
                 members[group]["plays on" if kind == "sink" else "records"].add(target)
     members.pop("n/a", None)
     for group, its in members.items():

@@ -1,4 +1,4 @@
-"""The one thread that serves all of a connection's streams on a sound server. It runs no Python.
+"""The one thread that serves all our streams on a sound server. It runs no Python.
 
 Sound that is passed on goes to the server the moment it is there. The server's queue is then the only buffer
 on its way, and we choose how full that is.
@@ -12,18 +12,12 @@ import numpy as np
 from numba import types
 
 from echocanceller.audio.buffers.clock import least_offset_s, note_break, tick
-from echocanceller.audio.buffers.clock_bridge import carry, skip_to_newest
+from echocanceller.audio.buffers.clock_bridge import forward
 from echocanceller.audio.buffers.device_buffers import RING_S, Capture, Playback, pending_frames, take
+from echocanceller.audio.buffers.resampling_reader import backlog_frames
 from echocanceller.audio.buffers.ring import Samples, append, append_silence
-from echocanceller.audio.graph.graph import (
-    FAR,
-    MIC,
-    SENT,
-    SPEAKER,
-    Circuit,
-    pass_microphone_on,
-    read_circuit,
-)
+from echocanceller.audio.graph.graph import AudioGraph, finish_block, process_microphone, read_graph
+from echocanceller.audio.stream import MIC, REFERENCE, SEND, SPEAKER
 from echocanceller.jit.calls import (
     block_at,
     c_callback,
@@ -52,8 +46,8 @@ PORT = np.dtype(
     ]
 )
 """What the loop knows of a stream. `stream` is 0 for a role that has none, and `interruptions` counts the
-times that the server has moved or ended it."""
-_LONGEST_WAIT_US = 200_000
+times that the server has moved or ended it. An output `needs_filling` at its start and after an underrun."""
+_LONGEST_WAIT_US = 200_000  # The loop wakes at least this often.
 
 _prepare, _poll, _dispatch = (c_function(f"pa_mainloop_{step}") for step in ("prepare", "poll", "dispatch"))
 _peek, _drop, _write = (c_function(f"pa_stream_{verb}") for verb in ("peek", "drop", "write"))
@@ -72,7 +66,7 @@ def counting_callback() -> int:
 
 
 @kernel
-def _collect(port: Any, capture: Capture, now_s: float) -> tuple[bool, bool]:
+def _collect(port: Any, capture: Capture, time_s: float) -> tuple[bool, bool]:
     """Returns whether frames have come, and whether any of them was not digital silence."""
     ring, fragment, has_sound = capture.ring, two_words(), False
     channels, before = ring.samples.shape[1], ring.now[0].written
@@ -88,12 +82,12 @@ def _collect(port: Any, capture: Capture, now_s: float) -> tuple[bool, bool]:
         _drop(port.stream)
     if ring.now[0].written == before:
         return False, False
-    tick(capture.clock, now_s, ring.now[0].written / ring.sample_rate)
+    tick(capture.clock, time_s, ring.now[0].written / ring.sample_rate)
     return True, has_sound
 
 
 @kernel
-def _note_progress(port: Any, output: Playback, now_s: float) -> None:
+def _note_progress(port: Any, output: Playback, time_s: float) -> None:
     """The server asks for as much as its device has taken, which tells how much it still holds."""
     now, writable_bytes = output.now[0], _writable_bytes(port.stream)
     if writable_bytes < 0:
@@ -104,43 +98,42 @@ def _note_progress(port: Any, output: Playback, now_s: float) -> None:
         now.underruns += not port.needs_filling
         port.needs_filling = True
     elif held < now.held and not port.needs_filling:
-        tick(output.clock, now_s, (output.ring.now[0].written - held) / output.ring.sample_rate)
+        tick(output.clock, time_s, (output.ring.now[0].written - held) / output.ring.sample_rate)
         now.low_water = min(now.low_water, held)
     now.held = held
 
 
 @kernel
-def _feed(port: Any, output: Playback, is_relayed: bool, scratch: Samples, now_s: float) -> None:
-    """A relayed output is sent all that is pending. Any other is kept at its level, with silence."""
+def _feed(graph: AudioGraph, ports: Any, number: int, scratch: Samples, time_s: float) -> None:
+    """An output that a bridge feeds is sent all that is pending. The mixer keeps any other at its level."""
+    port, output = ports[number], graph.speaker if number == SPEAKER else graph.send
     now, ring, channels = output.now[0], output.ring, output.ring.samples.shape[1]
-    sound = pending_frames(output)
-    if is_relayed:
-        silence = max(now.prefill - now.held - sound, 0) if port.needs_filling and sound else 0
+    # `padding` goes before the pending frames: silence, to which the mixer adds its tracks.
+    pending = pending_frames(output)
+    if number == SEND or graph.plays_reference:
+        padding = max(now.prefill - now.held - pending, 0) if port.needs_filling and pending else 0
     else:
         room = now.prefill + port.period_frames - now.held
-        room = room if 2 * room >= port.period_frames else 0
-        sound, silence = min(sound, room), max(room - sound, 0)
-    if not sound + silence:
+        padding = room if 2 * room >= port.period_frames else 0
+    if not padding + pending:
         return
     if port.needs_filling:
         port.needs_filling = False
         offset_s = least_offset_s(output.clock.ticks, output.clock.now, -math.inf, 0.0)
         if offset_s < math.inf:
             # The device played silence while the queue was empty, and so must the reference.
-            gap_s = now_s - offset_s - (ring.now[0].written - now.held) / ring.sample_rate
+            gap_s = time_s - offset_s - (ring.now[0].written - now.held) / ring.sample_rate
             append_silence(ring, round(min(max(gap_s, 0.0), RING_S) * ring.sample_rate))
             note_break(output.clock, True)
     most = scratch.size // channels
     block = block_at(scratch.ctypes.data, most, channels)
-    while sound + silence:
-        # A relay's silence goes before its sound, which more will follow. A queue's sound may be its last.
-        is_silence = silence > 0 if is_relayed else sound == 0
-        frames = min(silence if is_silence else sound, most)
-        take(output, block[:frames], 0 if is_silence else frames)
+    while padding + pending:
+        frames = min(padding if padding else pending, most)
+        take(output, block[:frames], 0 if padding else frames)
+        finish_block(graph, number, block[:frames])
         _write(port.stream, block.ctypes.data, 4 * channels * frames, 0, 0, 0)
         now.held += frames
-        silence, sound = (silence - frames, sound) if is_silence else (silence, sound - frames)
-        sound = min(sound, pending_frames(output))
+        padding, pending = (padding - frames, pending) if padding else (0, pending - frames)
 
 
 @kernel
@@ -160,29 +153,30 @@ def _pause_or_resume(port: Any, output: Playback, paused: bool) -> None:
 
 
 @kernel
-def _move_audio(circuit: Circuit, ports: Any, now: Any, scratch: Samples) -> None:
-    """While `resting` the speaker is paused, and a sound on the far input ends the rest."""
-    now_s, far_has_come = system_time_s(), False
-    if _flows(ports[FAR]):
-        far_has_come, far_sounds = _collect(ports[FAR], circuit.far, now_s)
-        if far_sounds:
-            now.resting, now.far_sound_s = False, now_s
+def _move_audio(graph: AudioGraph, ports: Any, now: Any, scratch: Samples) -> None:
+    """While `resting` the speaker is paused, and a sound on the reference ends the rest."""
+    time_s, has_reference_come = system_time_s(), False
+    if _flows(ports[REFERENCE]):
+        has_reference_come, has_sound = _collect(ports[REFERENCE], graph.reference, time_s)
+        if has_sound:
+            now.resting, now.reference_sound_s = False, time_s
     if _flows(ports[SPEAKER]):
-        _pause_or_resume(ports[SPEAKER], circuit.speaker, now.resting)
+        _pause_or_resume(ports[SPEAKER], graph.speaker, now.resting)
         if now.resting:
-            skip_to_newest(circuit.far_relay)
+            reader = graph.reference_bridge.reader
+            reader.now[0].position += int(backlog_frames(reader))
         else:
-            _note_progress(ports[SPEAKER], circuit.speaker, now_s)
-            if far_has_come:
-                carry(circuit.far_relay)
-            _feed(ports[SPEAKER], circuit.speaker, circuit.has_far, scratch, now_s)
+            _note_progress(ports[SPEAKER], graph.speaker, time_s)
+            if has_reference_come and graph.plays_reference:
+                forward(graph.reference_bridge)
+            _feed(graph, ports, SPEAKER, scratch, time_s)
     if _flows(ports[MIC]):
-        _collect(ports[MIC], circuit.mic, now_s)
-        if _flows(ports[SENT]):
-            _note_progress(ports[SENT], circuit.sent, now_s)
-        pass_microphone_on(circuit)
-        if _flows(ports[SENT]):
-            _feed(ports[SENT], circuit.sent, True, scratch, now_s)
+        _collect(ports[MIC], graph.mic, time_s)
+        if _flows(ports[SEND]):
+            _note_progress(ports[SEND], graph.send, time_s)
+        process_microphone(graph)
+        if _flows(ports[SEND]):
+            _feed(graph, ports, SEND, scratch, time_s)
 
 
 @entry_point
@@ -196,6 +190,6 @@ def serve(mainloop: int, lock: int, ports: Any, control: Scalars, scratch: Sampl
         acquire(lock)
         if polled < 0 or _dispatch(mainloop) < 0:
             break
-        if now.circuit:
-            _move_audio(read_circuit(now.circuit), ports, now, scratch)
+        if now.graph:
+            _move_audio(read_graph(now.graph), ports, now, scratch)
     release(lock)

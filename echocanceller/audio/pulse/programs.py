@@ -5,12 +5,10 @@ import time
 from collections.abc import Collection
 
 from echocanceller.audio.pulse import pactl
-from echocanceller.audio.pulse.snapshot import Snapshot
+from echocanceller.audio.pulse.snapshot import Snapshot, filter_of, is_own
 from echocanceller.audio.pulse.virtual import DEVICE_NAMES, FEED, MICROPHONE
 from echocanceller.errors import RunError
 
-TAG_PROPERTY = "echocanceller.stream"
-"""Marks our own streams."""
 # PipeWire moves a default's streams a moment after it has announced the new default.
 _MOVING_S = 1.0
 
@@ -19,21 +17,15 @@ def _running(server: Snapshot, kind: pactl.Kind, devices: Collection[str]) -> li
     return [
         stream
         for stream in server.streams[kind]
-        if server.device_of(kind, stream) in devices
-        and stream.get("Corked") != "yes"
-        and TAG_PROPERTY not in stream
+        if server.device_of(kind, stream) in devices and stream.get("Corked") != "yes" and not is_own(stream)
     ]
-
-
-def _is_programs(stream: pactl.Entry) -> bool:
-    """False for the stream that joins a remap or a filter to its master."""
-    return stream.get("Client") != "n/a" and "node.link-group" not in stream
 
 
 def is_listened_to(server: Snapshot) -> bool:
     """Whether a program records the cleaned voice."""
+    # Our own remap always records the feed, and does not count.
     on_feed = _running(server, "source", [f"{FEED}.monitor"])
-    return bool(_running(server, "source", [MICROPHONE])) or any(map(_is_programs, on_feed))
+    return bool(_running(server, "source", [MICROPHONE])) or not all(map(filter_of, on_feed))
 
 
 def playing_on(server: Snapshot, sinks: Collection[str]) -> list[str]:
@@ -42,7 +34,7 @@ def playing_on(server: Snapshot, sinks: Collection[str]) -> list[str]:
         {
             stream.get("application.name") or stream.get("media.name") or "A program"
             for stream in _running(server, "sink", sinks)
-            if _is_programs(stream) and stream.get("Mute") != "yes" and stream.get("media.role") != "event"
+            if not filter_of(stream) and stream.get("Mute") != "yes" and stream.get("media.role") != "event"
         }
     )
 
@@ -68,7 +60,7 @@ class StreamKeeper:
         for stream in server.streams[kind]:
             # A restarted server gives the same numbers to other streams.
             key = stream["index"], stream.get("application.process.id")
-            if TAG_PROPERTY in stream:
+            if is_own(stream):
                 continue
             if server.device_of(kind, stream) == self._ours:
                 self._streams.add(key)

@@ -26,7 +26,8 @@ DEVICE_NAMES: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
 # PipeWire makes the device of highest priority the default, unless the user chose one. Hardware has up to
 # about 2000. Becoming the default this way leaves no trace in the user's stored choices.
 _TOP_PRIORITY = "priority.session=9000"
-_SETTLE_S = 0.5
+_SETTLE_S = 0.5  # For the session manager to act on that priority.
+_LOCK_PROBE_S = 0.05  # Longer than `is_claimed` holds the lock.
 
 
 class VirtualDevices:
@@ -37,12 +38,16 @@ class VirtualDevices:
 
     def __init__(self, make_default: bool) -> None:
         self._make_default = make_default
-        self.choices: dict[pactl.Kind, str] = {}
-        """The defaults that the user last chose, which ours may stand in for."""
+        self.picks: dict[pactl.Kind, list[str]] = {"sink": [], "source": []}
+        """The devices that the user has chosen as defaults, latest last. Ours may stand in for them."""
+
+    @property
+    def _choices(self) -> dict[pactl.Kind, str]:
+        return {kind: names[-1] for kind, names in self.picks.items() if names}
 
     def __enter__(self) -> Self:
         try:
-            pactl.defaults()
+            pactl.info()
         except RunError as error:
             raise RunError(
                 f"--system needs Linux with PulseAudio or PipeWire running. {error}\n"
@@ -60,14 +65,14 @@ class VirtualDevices:
     def remove(self) -> None:
         # A server that has gone took the devices with it; one that is stuck is cleared by the next run.
         with contextlib.suppress(RunError):
-            _remove(self.choices if self._make_default else {})
+            _remove(self._choices if self._make_default else {})
 
     def stay_default(self, kind: pactl.Kind, default: str) -> bool:
-        """If ours is to be the default and the user has picked another, take its place and return True."""
+        """Note the present default. If ours should be it and is not, take its place and return True."""
+        if default and not default.startswith(PREFIX):
+            self.picks[kind] = [*(name for name in self.picks[kind] if name != default), default]
         if not self._make_default or default == DEVICE_NAMES[kind]:
             return False
-        if default and not default.startswith(PREFIX):
-            self.choices[kind] = default
         with contextlib.suppress(RunError):  # PipeWire refuses while its session manager restarts.
             pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
         return True
@@ -75,13 +80,13 @@ class VirtualDevices:
     def create(self) -> None:
         """Call it again after a server restart."""
         _remove()
-        before = pactl.defaults()
+        before = pactl.info().defaults
         for kind, name in defaults.choices().items():
             # A server that was restarted may remember our device as the user's choice.
-            self.choices.setdefault(kind, defaults.NO_CHOICE if name.startswith(PREFIX) else name)
+            self.picks[kind] = self.picks[kind] or [defaults.NO_CHOICE if name.startswith(PREFIX) else name]
         notes = " ".join(
             f"echocanceller.{note}_{kind}={name}"
-            for note, names in (("former", before), ("chosen", self.choices))
+            for note, names in (("former", before), ("chosen", self._choices))
             for kind, name in names.items()
             if name
         )
@@ -98,10 +103,12 @@ class VirtualDevices:
             f"source_properties=\"device.description='Echo Canceller' {priority}\"",
         )
         if self._make_default:
-            _await_defaults([kind for kind, name in self.choices.items() if name == defaults.NO_CHOICE])
-        for kind, now in pactl.defaults().items():
+            _await_defaults([kind for kind, name in self._choices.items() if name == defaults.NO_CHOICE])
+        for kind, now in pactl.info().defaults.items():
             # Ours may be the default only for want of another, and would then lose to the next device.
-            if self._make_default and (now != DEVICE_NAMES[kind] or self.choices[kind] != defaults.NO_CHOICE):
+            if self._make_default and (
+                now != DEVICE_NAMES[kind] or self._choices[kind] != defaults.NO_CHOICE
+            ):
                 pactl.pactl(f"set-default-{kind}", DEVICE_NAMES[kind])
             elif not self._make_default and now.startswith(PREFIX) and before[kind] not in ("", now):
                 # A server may make a new device the default by itself, which the user did not ask for.
@@ -112,6 +119,13 @@ class VirtualDevices:
 def are_all_there(server: Snapshot) -> bool:
     names = {entry["Name"] for entries in server.devices.values() for entry in entries}
     return names >= {SPEAKER, FEED, MICROPHONE}
+
+
+def is_claimed() -> bool:
+    """Whether a `live --system` runs, or is starting."""
+    with contextlib.suppress(OSError), runtime_file(".lock").open() as lock:
+        return not _try_to_lock(lock)
+    return False
 
 
 def clear_leftovers() -> None:
@@ -125,10 +139,9 @@ def clear_leftovers() -> None:
 
 
 def _await_defaults(kinds: list[pactl.Kind]) -> None:
-    """PipeWire's session manager takes a moment to act on a new device's priority."""
     deadline_s = time.monotonic() + _SETTLE_S
     for kind in kinds:
-        while pactl.defaults()[kind] != DEVICE_NAMES[kind] and time.monotonic() < deadline_s:
+        while pactl.info().defaults[kind] != DEVICE_NAMES[kind] and time.monotonic() < deadline_s:
             time.sleep(0.02)
 
 
@@ -174,12 +187,20 @@ def runtime_file(suffix: str) -> Path:
 
 def _single_instance_lock() -> IO[str]:
     """A file lock, released when its process ends. It tells a running session from a killed one."""
+    lock = runtime_file(".lock").open("a")
+    for _ in range(2):
+        if _try_to_lock(lock):
+            return lock
+        time.sleep(_LOCK_PROBE_S)
+    lock.close()
+    raise InputError("Another `echocanceller live --system` is running. Stop that one first.")
+
+
+def _try_to_lock(file: IO[str]) -> bool:
     import fcntl  # Windows has none.
 
-    lock = runtime_file(".lock").open("a")
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        lock.close()
-        raise InputError("Another `echocanceller live --system` is running. Stop that one first.") from None
-    return lock
+        return False
+    return True

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from echocanceller.audio.device import Device, Direction
+from echocanceller.audio.device import Device, Direction, Role
 from echocanceller.audio.pulse import virtual
-from echocanceller.audio.routing.listing import NO_SERVER_ADVICE, find_device, list_devices
-from echocanceller.audio.routing.route import DEFAULT_BUFFER_MS, Role, Route
-from echocanceller.audio.routing.system_sound import SYSTEM, system_reference
+from echocanceller.audio.routing.listing import NO_SERVER_ADVICE, find_device, list_devices, system_reference
+from echocanceller.audio.routing.route import DEFAULT_BUFFER_MS, Route, feeds
 from echocanceller.errors import InputError, RunError
 from echocanceller.rates import ENGINE_RATES
 
@@ -23,6 +22,8 @@ class DeviceRequest:
     buffer_ms: float | None
     reference: Name = None
     send: Name = None
+    has_own_sound: bool = False
+    """Whether we have sound of our own to play, even with a `reference`."""
 
 
 def plan_route(request: DeviceRequest) -> Route:
@@ -32,22 +33,38 @@ def plan_route(request: DeviceRequest) -> Route:
         return None if name is None else find_device(devices, direction, name, monitors_too=True)
 
     mic = find_device(devices, "input", request.mic)
-    reference: Device | None
     followed: list[Role] = ["mic"] if request.mic is None else []
-    if str(request.reference).strip().casefold() == SYSTEM:
-        # Other programs play on these speakers, so we do not.
-        speaker, reference = None, system_reference(find_device(devices, "output", request.speaker), devices)
-        followed += ["reference"] if request.speaker is None else []
-    elif request.reference is None:
-        speaker, reference = find_device(devices, "output", request.speaker), None
-        followed += ["speaker"] if request.speaker is None else []
+    is_system = str(request.reference).strip().casefold() == "system"
+    speaker: Device | None
+    if is_system or request.reference is None:
+        speaker = find_device(devices, "output", request.speaker)
+        reference = system_reference(speaker, devices) if is_system else None
+        if is_system and not request.has_own_sound:
+            speaker = None
+        if request.speaker is None:
+            followed += ["speaker"] if speaker else []
+            followed += ["reference"] if reference else []
     else:
         speaker, reference = named("output", request.speaker), named("input", request.reference)
+    records_speaker = False
+    if request.has_own_sound and reference:
+        speaker = speaker or _recorded_output(reference, devices)
+        records_speaker = is_system or bool(speaker and feeds(speaker, reference, devices))
     buffer_ms = DEFAULT_BUFFER_MS if request.buffer_ms is None else request.buffer_ms
     send = named("output", request.send)
-    route = Route(mic, speaker, reference, send, request.mic_channels, buffer_ms, tuple(followed))
+    route = Route(
+        mic, speaker, reference, send, request.mic_channels, buffer_ms, tuple(followed), records_speaker
+    )
     route.check(devices)
     return route
+
+
+def _recorded_output(reference: Device, devices: list[Device]) -> Device | None:
+    """Where our own sound can go so that it is in the reference: the default output, or the monitored one."""
+    outputs = [device for device in devices if device.direction == "output"]
+    default = [device for device in outputs if device.is_default and feeds(device, reference, devices)]
+    monitored = [device for device in outputs if f"{device.server_name}.monitor" == reference.server_name]
+    return next(iter(default + monitored), None)
 
 
 def add_virtual_devices(real: Route, virtual_devices: virtual.VirtualDevices) -> Route:

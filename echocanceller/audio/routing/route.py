@@ -3,9 +3,8 @@
 import re
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Literal
 
-from echocanceller.audio.device import Device
+from echocanceller.audio.device import Device, Role
 from echocanceller.audio.portaudio import windows
 from echocanceller.errors import InputError
 
@@ -19,12 +18,10 @@ _CARD_MIX = re.compile(r"stereo ?mix|what u hear|wave out mix", re.IGNORECASE)
 
 DEFAULT_BUFFER_MS = 15.0
 
-Role = Literal["mic", "reference", "speaker", "send"]
-
 
 @dataclass(frozen=True)
 class Route:
-    """With `speaker` and `reference` both, the far end is taken from the one and played on the other."""
+    """With `reference` and `speaker` both, the one is played on the other, unless it `records_speaker`."""
 
     mic: Device
     speaker: Device | None = None
@@ -36,6 +33,12 @@ class Route:
     buffer_ms: float = DEFAULT_BUFFER_MS
     followed: tuple[Role, ...] = ()
     """The roles for which no device was named. A followed reference is what the default speakers play."""
+    records_speaker: bool = False
+    """Whether the reference already holds what we play on the speaker, as its monitor does."""
+
+    @property
+    def plays_reference(self) -> bool:
+        return bool(self.speaker and self.reference and not self.records_speaker)
 
     @property
     def devices(self) -> dict[Role, Device]:
@@ -71,7 +74,8 @@ class Route:
                 f"{self.mic} cannot be both microphone and reference: the voice would be cancelled too. The "
                 "reference is an input that carries what the speakers play, such as their monitor."
             )
-        if self.speaker and self.reference and _feeds(self.speaker, self.reference, devices):
+        played_on = self.speaker if self.plays_reference else None
+        if played_on and self.reference and feeds(played_on, self.reference, devices):
             raise InputError(
                 f"That would howl: what is played on {self.speaker} comes back on {self.reference}, and "
                 "would be played again. Name other speakers, or none: the far end already reaches these."
@@ -82,7 +86,7 @@ class Route:
     def _check_send(self, send: Device, devices: list[Device]) -> None:
         advice = "Send the voice to a virtual cable of its own, or to headphones."
         for source in (self.mic, self.reference):
-            if source and _feeds(send, source, devices):
+            if source and feeds(send, source, devices):
                 raise InputError(
                     f"That would howl: the voice sent to {send} comes back on {source}. {advice}"
                 )
@@ -113,7 +117,7 @@ def final_outputs(device: Device, devices: list[Device]) -> list[Device]:
     return [d for d in outputs if not any(other.server_name in d.flows_into for other in outputs)]
 
 
-def _feeds(output: Device, source: Device, devices: list[Device]) -> bool:
+def feeds(output: Device, source: Device, devices: list[Device]) -> bool:
     """Whether what is played on `output` loops back digitally to `source`, as far as names can tell."""
     if source.loopback_of:
         return source.loopback_of.identity == output.identity

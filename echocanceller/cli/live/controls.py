@@ -34,8 +34,9 @@ HELP = (
     ("? h", "Show or hide this help."),
     ("q", "Quit, as Ctrl-C does."),
 )
-_STRENGTH_STEP, _MAX_STRENGTH = 0.25, 4.0
-_NOTICE_S = 4.0
+_STRENGTH_STEP = 0.25  # For each press of + or -.
+_MAX_STRENGTH = 4.0  # The setting's own limit.
+_NOTICE_S = 4.0  # How long the answer to a key is shown.
 
 
 def _call_settings(config: Config) -> dict[str, object]:
@@ -138,14 +139,13 @@ class Controls:
         runner.recorder = Recorder(
             folder, canceller.sample_rate, canceller.reference_channels, canceller.config
         )
-        runner.is_recording = True
         self.recordings.append(runner.recorder)
         self.tell(f"Recording to {folder}")
 
     def stop_recording(self) -> None:
         if recorder := self._runner.recorder:
             recorder.close()
-            self._runner.recorder, self._runner.is_recording = None, False
+            self._runner.recorder = None
             self.tell(f"Saved the recording in {recorder.folder}")
 
     def _toggle_recording(self) -> None:

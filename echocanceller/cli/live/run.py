@@ -7,23 +7,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from echocanceller.audio.portaudio.library import alsa_silenced
+from echocanceller.audio.priority import limit_real_time
 from echocanceller.audio.pulse.virtual import SAMPLE_RATE, VirtualDevices
 from echocanceller.audio.routing.planning import DeviceRequest, add_virtual_devices, plan_route, session_rate
 from echocanceller.cli.common.options import announce_compiling
 from echocanceller.cli.live.controls import Controls
-from echocanceller.cli.live.loop import attend, stop_signals
+from echocanceller.cli.live.loop import MainLoop, stop_signals
 from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.config.settings import Config
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
-from echocanceller.live.canceller import PumpedCanceller
-from echocanceller.live.file_player import FarEnd
+from echocanceller.live.canceller import LiveCanceller
+from echocanceller.live.file_player import FilePlayer
 from echocanceller.live.graph_controller import compile_streams
 from echocanceller.live.runner import Runner
 from echocanceller.live.service.remote import Listener
-from echocanceller.live.service.status import Reporter
 from echocanceller.recording.recorder import check_folder
 from echocanceller.ui.terminal.messages import say
 from echocanceller.ui.terminal.summary import print_summary
@@ -41,8 +41,7 @@ class Request:
     record: Path | None = None
     duration_s: float | None = None
     as_json: bool = False
-    reporter: Reporter | None = None
-    """For the service."""
+    is_service: bool = False
 
 
 def run(request: Request) -> None:
@@ -52,21 +51,22 @@ def run(request: Request) -> None:
     failure = None
     with contextlib.ExitStack() as stack:
         stack.enter_context(alsa_silenced())
-        far_end = None
+        player = None
         if not request.system and request.devices.reference is None:
-            far_end = stack.enter_context(contextlib.closing(FarEnd(request.play)))
+            player = stack.enter_context(contextlib.closing(FilePlayer(request.play)))
         virtual = stack.enter_context(VirtualDevices(request.make_default)) if request.system else None
         route = plan_route(request.devices)
-        channels = far_end.channels if far_end else min(route.reference.channels, 2) if route.reference else 2
+        channels = player.channels if player else min(route.reference.channels, 2) if route.reference else 2
         announce_compiling()
         sample_rate = request.sample_rate or session_rate(route.mic)
         if request.system and "mic" in route.followed:
             # A headset's narrow band at login should not limit the microphones that come after it.
             sample_rate = request.sample_rate or SAMPLE_RATE
-        canceller = PumpedCanceller(sample_rate, request.config, channels)
+        canceller = LiveCanceller(sample_rate, request.config, channels)
         # A key or a saved config can switch any stage on, and compiling it then would stall the audio.
         compile_all()
         compile_streams(route)
+        limit_real_time()
 
         stopped = stack.enter_context(stop_signals())
         if virtual:
@@ -75,28 +75,26 @@ def run(request: Request) -> None:
         runner = Runner(route, canceller, own_devices=virtual)
         controls = Controls(runner, watch, request.record)
         stack.callback(controls.stop_recording)
-        # The files are made only once the devices have opened, so that a failure leaves none.
-        runner.is_recording = bool(request.record)
-        stack.enter_context(runner.link)
-        if request.record:
+        stack.enter_context(runner.devices)
+        if request.record:  # Only now, so that a device that will not open leaves no files.
             controls.start_recording(request.record)
         remote = None
         if virtual:
             remote = RemoteControls(runner, controls, stack.enter_context(contextlib.closing(Listener())))
         with runner:
             try:
-                hint = _hint(request)
-                attend(runner, controls, far_end, hint, request.duration_s, stopped, request.reporter, remote)
+                loop = MainLoop(runner, controls, remote, player, _hint(request), request.is_service)
+                loop.run(request.duration_s, stopped)
             except RunError as error:
                 failure = error
 
-    for warning in far_end.reader.warnings if far_end else ():
+    for warning in player.reader.warnings if player else ():
         say(warning, kind="warning")
     _sum_up(runner, controls, request.as_json)
     problems = [f"Recording stopped early. {each.problem}" for each in controls.recordings if each.problem]
-    if runner.link.stuck:
+    if runner.devices.stuck:
         # PortAudio would wait for the same driver again as Python exits.
-        say(runner.link.problem or "A device would not close.", kind="error")
+        say(runner.devices.problem or "A device would not close.", kind="error")
         sys.stdout.flush()
         os._exit(1)
     if failure or problems:
@@ -119,14 +117,14 @@ def _sum_up(runner: Runner, controls: Controls, as_json: bool) -> None:
         "duration_s": runner.audio_s,
         "total_latency_ms": 1000 * runner.latency_s,
         "dropouts": runner.dropouts,
-        "reconnections": runner.link.reconnections,
-        "devices": {role: device.name for role, device in runner.link.route.devices.items()},
+        "reconnections": runner.devices.reconnections,
+        "devices": {role: device.name for role, device in runner.devices.route.devices.items()},
         "recordings": [str(recorder.folder) for recorder in controls.recordings],
     }
     rows = [
         ("Latency", f"{summary['total_latency_ms']:.0f} ms with buffers"),
         ("Dropouts", str(runner.dropouts)),
     ]
-    if runner.link.reconnections:
-        rows.append(("Reconnections", str(runner.link.reconnections)))
+    if runner.devices.reconnections:
+        rows.append(("Reconnections", str(runner.devices.reconnections)))
     print_summary(summary, as_json, rows + [("Recording", folder) for folder in summary["recordings"]])

@@ -18,6 +18,7 @@ class ProblemCause(StrEnum):
     WRONG_SCALE = "wrong-scale"
     BAD_REFERENCE = "bad-reference"
     REFERENCE_IS_MIC = "reference-is-mic"
+    DEVICE_LOST = "device-lost"
     UNKNOWN = "unknown"
 
 

@@ -1,4 +1,4 @@
-"""Commands for a running `live --system` from another process: one JSON datagram each way."""
+"""Commands for a running `live --system` from another process: one JSON datagram each way. Linux only."""
 
 import contextlib
 import json
@@ -10,10 +10,14 @@ from typing import Any
 from echocanceller.audio.pulse.virtual import runtime_file
 from echocanceller.errors import InputError, RunError
 
-_ANSWER_TIMEOUT_S = 5.0
-_LONGEST_BYTES = 65536
+_ANSWER_TIMEOUT_S = 5.0  # A canceller that is well answers within half a second.
+_LONGEST_BYTES = 65536  # Of a request or a reply.
 
 Handlers = Mapping[str, Callable[..., object]]
+
+
+class NotRunningError(RunError):
+    """Nothing listens for commands."""
 
 
 @contextlib.contextmanager
@@ -76,7 +80,7 @@ def ask(command: str, **arguments: object) -> Any:
     except TimeoutError:
         raise RunError("The canceller is running, but does not answer.") from None
     except (OSError, AttributeError):  # Windows has no such sockets.
-        raise RunError(
+        raise NotRunningError(
             "Neither the service nor `echocanceller live --system` is running, or it is still starting."
         ) from None
     if "error" in reply:

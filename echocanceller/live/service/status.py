@@ -1,50 +1,24 @@
-"""What the running service is doing. It leaves word in a file, which `service status` reads."""
+"""Whether `live --system` or the service is removing echo, or why not."""
 
 import contextlib
-import json
 import os
-import time
+import sys
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from echocanceller.audio.pulse.virtual import is_claimed
 from echocanceller.engine.stats import Stats
+from echocanceller.errors import RunError
 from echocanceller.live.service import systemd
+from echocanceller.live.service.remote import NotRunningError, ask
 
 State = Literal["removing", "idle", "starting", "failing", "stopped", "not-installed"]
-
-_SILENT_DBFS = -70.0
-_PAUSE_S = 3.0
-_INTERVAL_S, _STALE_S = 1.0, 10.0
-_LOG_ADVICE = f"Its log: journalctl --user --unit {systemd.UNIT}"
 
 
 class Status(NamedTuple):
     state: State
     message: str
     erle_db: float | None = None
-
-
-STARTING = Status("starting", "No echo is being removed yet: it is starting. A first start takes a minute.")
-
-
-def _file() -> Path:
-    return Path(os.environ.get("XDG_RUNTIME_DIR") or f"/run/user/{os.getuid()}") / "echocanceller.status"
-
-
-def forget() -> None:
-    _file().unlink(missing_ok=True)
-
-
-def failing(cause: object) -> Status:
-    return Status("failing", f"No echo is being removed. {cause}")
-
-
-def publish(status: Status) -> None:
-    # The audio goes on if this fails. `service status` then says that the service does not answer.
-    with contextlib.suppress(OSError):
-        unfinished = _file().with_suffix(".part")
-        unfinished.write_text(json.dumps([os.getpid(), time.monotonic(), status]))
-        unfinished.replace(_file())
 
 
 class Situation(NamedTuple):
@@ -59,26 +33,28 @@ class Situation(NamedTuple):
     is_listened_to: bool
 
 
-class Reporter:
-    """Publishes a session's status once a second, and at once when its situation changes."""
+def _failure_file() -> Path:
+    return Path(os.environ.get("XDG_RUNTIME_DIR") or f"/run/user/{os.getuid()}") / "echocanceller.failure"
 
-    def __init__(self) -> None:
-        self._published_s = self._played_s = -_PAUSE_S
-        self._situation: Situation | None = None
 
-    def update(self, stats: Stats, situation: Situation) -> None:
-        now_s = time.monotonic()
-        if stats.reference_dbfs > _SILENT_DBFS:
-            self._played_s = now_s
-        if now_s - self._published_s >= _INTERVAL_S or situation != self._situation:
-            self._published_s, self._situation = now_s, situation
-            status = judge(stats, situation, plays=now_s - self._played_s < _PAUSE_S)
-            publish(status._replace(message="\n".join([status.message, *situation.cautions])))
+def note_failure(cause: Exception) -> None:
+    """Leave word of why the service has ended, for `current` to read until it starts again."""
+    with contextlib.suppress(OSError):
+        _failure_file().write_text(str(cause), errors="replace")
+
+
+def forget_failure() -> None:
+    _failure_file().unlink(missing_ok=True)
+
+
+def _failing(cause: object) -> Status:
+    return Status("failing", f"No echo is being removed. {cause}")
 
 
 def judge(stats: Stats, now: Situation, plays: bool) -> Status:
+    """For the running canceller. `plays` is whether the far end has sounded lately."""
     if now.lost_device:
-        return failing(f"{now.lost_device} It is waiting for that to come back.")
+        return _failing(f"{now.lost_device} It is waiting for that to come back.")
     if now.is_bypassed:
         reason = "the bypass is on. End it with: echocanceller service bypass off"
     elif not now.is_listened_to:
@@ -89,7 +65,7 @@ def judge(stats: Stats, now: Situation, plays: bool) -> Status:
     elif now.direct_playback:
         return Status("failing", f"Not all echo is being removed. {now.direct_playback}")
     elif stats.problem:
-        return failing(stats.problem.message)
+        return _failing(stats.problem.message)
     elif not plays:
         reason = 'nothing plays on the "Echo Canceller" speaker.'
     elif stats.delay_ms is None or stats.erle_db is None:
@@ -100,21 +76,29 @@ def judge(stats: Stats, now: Situation, plays: bool) -> Status:
 
 
 def current() -> Status:
+    """Asks the running canceller, whatever started it. Only if none runs is systemd needed."""
+    try:
+        return Status(*ask("status"))
+    except NotRunningError:
+        pass
+    except RunError as error:
+        return _failing(error)
+    starting = Status(
+        "starting", "No echo is being removed yet: it is starting. A first start takes a minute."
+    )
+    if sys.platform == "linux" and is_claimed():
+        return starting
+    systemd.require_systemd()
     if not systemd.unit_file().exists():
         return Status("not-installed", "The service is not installed. Run: echocanceller service install")
     active_state, pid = systemd.state()
     if active_state not in ("active", "activating"):
         return Status("stopped", f"The service is stopped. Run: systemctl --user start {systemd.UNIT}")
-    try:
-        writer, written_s, fields = json.loads(_file().read_text())
-        last = Status(*fields)
-    except (OSError, ValueError, TypeError):
-        writer, written_s, last = 0, 0.0, STARTING
-    if not pid:
-        cause = last if last.state == "failing" else failing("The service has ended.")
-        return Status("failing", f"{cause.message}\nIt is tried again every 10 s. {_LOG_ADVICE}")
-    if writer != pid or last == STARTING:
-        return STARTING
-    if time.monotonic() - written_s > _STALE_S:
-        return failing(f"The service does not answer. {_LOG_ADVICE}")
-    return last
+    if pid:
+        return starting
+    cause = "The service has ended."
+    with contextlib.suppress(OSError):
+        cause = _failure_file().read_text(errors="replace")
+    return _failing(
+        f"{cause}\nIt is tried again every 10 s. Its log: journalctl --user --unit {systemd.UNIT}"
+    )

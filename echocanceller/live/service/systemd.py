@@ -11,7 +11,7 @@ from echocanceller.errors import InputError, RunError
 
 UNIT = "echocanceller.service"
 _HEADING = "# Written by `echocanceller service install`. Run that again to change it."
-_TIMEOUT_S = 30
+_TIMEOUT_S = 30  # Longer than the unit may take to stop.
 
 
 def unit_file() -> Path:

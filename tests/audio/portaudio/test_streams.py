@@ -10,14 +10,16 @@ import pytest
 
 from echocanceller import RunError
 from echocanceller.audio.buffers.clock import tick
-from echocanceller.audio.graph.graph import MIC, SPEAKER, create_circuit, handle_for
-from echocanceller.audio.graph.processor import create_pump
-from echocanceller.audio.portaudio import library as library
+from echocanceller.audio.buffers.mixer import create_mixer
+from echocanceller.audio.graph.graph import create_graph, handle_for
+from echocanceller.audio.graph.processor import create_processor
+from echocanceller.audio.portaudio import library
 from echocanceller.audio.portaudio.driver import PortAudioDriver
+from echocanceller.audio.routing.listing import list_devices
 from echocanceller.doctor import recording
 from echocanceller.jit.kernel import entry_point
 from echocanceller.jit.locks import Lock
-from echocanceller.live.device_manager import Link
+from echocanceller.live.device_manager import DeviceManager
 from echocanceller.live.graph_controller import compile_streams
 from tests.audio.stand_in import RAW, PortAudioError, plan
 from tests.live.sound_server import wait_for
@@ -48,13 +50,17 @@ def driver(portaudio):
 
 def open_both(driver, *names):
     route = plan(*names)
-    mic, speaker = driver.open(route.mic, MIC, "", 1), driver.open(route.speaker, SPEAKER, "", 2)
-    return {MIC: mic.buffer, SPEAKER: speaker.buffer}
+    mic, speaker = driver.open(route.mic, "mic", 1), driver.open(route.speaker, "speaker", 2)
+    return {"mic": mic.buffer, "speaker": speaker.buffer}
 
 
 def start_both(driver):
     buffers = open_both(driver)
-    driver.start(handle_for(create_circuit(create_pump(16000, 2, Lock().address), buffers, [0], 0.1)))
+    driver.start(
+        handle_for(
+            create_graph(create_processor(16000, 2, Lock().address), create_mixer(1), buffers, [0], 0.1)
+        )
+    )
     wait_for(lambda: all(buffer.clock.calls for buffer in buffers.values()), "the first blocks")
 
 
@@ -77,6 +83,12 @@ def test_the_microphone_is_raw_and_the_speakers_keep_their_tuning(windows, drive
     open_both(driver)
     assert [is_raw(stream) for stream in windows.streams] == [True, False]
     assert not driver.advice
+
+
+def test_only_wasapi_is_told_to_convert_the_format(windows, driver):
+    open_both(driver, "array wasapi", "speakers mme")
+    assert windows.streams[0].extra_settings.auto_convert
+    assert windows.streams[1].extra_settings is None
 
 
 @pytest.mark.parametrize("opens", [True, False])
@@ -119,7 +131,7 @@ def test_windows_denial_is_told_from_a_busy_device(
 def test_a_microphone_that_has_only_ever_given_zeros_may_lack_the_permission(
     mac, driver, monkeypatch, platform, blocks, named
 ):
-    ring = open_both(driver)[MIC].ring
+    ring = open_both(driver)["mic"].ring
     for sample in blocks:
         ring.write(np.full(48000, sample, np.float32))
         with monkeypatch.context() as patched:
@@ -165,29 +177,29 @@ def test_a_stream_that_will_not_close_holds_up_nothing_else(mac, driver, monkeyp
     assert restarts
 
 
-def link_to_defaults():
+def open_defaults():
     compile_streams(route := plan())
-    return Link(route, create_pump(16000, 2, Lock().address))
+    return DeviceManager(route, create_processor(16000, 2, Lock().address), create_mixer(1))
 
 
 def test_the_problem_is_set_before_streams_are_closed_for_larger_buffers(mac):
     problems = []
-    with link_to_defaults() as link:
-        mac.streams[0].close = lambda: problems.append(link.problem)
+    with open_defaults() as devices:
+        mac.streams[0].close = lambda: problems.append(devices.problem)
         mac.xrun_flags = lambda stream, calls: stream.latency < 0.04 and calls % 55 == 0
-        wait_for(lambda: problems and not link.problem, "the streams to open again")
+        wait_for(lambda: problems and not devices.problem, "the streams to open again")
     assert "larger buffer" in problems[0]
 
 
 def test_a_permission_that_is_withdrawn_is_named_in_place_of_the_stall(windows, monkeypatch):
-    with link_to_defaults() as link:
+    with open_defaults() as devices:
         monkeypatch.setattr(sys, "platform", "win32")
         fail_with(windows, E_ACCESSDENIED, when=lambda stream: stream.kind == "input")
         windows.deadlock_ends.set()
         windows.streams[0].has_stalled = True
-        wait_for(lambda: "denies the permission" in (link.problem or ""), "the permission to be named")
+        wait_for(lambda: "denies the permission" in (devices.problem or ""), "the permission to be named")
         windows.on_open = lambda stream: None
-        wait_for(lambda: not link.problem, "the microphone to come back")
+        wait_for(lambda: not devices.problem, "the microphone to come back")
 
 
 def test_doctor_starts_again_with_buffers_that_are_large_enough(mac, monkeypatch):
@@ -220,3 +232,14 @@ def test_a_rescan_leaves_standard_error_alone_and_adds_nothing_to_it():
         pytest.skip("needs a PortAudio that starts without a sound server")
     assert result.returncode == 0, result.stderr
     assert result.stderr == b"." * int(result.stdout)
+
+
+def test_portaudio_that_cannot_restart_without_a_server_starts_when_it_is_back(portaudio):
+    portaudio.add_api("ALSA", [("default", 2, 2)], 44100.0)
+    portaudio.starts = False
+    for attempt in (library.rescan, library.rescan, list_devices):
+        with pytest.raises(RunError, match="would not start"):
+            attempt()
+    portaudio.starts = True
+    library.rescan()
+    assert len(list_devices()) == 2

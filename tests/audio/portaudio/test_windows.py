@@ -3,7 +3,6 @@
 import pytest
 
 from echocanceller import InputError
-from echocanceller.audio.portaudio.library import stream_settings
 from echocanceller.audio.routing.listing import list_devices
 from echocanceller.audio.routing.planning import session_rate
 from tests.audio.stand_in import WASAPI, plan
@@ -47,11 +46,6 @@ def test_another_api_can_still_be_named(laptop):
     route = plan("array mme", "dell directsound")
     assert (route.mic.api, route.speaker.api) == ("MME", "Windows DirectSound")
     assert plan(0).mic.number == 0
-
-
-def test_only_wasapi_is_told_to_convert(laptop):
-    assert stream_settings(plan().mic).auto_convert
-    assert stream_settings(plan("array mme").mic) is None  # PortAudio refuses another API's settings.
 
 
 def test_each_device_is_shown_once(laptop, cli):

@@ -5,14 +5,13 @@ import os
 import pytest
 
 from echocanceller import InputError
-from echocanceller.audio.portaudio import library as library
 from echocanceller.audio.pulse.virtual import MICROPHONE, SPEAKER, VirtualDevices
 from echocanceller.audio.routing.listing import list_devices
-from echocanceller.errors import RunError
 from tests.audio.stand_in import plan
 from tests.live.pipewire import SERVERS, running_server
 from tests.live.sound_server import wait_for
 
+pytestmark = pytest.mark.sound_server
 on_pipewire = pytest.mark.parametrize("server", ["pipewire"], indirect=True)
 on_pulseaudio = pytest.mark.parametrize("server", ["pulseaudio"], indirect=True)
 
@@ -98,17 +97,6 @@ def test_a_sound_card_is_the_same_device_under_alsa(server, portaudio):
     assert refused(speaker="card", send="hw:0,0")
     assert refused(reference="card.monitor", speaker="hw:0,0")
     assert plan(speaker="hw:0,0").speaker.api == "ALSA"
-
-
-def test_portaudio_that_cannot_restart_without_a_server_starts_when_it_is_back(portaudio):
-    portaudio.add_api("ALSA", [("default", 2, 2)], 44100.0)
-    portaudio.starts = False
-    for attempt in (library.rescan, library.rescan, list_devices):
-        with pytest.raises(RunError, match="would not start"):
-            attempt()
-    portaudio.starts = True
-    library.rescan()
-    assert len(list_devices()) == 2
 
 
 def run_as_default(server, meanwhile=lambda: None, killed=False):

@@ -7,7 +7,7 @@ from echocanceller.audio.pulse import pactl
 from echocanceller.audio.pulse.listing import server_devices
 from echocanceller.audio.pulse.snapshot import Snapshot
 from echocanceller.audio.pulse.virtual import SPEAKER, VirtualDevices
-from echocanceller.audio.routing.following import Follower
+from echocanceller.audio.routing.following import RouteFollower
 from echocanceller.audio.routing.listing import find_device, list_devices
 from echocanceller.audio.routing.route import Route
 from tests.audio.stand_in import plan
@@ -23,8 +23,8 @@ LAPTOP, DOCK, HEADSET = (device(name, priority=n) for n, name in enumerate(("lap
 
 def behind_our_default(speaker=LAPTOP, mic=MIC, **choices):
     own_devices = VirtualDevices(make_default=True)
-    own_devices.choices = choices
-    return Follower(Route(mic, speaker, followed=("mic", "speaker")), own_devices)
+    own_devices.picks |= {kind: [name] for kind, name in choices.items()}
+    return RouteFollower(Route(mic, speaker, followed=("mic", "speaker")), own_devices)
 
 
 def speakers_taken(follower, *situations):
@@ -46,7 +46,7 @@ def test_an_empty_jack_a_virtual_cable_and_a_filter_in_front_of_us_are_passed_ov
     cable, cable_end = device("cable", flows_into=("end",)), device("end", "input")
     equaliser = device("equaliser", priority=50, flows_into=(SPEAKER,))
     ours, far = device(SPEAKER, flows_into=(f"{SPEAKER}.monitor",)), device(f"{SPEAKER}.monitor", "input")
-    follower = Follower(Route(MIC, DOCK, far, followed=("speaker",)), VirtualDevices(make_default=True))
+    follower = RouteFollower(Route(MIC, DOCK, far, followed=("speaker",)), VirtualDevices(make_default=True))
     follower.update([MIC, ours, far, empty_jack, cable, cable_end, equaliser, LAPTOP])
     assert (follower.route.speaker, follower.missing) == (LAPTOP, {})
     follower.update([MIC, ours, far, equaliser])
@@ -65,7 +65,7 @@ def test_a_monitor_is_the_microphone_only_if_the_user_chose_it(name, is_used):
 
 def test_speakers_whose_monitor_has_already_gone_are_passed_over():
     monitors = [device(f"{name}.monitor", "input") for name in ("dock", "laptop")]
-    follower = Follower(Route(MIC, reference=monitors[0], followed=("reference",)))
+    follower = RouteFollower(Route(MIC, reference=monitors[0], followed=("reference",)))
     follower.update([MIC, DOCK, LAPTOP, monitors[1]])
     assert follower.route.reference == monitors[1]
 
@@ -101,8 +101,8 @@ def test_under_portaudio_the_default_is_followed_and_a_named_device_is_waited_fo
     mics, speakers = ["Mic (Dock)", "Mic (Laptop)"], ["Speakers (Dock)", "Speakers (Laptop)"]
     portaudio.add_windows(mics, speakers, mics[0], speakers[0])
     following, named = (
-        Follower(plan(reference=reference)),
-        Follower(plan("dock", "dock", reference=reference)),
+        RouteFollower(plan(reference=reference)),
+        RouteFollower(plan("dock", "dock", reference=reference)),
     )
     portaudio.apis.clear()
     portaudio.devices.clear()

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from echocanceller import InputError, RunError
-from echocanceller.audio.graph.graph import FAR, create_circuit, handle_for
-from echocanceller.audio.graph.processor import create_pump
+from echocanceller.audio.buffers.mixer import create_mixer
+from echocanceller.audio.graph.graph import create_graph, handle_for
+from echocanceller.audio.graph.processor import create_processor
 from echocanceller.audio.portaudio.driver import PortAudioDriver
-from echocanceller.audio.routing.following import Follower
+from echocanceller.audio.routing.following import RouteFollower
 from echocanceller.audio.routing.listing import list_devices
 from echocanceller.jit.locks import Lock
 from tests.audio.stand_in import plan
@@ -62,7 +63,7 @@ def patch_in(monkeypatch, channels):
 def test_on_windows_it_is_the_loopback_of_the_speakers(laptop, named, meant):
     route = plan(speaker=named, reference="System", send="cable")
     assert (route.speaker, route.reference.name) == (None, f"{meant} [Loopback]")
-    follower = Follower(route)
+    follower = RouteFollower(route)
     follower.update(list_devices())
     assert (follower.route, follower.missing) == (route, {})
 
@@ -88,8 +89,19 @@ def test_elsewhere_it_says_what_to_install(portaudio, monkeypatch, platform, api
 )
 def test_what_plays_reaches_the_far_input_as_stereo(laptop, monkeypatch, frame, stereo):
     patched, driver = patch_in(monkeypatch, len(frame)), PortAudioDriver(0.02)
-    far = driver.open(plan(reference="system").reference, FAR, "reference", 2).buffer
-    driver.start(handle_for(create_circuit(create_pump(16000, 2, Lock().address), {FAR: far}, [0], 0.1)))
+    far = driver.open(plan(reference="system").reference, "reference", 2).buffer
+    driver.start(
+        handle_for(
+            create_graph(
+                create_processor(16000, 2, Lock().address),
+                create_mixer(1),
+                {"reference": far},
+                [0],
+                0.1,
+                "reference",
+            )
+        )
+    )
     output, source = patched.streams
     assert (output.start, output.output_device_index, source.start, source.input_device_index) == (1, 7, 1, 9)
     assert output.stream_callback(None, 441, {}, 0) == (bytes(441 * 4 * len(frame)), 0)
@@ -104,12 +116,12 @@ def test_what_plays_reaches_the_far_input_as_stereo(laptop, monkeypatch, frame, 
 
 def test_the_loopbacks_buffer_grows_with_the_others(laptop, monkeypatch):
     patched = patch_in(monkeypatch, 2)
-    PortAudioDriver(0.08).open(plan(reference="system").reference, FAR, "reference", 2)
+    PortAudioDriver(0.08).open(plan(reference="system").reference, "reference", 2)
     assert [stream.frames_per_buffer for stream in patched.streams] == [1764, 1764]
 
 
 def test_an_output_with_no_loopback_is_named(laptop, monkeypatch):
     patched = patch_in(monkeypatch, 2)
     with pytest.raises(RunError, match=r"Jabra.*no loopback"):
-        PortAudioDriver(0.02).open(plan(speaker="jabra", reference="system").reference, FAR, "reference", 2)
+        PortAudioDriver(0.02).open(plan(speaker="jabra", reference="system").reference, "reference", 2)
     assert patched.is_terminated

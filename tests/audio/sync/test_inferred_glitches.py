@@ -10,8 +10,8 @@ BLOCK_MS = 10
 
 
 @entry_point
-def _tick(clock, now_s, moved_s):
-    tick(clock, now_s, moved_s)
+def _tick(clock, time_s, moved_s):
+    tick(clock, time_s, moved_s)
 
 
 def run_device(buffer_ms, stalls_ms=(), drift_ppm=0, prefilled_blocks=0):

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from tests.listening import level_db, recorded_s
-from tests.live.live_process import COMMAND, ROOT
-from tests.live.sound_server import wait_for
+from tests.live.sound_server import COMMAND, ROOT, wait_for
+
+pytestmark = pytest.mark.sound_server
 
 SPEAKER, MICROPHONE = "echocanceller_speaker", "echocanceller_microphone"
 
@@ -82,8 +83,8 @@ def test_bypass_and_record_need_no_terminal(server, status, command, ear, speech
     command("service", "bypass", "off")
     wait_for(lambda: removed_db() > 25, "the echo to go again")
 
-    command("service", "record", "bad call", "--duration", "3")
-    assert 3 <= recorded_s(tmp_path / "bad call") < 3.6
+    command("service", "record", "bad call", "--duration", "1")
+    assert 1 <= recorded_s(tmp_path / "bad call") < 1.6
     cli("replay", tmp_path / "bad call", "-o", "again.wav")
     assert "already holds mic.wav" in command("service", "record", "bad call", status=2)[1]
     assert "more than 0" in command("service", "record", "other", "--duration", "0", status=2)[1]
@@ -92,15 +93,15 @@ def test_bypass_and_record_need_no_terminal(server, status, command, ear, speech
     status("failing", '"Radio" plays straight to "Desk Speakers"')
 
 
-@pytest.mark.parametrize(("ending", "least_s", "most_s"), [(signal.SIGINT, 1, 3.5), (signal.SIGKILL, 4, 4.6)])
+@pytest.mark.parametrize(("ending", "least_s", "most_s"), [("SIGINT", 1, 2.9), ("SIGKILL", 3, 3.6)])
 def test_a_recording_opens_the_microphone_and_ends_well_whatever_ends_the_command(
     server, live, tmp_path, ending, least_s, most_s
 ):
     session, call = live("--system"), tmp_path / "call"
-    arguments = [*COMMAND, "service", "record", call, "--duration", "4"]
+    arguments = [*COMMAND, "service", "record", call, "--duration", "3"]
     asking = server.spawn(arguments, env=server.env | {"PYTHONPATH": str(ROOT)})
     session.wait_until(lambda: (call / "out.wav").exists() and recorded_s(call) > 1, "some recording")
-    asking.send_signal(ending)
+    asking.send_signal(getattr(signal, ending))
     session.wait_until(
         lambda: "REC " not in session.screen and "RESTING" in session.screen, "it to rest again"
     )
@@ -127,9 +128,17 @@ def test_nothing_bad_is_installed_and_no_one_elses_unit_is_touched(status, comma
     assert unit.read_text() == "[Unit]"
 
 
-@pytest.mark.parametrize("verb", ["install", "status", "remove"])
-def test_without_systemd_it_says_so(cli, monkeypatch, tmp_path, verb):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    said = " ".join(cli("service", verb, status=1).stderr.split())
-    assert "needs Linux with systemd" in said
-    assert "`echocanceller live --system` at login" in said
+def test_a_plain_live_system_answers_for_its_status_without_systemd(
+    server, live, command, ear, speech, tmp_path
+):
+    (tmp_path / "systemctl").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "systemctl").chmod(0o755)
+    server.env["PATH"] = f"{tmp_path}:{server.env['PATH']}"
+    server.start_room()
+    session = live("--system")
+    assert "no program" in command("service", "status")[0]
+    ear(MICROPHONE)
+    server.play(SPEAKER, speech / "far.wav")
+    wait_for(lambda: "Echo is being removed" in command("service", "status")[0], "it to say so")
+    session.quit()
+    assert "needs Linux with systemd" in command("service", "status", status=1)[1]

@@ -1,4 +1,4 @@
-"""Cleaned blocks on their way from the runner's thread to a reader, blocking or asyncio."""
+"""A queue of cleaned blocks, from the runner's thread to a reader that blocks or uses asyncio."""
 
 import asyncio
 import contextlib
@@ -8,7 +8,7 @@ from collections import deque
 from echocanceller.audio.buffers.ring import Samples
 
 
-class Inbox:
+class BlockQueue:
     """Bounded. When it is full the oldest block goes, so the writer never waits."""
 
     def __init__(self, capacity_blocks: int) -> None:
