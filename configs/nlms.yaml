@@ -3,7 +3,15 @@
 filter:
   algorithm: nlms
   # Longer suits reverberant rooms, learns more slowly and costs more.
-  tail_ms: 128
+  tail_ms: 192
   nlms:
     # More learns sooner; less settles deeper.
-    step: 0.5
+    step: 0.7
+    # Flattens speech, which NLMS then learns sooner. 0 is plain NLMS.
+    pre_emphasis: 0.9
+
+double_talk:
+  # Or geigel or cross-correlation, the classical detectors, or off to watch the filter diverge.
+  control: step
+  # More learns sooner; less holds better under a voice.
+  step_threshold_db: 0

@@ -5,7 +5,7 @@ filter:
   # The tail grows where the room rings, and shrinks where it is dry. Off, it stays at tail_ms.
   auto_tail: true
   subband:
-    # nlms is for comparison. It learns more slowly, pauses while both ends talk, and costs more,
+    # nlms is for comparison. It learns more slowly, needs double_talk.control, and costs more,
     # since the default filters still run under it.
     rule: hinf
     # null is the Kalman limit of the H-infinity recursion. A number makes it an H-infinity filter:

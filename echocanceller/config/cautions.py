@@ -13,6 +13,7 @@ _HIGHEST_FILTER_RATE_HZ = 16000
 _MIN_MEMORY_PER_TAP = 5
 
 _FULLBAND = ("fast-hinf", "nlms", "affine-projection")
+_KALMAN: dict[str, tuple[object, ...]] = {"filter.algorithm": ("subband",), "filter.subband.rule": ("hinf",)}
 # Each row is a pattern of keys, and the values of other settings under which those keys have no effect.
 _IGNORED_WHILE: list[tuple[str, dict[str, tuple[object, ...]]]] = [
     ("filter.auto_tail", {"filter.algorithm": _FULLBAND}),
@@ -21,7 +22,13 @@ _IGNORED_WHILE: list[tuple[str, dict[str, tuple[object, ...]]]] = [
     ("filter.fast_hinf.*", {"filter.algorithm": ("subband", "nlms", "affine-projection")}),
     ("filter.affine_projection.*", {"filter.algorithm": ("subband", "fast-hinf", "nlms")}),
     ("filter.nlms.*", {"filter.algorithm": ("fast-hinf", "affine-projection")}),
-    ("filter.nlms.*", {"filter.algorithm": ("subband",), "filter.subband.rule": ("hinf",)}),
+    ("filter.nlms.*", _KALMAN),
+    ("filter.nlms.pre_emphasis", {"filter.algorithm": ("subband",)}),
+    ("double_talk.control", _KALMAN),
+    ("double_talk.*_threshold*", _KALMAN),
+    ("double_talk.step_threshold_db", {"double_talk.control": ("geigel", "cross-correlation", "off")}),
+    ("double_talk.geigel_threshold", {"double_talk.control": ("step", "cross-correlation", "off")}),
+    ("double_talk.correlation_threshold", {"double_talk.control": ("step", "geigel", "off")}),
     ("suppressor.smoothing", {}),
     ("suppressor.network", {"suppressor.method": ("classical",)}),
     ("suppressor.half_rate", {"suppressor.method": ("classical",)}),

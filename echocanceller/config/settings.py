@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Algorithm = Literal["subband", "fast-hinf", "nlms", "affine-projection"]
+Control = Literal["step", "geigel", "cross-correlation", "off"]
 
 
 class Section(BaseModel):
@@ -46,10 +47,17 @@ class FastHinfSettings(Section):
 
 class NlmsSettings(Section):
     step: float = Field(
-        default=0.5,
+        default=0.7,
         gt=0,
         le=1,
         description="Step size, also of the subband NLMS rule. More learns sooner; less settles deeper.",
+    )
+    pre_emphasis: float = Field(
+        default=0.9,
+        ge=0,
+        le=0.99,
+        description="The most that a first-order filter flattens the reference before NLMS learns from it. "
+        "More learns the treble of speech sooner; 0 is plain NLMS.",
     )
 
 
@@ -58,10 +66,10 @@ class AffineProjectionSettings(Section):
         default=8, ge=1, le=64, description="Projection order. More learns speech sooner and costs more."
     )
     step: float = Field(
-        default=0.5, gt=0, le=1, description="Step size. More learns sooner; less settles deeper."
+        default=0.25, gt=0, le=1, description="Step size. More learns sooner; less settles deeper."
     )
     regularization: float = Field(
-        default=0.01,
+        default=0.05,
         ge=1e-6,
         le=10,
         description="Diagonal loading, as a share of the reference's usual energy. More resists noise; "
@@ -133,12 +141,40 @@ class DelaySettings(Section):
 
 
 class DoubleTalkSettings(Section):
+    control: Control = Field(
+        default="step",
+        description="What holds adaptation back in double talk: a step that follows the residual echo's part "
+        "of the error, Geigel's detector, normalised cross-correlation, or nothing. The Kalman filter needs "
+        "none, and ignores this.",
+    )
+    step_threshold_db: float = Field(
+        default=0,
+        ge=-20,
+        le=20,
+        description="For step: how far the error may rise above the residual echo before the step shrinks. "
+        "More learns sooner; less holds better under a voice.",
+    )
+    geigel_threshold: float = Field(
+        default=0.5,
+        gt=0,
+        le=100,
+        description="For geigel: adaptation stops while the microphone exceeds this times the reference's "
+        "recent peak. It must be above the echo's own gain, or the filter never learns.",
+    )
+    correlation_threshold: float = Field(
+        default=0.95,
+        gt=0,
+        lt=1,
+        description="For cross-correlation: adaptation stops while the microphone's normalised correlation "
+        "with the reference is under this. More stops for a quieter voice, and also for noise.",
+    )
     threshold: float = Field(
         default=0.5,
         gt=0,
         lt=1,
         description="The near-speech probability above which the near end counts as talking. More gives "
-        "fewer false barge-ins; less notices a voice sooner.",
+        "fewer false barge-ins; less notices a voice sooner. While it counts, the control step is 6 dB "
+        "stricter.",
     )
     onset_ms: float = Field(
         default=30,

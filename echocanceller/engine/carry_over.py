@@ -32,7 +32,8 @@ def _carry_selected(old: SelectedFilter, new: SelectedFilter) -> None:
     for name in ("weights", "saved_weights"):
         _copy_overlap(getattr(old.time_domain, name), getattr(new.time_domain, name))
         _copy_overlap(getattr(old.subband_nlms, name), getattr(new.subband_nlms, name))
-    new.time_domain.echo[:] = old.time_domain.echo
+    _copy_overlap(old.time_domain.foreground, new.time_domain.foreground)
+    new.time_domain.echoes[:] = old.time_domain.echoes
     # A time-domain filter rebuilds its input history when it finds that another kind ran last.
     new.now["running_kind"] = SUBBAND_HINF
 

@@ -22,7 +22,9 @@ def filter_output(s: State) -> FilterOutput:
 @entry_point
 def _run_other_filter(address: int) -> None:
     s = read_state(address)
-    recovered = selected.run_other(s.selected, s.far, s.framing, s.mic_line, s.second.rest, s.subband)
+    recovered = selected.run_other(
+        s.selected, s.far, s.framing, s.mic_line, s.second.rest, s.subband, s.double_talk.now[0].near
+    )
     meters.count_recovery(s.meters, recovered)
 
 

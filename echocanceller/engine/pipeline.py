@@ -64,7 +64,7 @@ def _process_frame(address: int) -> None:
         subband.fit_tail(s.subband, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         call_at(optional.other_filter, (address,))
-    selected.finish(s.selected, s.mic, s.subband, health.found)
+    selected.finish(s.selected, s.mic, s.subband, health.found, unsettled)
     meters.count_recovery(s.meters, recovered)
     linear = filter_output(s)
 
@@ -95,6 +95,7 @@ def _process_frame(address: int) -> None:
     meters.update(
         s.meters, framing, s.far, s.double_talk, s.health, s.mic, linear, s.out, hops.output, misadjustment
     )
+    meters.count_step(s.meters, s.selected.now[0].step_fraction * s.double_talk.now[0].far)
     # After the meters, so that a lifted voice does not count as echo let through.
     gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 

@@ -22,7 +22,7 @@ def _echo_path_db(state: State) -> tuple[float, ...]:
     """The power gain of each hop's worth of taps, from the filter whose estimate is subtracted."""
     selected, channels = state.selected, state.subband.channels
     if selected.kind >= 0:
-        weights, hop = selected.time_domain.weights, len(selected.time_domain.mic)
+        weights, hop = selected.time_domain.foreground, len(selected.time_domain.mic)
         powers = np.add.reduceat(np.square(weights, dtype=np.float64), np.arange(0, len(weights), hop))
     elif selected.kind == SUBBAND_HINF:
         main = state.subband.main
@@ -69,6 +69,7 @@ def take_snapshot(state: State) -> Stats:
         mic_to_output_db=erle.ratio_db(sums.playing, erle.OUT),
         talk_state=_TALK_STATES[int(talk["far"]) + 2 * int(talk["near"])],
         near_probability=float(talk["near_probability"]),
+        adaptation=float(meters.step_fractions.sum() / len(meters.step_fractions)),
         far_active_s=float(counts["far_active_s"]),
         delay_ms=float((far["delay"] + placement["lead"]) / samples_per_ms) if has_delay else None,
         drift_ppm=float(far["drift"] * 1e6),

@@ -77,3 +77,5 @@ class Stats:
     """How much of the echo path the filter now models, in the band where that is longest."""
     reverberation_time_s: float | None = None
     """The room's RT60, from the decay of the learned echo path. None until enough of it is known."""
+    adaptation: float = 0.0
+    """How much of its step the filter took over the last 100 ms, from 0 to 1. 0 while nothing plays."""

@@ -27,6 +27,7 @@ COLUMNS = (
     "delay_jumps",
     "clipped_samples",
     "recoveries",
+    "adaptation",
 )
 
 

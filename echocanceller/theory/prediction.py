@@ -166,7 +166,9 @@ def learning_curve(scene: EchoScene, config: Config) -> tuple[list[float | None]
     """
     settings, taps = config.filter, tail_taps(scene, config)
     step, order, regularization = settings.nlms.step, 1, nlms.REGULARIZATION
+    most_emphasis = settings.nlms.pre_emphasis
     if settings.algorithm == "affine-projection":
+        most_emphasis = 0
         projection = settings.affine_projection
         step, order, regularization = projection.step, projection.order, projection.regularization
     loading, hop = regularization * mean_power(scene.spectrum), min(taps // 4, scene.rate // 20)
@@ -177,9 +179,11 @@ def learning_curve(scene: EchoScene, config: Config) -> tuple[list[float | None]
     spectra = local_spectra(np.pad(scene.reference, (2 * taps, 0)), taps, hop, order)
     rate_sum, weighted_floor_sum = np.zeros((2, taps + 1))
     for block, spectrum in enumerate(spectra):
-        model = learning(spectrum, taps, step, order, loading)
+        emphasis = _pre_emphasis(spectrum, most_emphasis)
+        model = learning(spectrum * emphasis, taps, step, order, loading)
         # The echo past the filter's end adds misadjustment, like a noise with the reference's spectrum.
-        settled = model.noise_gain * scene.noise_power + mean_power(model.noise_gain * spectrum) * unmodelled
+        noise_gain = model.noise_gain * emphasis
+        settled = noise_gain * scene.noise_power + mean_power(noise_gain * spectrum) * unmodelled
         # Average the decaying error over the hop, since a strong harmonic converges within one.
         decay = model.rate * hop + _TINY_POWER
         heard = settled + (error - settled) * -np.expm1(-decay) / decay + unmodelled
@@ -194,6 +198,13 @@ def learning_curve(scene: EchoScene, config: Config) -> tuple[list[float | None]
     sounding = played > _SILENT_POWER_RATIO * played.mean()
     curve = [ratio_db(*seconds[second]) if sounds else None for second, sounds in enumerate(sounding)]
     return curve, scene.erle_db(residual)
+
+
+def _pre_emphasis(spectrum: np.ndarray, limit: float) -> np.ndarray:
+    """|1 − a z⁻¹|² for the a that NLMS takes from this spectrum. It shapes the reference and the noise."""
+    cosines = np.cos(np.linspace(0, np.pi, len(spectrum)))
+    a = min(max(mean_power(spectrum * cosines) / (mean_power(spectrum) + _TINY_POWER), 0.0), limit)
+    return 1 - 2 * a * cosines + a * a
 
 
 def _path_spectrum(path: np.ndarray, taps: int) -> np.ndarray:

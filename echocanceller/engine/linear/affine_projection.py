@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from echocanceller.config.settings import AffineProjectionSettings
-from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import add_scaled, dot
-from echocanceller.jit.kernel import Doubles, Floats, Scalars, clear, kernel, zeros
+from echocanceller.jit.kernel import Doubles, Floats, clear, kernel, zeros
 
 
 class AffineProjection(NamedTuple):
@@ -101,13 +100,13 @@ def cancel(
     reference: Floats,
     usual_power: float,
     mic: Floats,
-    control: Scalars,
+    step_fraction: float,
     echo: Floats,
 ) -> None:
     taps, hop, last = len(weights), len(mic), len(projection.errors) - 1
     errors, pending, solution = projection.errors, projection.pending, projection.scratch
     correlations, loading = projection.correlations, projection.loading
-    delta = projection.regularization * taps * usual_power
+    step, delta = projection.step * step_fraction, projection.regularization * taps * usual_power
     for i in range(hop):
         x = reference[hop - 1 - i :]
         for j in range(last + 1):
@@ -121,9 +120,16 @@ def cancel(
 
         _slide_factor(projection, delta)
         _solve(projection.factor, errors, solution)
-        step = projection.step * step_share(control, errors[last], estimate)
         # What the new weights leave of each error: e − XᵀX ε = (1 − μ) e + δ ε
         for j in range(last + 1):
             pending[j] += step * solution[j]
             errors[j] += step * (loading[j] * solution[j] - errors[j])
         add_scaled(weights, x[last:], pending[0])
+
+
+@kernel
+def add_pending(projection: AffineProjection, reference: Floats, scale: float, target: Floats) -> None:
+    """After a hop, add `scale` times what `weights` still lacks of w."""
+    last = len(projection.pending) - 1
+    for j in range(1, last + 1):
+        add_scaled(target, reference[last - j :], scale * projection.pending[j])

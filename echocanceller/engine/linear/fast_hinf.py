@@ -14,7 +14,6 @@ import numpy as np
 
 from echocanceller.config.settings import FastHinfSettings
 from echocanceller.engine.dsp.random_numbers import MODULUS, next_seed
-from echocanceller.engine.linear.step_control import step_share
 from echocanceller.engine.linear.vectors import dot
 from echocanceller.jit.kernel import Doubles, Floats, Scalars, clear, kernel, scalars, zeros
 
@@ -35,10 +34,13 @@ class FastHinf(NamedTuple):
     inputs: Doubles
     """What the predictors have seen since their start, newest first."""
     forward: Doubles
+    """The forward predictor a."""
     backward: Doubles
+    """The backward predictor b."""
     gain: Doubles
     """k slides one place down this array with every sample of a hop, which makes its shift free."""
     now: Scalars
+    """`conversion` is 1 / (1 + q), and `age` counts the samples since the predictors started."""
 
 
 def create(settings: FastHinfSettings, taps: int, hop: int) -> FastHinf:
@@ -107,8 +109,7 @@ def cancel(
     reference: Floats,
     usual_power: float,
     mic: Floats,
-    control: Scalars,
-    protected: bool,
+    step_fraction: float,
     echo: Floats,
 ) -> None:
     now, taps, hop, backward = hinf.now[0], len(weights), len(mic), hinf.backward
@@ -126,10 +127,9 @@ def cancel(
             now.failures += 1
             restart(hinf, usual_power, usual_power)
             continue
-        # Error is expected to be 1 + q times the noise.
         now.age += 1
-        share = step_share(control, error * np.sqrt(now.conversion), echo[i]) if protected else 1.0
-        weight_step, backward_step = share * error / (hinf.forgetting + q), backward_error * now.conversion
+        weight_step = step_fraction * error / (hinf.forgetting + q)
+        backward_step = backward_error * now.conversion
         for j in range(taps):
             weights[j] += np.float32(weight_step * gain[j])
             backward[j] += backward_step * gain[j]

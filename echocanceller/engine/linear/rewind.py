@@ -12,14 +12,11 @@ from echocanceller.engine.linear.fast_hinf import FastHinf
 from echocanceller.engine.linear.vectors import dot
 from echocanceller.jit.kernel import Floats, Scalars, copy, kernel, scalars, zeros
 
-LONGEST_HOPS = int(0.9 / HOP_S)
-_RINGING_DECAY = 0.7
-# A hop further back must be this much quieter, as a share of the usual power, to be worth the wait.
-_COST_PER_HOP = 2e-6
-# The initial covariance scales with the reference's power. If that grows by this ratio within this many
-# filter lengths of the start, the filter starts again.
-_YOUNG_LENGTHS = 6
-_OUTGROWN = 3.0
+LONGEST_HOPS = int(0.9 / HOP_S)  # It goes back this far at most.
+_RINGING_DECAY = 0.7  # Of the echo's power in a hop, for judging how quiet a moment was.
+_COST_PER_HOP = 2e-6  # A hop further back must be quieter by this fraction of the usual power.
+_YOUNG_LENGTHS = 6  # The initial covariance still matters for this many filter lengths after a start.
+_OUTGROWN_RATIO = 3.0  # If the reference's power grows this much in that time, the filter starts again.
 
 
 class Rewind(NamedTuple):
@@ -62,20 +59,19 @@ def cancel(
     reference: Floats,
     usual_power: float,
     mic: Floats,
-    control: Scalars,
+    step_fraction: float,
     echo: Floats,
 ) -> None:
     now, hop, ring = rewind.now[0], len(mic), len(rewind.mics)
-    if is_young(hinf) and usual_power > _OUTGROWN * now.start_power:
+    if is_young(hinf) and usual_power > _OUTGROWN_RATIO * now.start_power:
         restart(rewind, hinf, reference[hop:], usual_power, ring - 1)
     now.head, now.hops_kept = (now.head + 1) % ring, min(now.hops_kept + 1, ring - 1)
     copy(mic, rewind.mics[now.head])
     for age in range(now.hops_behind, max(now.hops_behind - 2, -1), -1):
-        # The double-talk control knows only the present.
-        past_mic, protected = rewind.mics[(now.head - age) % ring], age == 0
-        fast_hinf.cancel(
-            hinf, weights, reference[age * hop :], usual_power, past_mic, control, protected, echo
-        )
+        past_mic = rewind.mics[(now.head - age) % ring]
+        # The control knows only the present. Past hops get a full step, unless a detector holds the filter.
+        fraction = 1.0 if age and step_fraction else step_fraction
+        fast_hinf.cancel(hinf, weights, reference[age * hop :], usual_power, past_mic, fraction, echo)
     if now.hops_behind > 1:
         for i in range(hop):
             echo[i] = dot(weights, reference[hop - 1 - i :])

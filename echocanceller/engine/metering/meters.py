@@ -34,6 +34,8 @@ FULL_SCALE = 0.999  # A sample this large counts as clipped.
 class Meters(NamedTuple):
     powers: Doubles
     """A ring of the last frames, with a column for each signal."""
+    step_fractions: Doubles
+    """Likewise, how much of its step the filter took."""
     error_bank: FilterBank
     """Much of what a filter leaves in the bands is aliasing that cancels in synthesis: measure after it."""
     error_hop: Floats
@@ -44,6 +46,7 @@ class Meters(NamedTuple):
 def create(framing: Framing, low_latency: bool) -> Meters:
     return Meters(
         zeros(_LEVEL_FRAMES, 4, dtype=np.float64),
+        zeros(_LEVEL_FRAMES, dtype=np.float64),
         filter_bank.create(framing.hop, low_latency),
         zeros(framing.hop),
         erle.create(),
@@ -66,6 +69,12 @@ def count_input(meters: Meters, framing: Framing, samples: int, mic: Floats, rep
 @kernel
 def count_recovery(meters: Meters, recovered: bool) -> None:
     meters.now[0].recoveries += recovered
+
+
+@kernel
+def count_step(meters: Meters, step_fraction: float) -> None:
+    """Call after `update`."""
+    meters.step_fractions[meters.now[0].head] = step_fraction
 
 
 @kernel
@@ -153,4 +162,4 @@ def idle(meters: Meters, mic: Spectrum, out_hop: Floats) -> None:
     now.head = (now.head + 1) % _LEVEL_FRAMES
     powers = meters.powers[now.head]
     powers[MIC], powers[OUT] = total_power(mic, len(mic)), _mean_square(out_hop)
-    powers[REFERENCE] = powers[RESIDUAL_ECHO] = 0.0
+    powers[REFERENCE] = powers[RESIDUAL_ECHO] = meters.step_fractions[now.head] = 0.0

@@ -9,14 +9,13 @@ from echocanceller import load_config
 from echocanceller.config.settings import AffineProjectionSettings, FastHinfSettings, NlmsSettings
 from echocanceller.engine.dsp import framing
 from echocanceller.engine.linear import (
+    adaptation,
     affine_projection,
     fast_hinf,
     nlms,
     riccati,
-    step_control,
     subband_nlms,
 )
-from echocanceller.engine.state import create_state
 from echocanceller.jit.kernel import spectra, zeros
 from echocanceller.jit.lanes import LANES, load, splat
 
@@ -24,13 +23,13 @@ TAPS, HOP, SAMPLES = 48, 20, 600
 
 
 @numba.njit
-def nlms_hop(state, weights, reference, mic, control, echo):
-    nlms.cancel(state, weights, reference, 1.0, mic, control, echo)
+def nlms_hop(state, weights, reference, mic, step_fraction, echo):
+    nlms.cancel(state, weights, reference, 1.0, mic, step_fraction, echo)
 
 
 @numba.njit
-def projection_hop(state, weights, reference, mic, control, echo):
-    affine_projection.cancel(state, weights, reference, 1.0, mic, control, echo)
+def projection_hop(state, weights, reference, mic, step_fraction, echo):
+    affine_projection.cancel(state, weights, reference, 1.0, mic, step_fraction, echo)
 
 
 @numba.njit
@@ -39,8 +38,8 @@ def hinf_restart(state):
 
 
 @numba.njit
-def hinf_hop(state, weights, reference, mic, control, echo):
-    fast_hinf.cancel(state, weights, reference, 1.0, mic, control, True, echo)
+def hinf_hop(state, weights, reference, mic, step_fraction, echo):
+    fast_hinf.cancel(state, weights, reference, 1.0, mic, step_fraction, echo)
 
 
 @pytest.fixture
@@ -55,25 +54,35 @@ def system():
     return x, vectors, mic.astype(np.float32)
 
 
-def estimates(hop_kernel, state, x, mic):
-    control, weights, echo = step_control.create(), zeros(TAPS), zeros(SAMPLES)
-    control["misfit"] = 1e30  # No double talk: every step is a full one.
+def estimates(hop_kernel, state, x, mic, step_fraction=1.0):
+    weights, echo = zeros(TAPS), zeros(SAMPLES)
     newest_first = np.pad(x[::-1], (0, 3 * TAPS))
     for start in range(0, SAMPLES, HOP):
         hop = slice(start, start + HOP)
-        hop_kernel(state, weights, newest_first[SAMPLES - hop.stop :], mic[hop], control, echo[hop])
-    return echo
+        hop_kernel(state, weights, newest_first[SAMPLES - hop.stop :], mic[hop], step_fraction, echo[hop])
+    return echo, weights
 
 
-def test_nlms(system):
+@pytest.mark.parametrize("limit", [0, 0.5, 0.99])
+def test_nlms(system, limit):
     x, vectors, mic = system
-    w, expected = np.zeros(TAPS), []
-    for u, y in zip(vectors, mic, strict=True):
-        expected.append(w @ u)
-        w += 0.7 * (y - w @ u) * u / (u @ u + nlms.REGULARIZATION * TAPS)
-    assert estimates(nlms_hop, nlms.create(NlmsSettings(step=0.7)), x, mic) == pytest.approx(
-        expected, abs=1e-4
-    )
+    w, expected, error = np.zeros(TAPS), [], 0
+    for n, (u, y) in enumerate(zip(vectors, mic, strict=True)):
+        if n % HOP == 0:
+            newest = vectors[n + HOP - 1]
+            a = np.clip(newest @ vectors[n + HOP - 2] / (newest @ newest), 0, limit)
+        if n:
+            u, y = u - a * vectors[n - 1], y - a * mic[n - 1]
+        error = y - w @ u + a * error
+        expected.append(mic[n] - error)
+        w += 0.5 * 0.7 * (y - w @ u) * u / (u @ u + nlms.REGULARIZATION * TAPS)
+    state = nlms.create(NlmsSettings(step=0.7, pre_emphasis=limit), TAPS, HOP)
+    assert estimates(nlms_hop, state, x, mic, 0.5)[0] == pytest.approx(expected, abs=1e-4)
+
+
+@numba.njit
+def add_pending(state, reference, target):
+    affine_projection.add_pending(state, reference, 1.0, target)
 
 
 @pytest.mark.parametrize("order", [1, 2, 8, 32])
@@ -85,7 +94,10 @@ def test_affine_projection(system, order):
         u, y = vectors[max(n + 1 - order, 0) : n + 1], mic[max(n + 1 - order, 0) : n + 1]
         w += 0.6 * u.T @ np.linalg.solve(u @ u.T + 0.02 * TAPS * np.eye(len(u)), y - u @ w)
     state = affine_projection.create(AffineProjectionSettings(order=order, step=0.6, regularization=0.02))
-    assert estimates(projection_hop, state, x, mic) == pytest.approx(expected, abs=1e-4)
+    echo, weights = estimates(projection_hop, state, x, mic)
+    assert echo == pytest.approx(expected, abs=1e-4)
+    add_pending(state, x[::-1].copy(), weights)
+    assert weights == pytest.approx(w, abs=1e-4)
 
 
 @pytest.mark.parametrize("gamma", [15, 30, 1000])
@@ -102,7 +114,7 @@ def test_fast_hinf_equals_the_papers_riccati_form(system, gamma):
 
     state = fast_hinf.create(FastHinfSettings(gamma=gamma), TAPS, HOP)._replace(dither_fraction=0.0)
     hinf_restart(state)
-    assert estimates(hinf_hop, state, x, mic) == pytest.approx(expected, abs=1e-4)
+    assert estimates(hinf_hop, state, x, mic)[0] == pytest.approx(expected, abs=1e-4)
     assert state.now["failures"] == 0
 
 
@@ -186,13 +198,12 @@ def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
 
 def test_subband_nlms():
     random, taps, bins = np.random.default_rng(2), 5, framing.CORE_BINS
-    guide = create_state(16000, load_config(), 1).subband
-    guide.main.residual_power[:] = 1e20  # No double talk.
+    off = adaptation.create(load_config(None, {"double_talk.control": "off"}).double_talk)
     state, echo, w = subband_nlms.create(0.4, taps), spectra(bins), np.zeros((taps, bins), complex)
-    frame = numba.njit(lambda state, x, y, guide, echo: subband_nlms.cancel(state, x, 1.0, y, guide, echo))
+    frame = numba.njit(lambda state, x, y, off, echo: subband_nlms.cancel(state, x, 1.0, y, off, y, echo))
     for _ in range(30):
         x, y = complex_noise(random, taps, bins), complex_noise(random, bins)
-        frame(state, x, y, guide, echo)
+        frame(state, x, y, off, echo)
         expected = (w * x).sum(axis=0)
         assert echo == pytest.approx(expected, abs=1e-4)
         w += 0.4 * (y - expected) * x.conj() / (abs(x) ** 2).sum(axis=0)

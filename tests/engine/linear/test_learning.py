@@ -63,7 +63,8 @@ def test_levels_do_not_matter(reference_db, echo_db):
 def test_fast_hinf_is_10_db_ahead_of_nlms_in_its_second_second(delay_ms):
     far = speech("far", 2)
     mic = echo(far, delay_ms=delay_ms, rt60_s=0.15)
-    outs = [cancel(mic, far, RATE, load_config(name, FILTER_ALONE)) for name in ("nlms", "fast-hinf")]
+    plain = FILTER_ALONE | {"filter.nlms.pre_emphasis": 0}
+    outs = [cancel(mic, far, RATE, load_config(name, plain)) for name in ("nlms", "fast-hinf")]
     assert ratio_db(*outs, 1, 2) > 10
 
 
@@ -97,12 +98,12 @@ def test_a_stereo_reference_is_cancelled_as_two_channels(sound):
     assert ratio_db(mic, clean(mic, far.mean(axis=1), FILTER_ALONE), 6) < 15
 
 
-@pytest.mark.parametrize(("gamma", "warned"), [(2, True), (100, True), (101, False), (None, False)])
+@pytest.mark.parametrize(("gamma", "warned"), [(2, True), (122, True), (123, False), (None, False)])
 def test_a_gamma_too_small_for_speech_is_warned_about(gamma, warned, caplog, cli):
     EchoCanceller(RATE, load_config("fast-hinf", {"filter.fast_hinf.gamma": gamma}))
-    assert ("needs 101 or more" in caplog.text) == warned
+    assert ("needs 123 or more" in caplog.text) == warned
     said = cli("config", "check", "fast-hinf", "--set", f"filter.fast_hinf.gamma={gamma}").stderr
-    assert ("needs 101 or more" in " ".join(said.split())) == warned
+    assert ("needs 123 or more" in " ".join(said.split())) == warned
 
 
 @pytest.mark.parametrize("gamma", [2, 20])
