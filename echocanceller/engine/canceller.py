@@ -32,7 +32,7 @@ from echocanceller.engine.samples import (
 )
 from echocanceller.engine.slips.capture_gaps import CaptureGaps, check_capture_time
 from echocanceller.engine.slips.reference_store import ReferenceStore
-from echocanceller.engine.snapshot import take_snapshot
+from echocanceller.engine.snapshot import Spectra, take_snapshot, take_spectra
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.stats import Stats
 from echocanceller.engine.supervisor import Supervisor
@@ -313,3 +313,8 @@ class EchoCanceller:
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         self._state, self._handle, self._config = state, handle, config
+
+
+def last_spectra(canceller: EchoCanceller) -> Spectra:
+    """For the dashboard. It is no method, since it is not public."""
+    return take_spectra(canceller._state)

@@ -1,6 +1,7 @@
-"""Reads a `Stats` out of a canceller's state."""
+"""Reads a `Stats`, and the spectra for a display, out of a canceller's state."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,3 +87,16 @@ def take_snapshot(state: State) -> Stats:
         if has_delay
         else None,
     )
+
+
+class Spectra(NamedTuple):
+    bin_hz: float
+    powers: np.ndarray
+    """A row for the microphone and one for the output. The bins of each add up to its mean square."""
+
+
+def take_spectra(state: State) -> Spectra:
+    """Of the last frame, which the state holds anyway."""
+    window = state.framing.window
+    both = np.array((state.mic[: window // 2], state.out[: window // 2]))
+    return Spectra(state.framing.sample_rate / window, np.square(np.abs(both)))

@@ -6,6 +6,7 @@ import sys
 import pytest
 from rich.console import Console
 
+from echocanceller import EchoCanceller
 from echocanceller.ui.terminal.console import open_console
 from echocanceller.ui.terminal.dashboard import Dashboard
 from tests.ui.test_dashboard import STATS
@@ -32,7 +33,8 @@ class Screen(io.TextIOWrapper):
 )
 def test_a_terminal_that_cannot_show_the_dashboard_gets_lines(encoding, legacy, drawn):
     screen = Screen(io.BytesIO(), encoding)
-    with Dashboard("live", console=Console(file=screen, legacy_windows=legacy, _environ={})) as dashboard:
+    console = Console(file=screen, legacy_windows=legacy, _environ={})
+    with Dashboard(EchoCanceller(16000), "live", console=console) as dashboard:
         dashboard.update(STATS)
     assert (b"Echo path" in screen.buffer.getvalue()) == drawn
 

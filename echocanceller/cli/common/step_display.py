@@ -17,7 +17,7 @@ def step_display(
     """Gives a function that shows a step, and that raises KeyboardInterrupt once `q` is pressed."""
     latency_ms = 1000 * canceller.latency_samples / canceller.sample_rate
     keys = keyboard() if sys.stderr.isatty() else nullcontext()
-    with keys as read_keys, Dashboard(title, subtitle) as dashboard:
+    with keys as read_keys, Dashboard(canceller, title, subtitle) as dashboard:
         if read_keys:
             dashboard.footer = [("q", "quit")]
 

@@ -89,7 +89,8 @@ def _draw(job: Job, summary: Summary, plot_data: PlotData | None) -> None:
     from echocanceller.ui.report.replay_figure import replay_figure
     from echocanceller.ui.report.replay_page import write_report
 
-    drawing = replay_figure(plot_data, f"{summary['name']}: {summary['algorithm']}")
+    title = f"{summary['name']}: {summary['algorithm']}"
+    drawing = replay_figure(plot_data, title, job.config.double_talk.threshold)
     if job.outputs.plot:
         save_figure(drawing, job.outputs.plot)
     if job.outputs.report:

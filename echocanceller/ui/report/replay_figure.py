@@ -1,4 +1,4 @@
-"""The figure of one run: spectrograms, levels, ERLE, delay and drift, and the learned echo path."""
+"""The figure of one run: spectrograms, levels, ERLE, double talk, delay and drift, and the echo path."""
 
 from collections.abc import Sequence
 
@@ -23,31 +23,38 @@ from echocanceller.ui.report.figures import (
     style,
 )
 
-# Margins, as shares of the figure. They are fixed so that the report can put its cursor over the time axes.
-LEFT, RIGHT, TOP, TIME_BOTTOM = 0.07, 0.92, 0.955, 0.225
-SHADES = {
+# The edges of the plots over time, as fractions of the figure. The report puts its cursor over them.
+LEFT = 0.07
+RIGHT = 0.92
+TOP = 0.962
+TIME_BOTTOM = 0.185
+# The colour behind the plots while someone talks, and its name in the legend.
+_SHADES = {
     TalkState.FAR: (SKY, "far end talks"),
     TalkState.NEAR: (GREEN, "near end"),
     TalkState.BOTH: (ORANGE, "both"),
 }
-SHADE_ALPHA = 0.2
-SPECTROGRAM_RANGE_DB = 80
+# Faint enough for the lines to show through.
+_SHADE_ALPHA = 0.2
+# How far under the microphone's loudest the spectrograms turn black.
+_SPECTROGRAM_RANGE_DB = 80
 
 
-def replay_figure(plot_data: PlotData, title: str) -> Figure:
+def replay_figure(plot_data: PlotData, title: str, near_threshold: float) -> Figure:
     with DRAWING:
-        figure = Figure(figsize=(12, 13))
-        figure.suptitle(literal(title), x=LEFT, y=0.99, ha="left", fontweight="bold")
-        layout = {"left": LEFT, "right": RIGHT, "top": TOP, "bottom": TIME_BOTTOM, "hspace": 0.3}
-        before, after, levels, erle, delay = figure.subplots(
-            5, sharex=True, height_ratios=(3, 3, 3, 3, 2), gridspec_kw=layout
+        figure = Figure(figsize=(12, 16))
+        figure.suptitle(literal(title), x=LEFT, y=0.992, ha="left", fontweight="bold")
+        layout = {"left": LEFT, "right": RIGHT, "top": TOP, "bottom": TIME_BOTTOM, "hspace": 0.33}
+        before, after, levels, erle, near, adaptation, delay = figure.subplots(
+            7, sharex=True, height_ratios=(3, 3, 3, 3, 2, 1.5, 2), gridspec_kw=layout
         )
         _spectrograms(figure, before, after, plot_data)
         _levels(levels, plot_data)
         _erle(erle, plot_data)
+        _double_talk(near, adaptation, plot_data, near_threshold)
         _delay(delay, plot_data)
         delay.set(xlim=(0, plot_data.duration_s), xlabel="Time (s)")
-        _echo_path(figure.add_axes((LEFT, 0.045, RIGHT - LEFT, 0.11)), plot_data.last_stats)
+        _echo_path(figure.add_axes((LEFT, 0.037, RIGHT - LEFT, 0.09)), plot_data.last_stats)
     return figure
 
 
@@ -62,7 +69,7 @@ def _spectrograms(figure: Figure, before: Axes, after: Axes, plot_data: PlotData
             aspect="auto",
             extent=extent,
             cmap="magma",
-            vmin=top_db - SPECTROGRAM_RANGE_DB,
+            vmin=top_db - _SPECTROGRAM_RANGE_DB,
             vmax=top_db,
             interpolation_stage="data",
         )
@@ -98,6 +105,20 @@ def _erle(axes: Axes, plot_data: PlotData) -> None:
     _label_axes(axes, "Echo removed (ERLE), while no near voice is heard", "dB")
 
 
+def _double_talk(near: Axes, adaptation: Axes, plot_data: PlotData, threshold: float) -> None:
+    time_s = plot_data.series("time_s")
+    near.plot(time_s, 100 * plot_data.series("near_probability"), color=RED, linewidth=1, label="probability")
+    near.axhline(100 * threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
+    adaptation.fill_between(time_s, 100 * plot_data.series("adaptation"), color=PURPLE, linewidth=0)
+    for axes, title in (
+        (near, "Double talk: near speech"),
+        (adaptation, "Adaptation: how much of its step the filter takes"),
+    ):
+        axes.set_ylim(0, 104)
+        _shade(axes, plot_data)
+        _label_axes(axes, title, "%")
+
+
 def _delay(axes: Axes, plot_data: PlotData) -> None:
     time_s, drift = plot_data.series("time_s"), axes.twinx()
     for target, name, colour, least_span in ((axes, "delay_ms", BLUE, 10), (drift, "drift_ppm", ORANGE, 50)):
@@ -127,24 +148,25 @@ def _echo_path(axes: Axes, stats: Stats) -> None:
 
 
 def _shade(axes: Axes, plot_data: PlotData) -> list[Artist]:
+    """Colours the background by who is talking. Returns the entries for a legend."""
     states = plot_data.talk_states()
     edges_s = np.linspace(0, plot_data.duration_s, len(states) + 1)
-    for state, (colour, _) in SHADES.items():
+    for state, (colour, _) in _SHADES.items():
         changes = np.diff(states == list(TalkState).index(state), prepend=False, append=False)
         spans = [(start, end - start) for start, end in edges_s[changes].reshape(-1, 2)]
         axes.broken_barh(
-            spans, (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=SHADE_ALPHA, lw=0
+            spans, (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=_SHADE_ALPHA, lw=0
         )
-    return [Patch(color=colour, alpha=SHADE_ALPHA * 1.5, label=label) for colour, label in SHADES.values()]
+    return [Patch(color=colour, alpha=_SHADE_ALPHA * 1.5, label=label) for colour, label in _SHADES.values()]
 
 
 def _label_axes(axes: Axes, title: str, unit: str, more: Sequence[Artist] = ()) -> None:
     axes.set_title(title, loc="left")
     style(axes, unit)
-    handles = [*axes.get_legend_handles_labels()[0], *more]
-    axes.legend(
-        handles=handles, ncols=6, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0
-    )
+    if handles := [*axes.get_legend_handles_labels()[0], *more]:
+        axes.legend(
+            handles=handles, ncols=6, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0
+        )
 
 
 def _show_note(axes: Axes, words: str) -> None:

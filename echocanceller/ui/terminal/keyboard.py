@@ -35,12 +35,13 @@ def keyboard() -> Iterator[ReadKeys | None]:
     else:
         import termios
 
-        before, now = termios.tcgetattr(0), termios.tcgetattr(0)
-        now[0] &= ~termios.IXON
-        now[3] &= ~(termios.ICANON | termios.ECHO)
-        now[6][termios.VMIN], now[6][termios.VTIME] = 1, 0
-        now[6][termios.VSUSP] = os.fpathconf(0, "PC_VDISABLE")  # Ctrl-Z would freeze the call.
-        termios.tcsetattr(0, termios.TCSANOW, now)
+        # Lists of the input, output, control and local flags, two speeds, and the special characters.
+        before, raw = termios.tcgetattr(0), termios.tcgetattr(0)
+        raw[0] &= ~termios.IXON  # Ctrl-S would freeze the screen.
+        raw[3] &= ~(termios.ICANON | termios.ECHO)
+        raw[6][termios.VMIN], raw[6][termios.VTIME] = 1, 0
+        raw[6][termios.VSUSP] = os.fpathconf(0, "PC_VDISABLE")  # Ctrl-Z would freeze the call.
+        termios.tcsetattr(0, termios.TCSANOW, raw)
         try:
             yield _read_terminal
         finally:

@@ -4,7 +4,7 @@ import os
 import sys
 from typing import Literal
 
-COLOURS = {"error": "1;31", "warning": "1;33", "note": "36"}
+_ANSI_COLOURS = {"error": "1;31", "warning": "1;33", "note": "36"}  # Bold red, bold yellow and cyan.
 
 
 def plain(text: object) -> str:
@@ -15,5 +15,5 @@ def plain(text: object) -> str:
 def say(message: str, kind: Literal["error", "warning", "note"] | None = None) -> None:
     label = f"{kind}: " if kind else ""
     if kind and sys.stderr.isatty() and os.name == "posix" and not os.environ.get("NO_COLOR"):
-        label = f"\x1b[{COLOURS[kind]}m{kind}:\x1b[0m "
+        label = f"\x1b[{_ANSI_COLOURS[kind]}m{kind}:\x1b[0m "
     print(label + plain(message), file=sys.stderr, flush=True)

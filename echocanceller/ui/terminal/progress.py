@@ -9,12 +9,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from echocanceller.ui.terminal.console import open_console
 from echocanceller.ui.terminal.messages import plain
 
-MAX_LABEL = 40
+_MAX_LABEL_LENGTH = 40  # Leaves room for the bar on 80 columns.
 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the share done, from any thread."""
+    """Gives a function that takes the fraction done, from any thread."""
     console = open_console(sys.stderr)
     columns = (
         TextColumn("{task.description}", markup=False),
@@ -25,5 +25,5 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     with Progress(
         *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
     ) as progress:
-        task = progress.add_task(plain(label)[:MAX_LABEL], total=1)
-        yield lambda share: progress.update(task, completed=min(share, 1))
+        task = progress.add_task(plain(label)[:_MAX_LABEL_LENGTH], total=1)
+        yield lambda fraction: progress.update(task, completed=min(fraction, 1))

@@ -1,18 +1,24 @@
-"""Rows of styled text, and boxes around them.
+"""Rows of styled text, boxes around them, and the screen that shows them.
 
 rich's panels and tables measure and wrap everything on every frame, which costs more than the canceller does
 and holds the GIL that the audio needs. Rows are plain values, so those that have not changed need no drawing.
 """
 
+import math
+import time
 from collections.abc import Sequence
 
 from rich.cells import cell_len, set_cell_size
+from rich.console import Console
+from rich.control import Control
+from rich.segment import Segment, Segments
 
 Span = tuple[str, str]
 """Text and its rich style."""
 Row = list[Span]
 
 FRAME_WIDTH = 4  # A panel's borders and padding.
+_REPAINT_S = 5.0  # Drawing every row this often wipes away whatever else has written to the terminal.
 
 
 def fit(row: Row, width: int) -> Row:
@@ -38,3 +44,41 @@ def panel(title: str, body: Sequence[Row], width: int, height: int) -> list[Row]
 
 def side_by_side(left: Sequence[Row], right: Sequence[Row]) -> list[Row]:
     return [one + other for one, other in zip(left, right, strict=True)]
+
+
+class AlternateScreen:
+    """The terminal's alternate screen, on which only the rows that change are drawn again."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._shown: Sequence[Row] = ()
+        self._size = (0, 0)
+        self._repainted_s = -math.inf
+        self._templates: dict[str, str] = {}
+        console.set_alt_screen(True)
+        console.show_cursor(False)
+
+    def close(self) -> None:
+        self._console.show_cursor(True)
+        self._console.set_alt_screen(False)
+
+    def show(self, rows: Sequence[Row], size: tuple[int, int]) -> None:
+        """The rows must fill a terminal of that size."""
+        if size != self._size or time.monotonic() - self._repainted_s > _REPAINT_S:
+            self._shown, self._size, self._repainted_s = (), size, time.monotonic()
+        output = []
+        for top, row in enumerate(rows):
+            if top >= len(self._shown) or row != self._shown[top]:
+                output.append(str(Control.move_to(0, top)))
+                output += [self._template(style) % text for text, style in row]
+        self._shown = rows
+        if output:
+            self._console.print(Segments([Segment("".join(output))]), crop=False)
+
+    def _template(self, style: str) -> str:
+        """`%s` between this terminal's escape codes for a style. rich would work them out for every span."""
+        if style not in self._templates:
+            with self._console.capture() as captured:
+                self._console.out("%s", style=style, end="", highlight=False)
+            self._templates[style] = captured.get()
+        return self._templates[style]

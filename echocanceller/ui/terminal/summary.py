@@ -9,6 +9,7 @@ from echocanceller.engine.summary import Summary
 from echocanceller.ui.terminal.messages import plain
 
 Row = tuple[str, str]
+"""A label and its text."""
 MOMENT_WORDS = {"leak": "echo may remain", "doubt": "both talk: the voice may be harmed"}
 
 

@@ -129,7 +129,7 @@ def test_the_dashboard_lists_the_tones(is_terminal):
     console = Console(
         file=screen, force_terminal=is_terminal, width=100, height=30, _environ={"TERM": "xterm"}
     )
-    with Dashboard("test", console=console) as dashboard:
+    with Dashboard(canceller, "test", console=console) as dashboard:
         dashboard.update(canceller.stats)
     assert "120, 3000 Hz" in screen.getvalue()
 
