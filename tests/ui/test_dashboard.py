@@ -138,7 +138,7 @@ def test_a_change_is_marked_where_the_graph_shows_its_effect(size, graphs):
     changes = {5.2: {"filter.tail_ms": 64}, 18.2: {"filter.algorithm": "nlms"}}
     _, view = run(
         20,
-        lambda time_s: replace(STATS, erle_db=12 if time_s > 18.2 else 35, filter_erle_db=9),
+        lambda time_s: replace(STATS, erle_db=12 if time_s > 18.2 else 35, filter_erle_db=None),
         changes=changes,
     )
     screen = lines(view, *size)

@@ -1,12 +1,12 @@
 """Meters, bar graphs and their axes, drawn with block characters."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
-from itertools import groupby
-from operator import itemgetter
+from itertools import islice
 from typing import NamedTuple
 
-from echocanceller.ui.terminal.rows import Row, Span
+from echocanceller.ui.terminal.rows import Row
 
 MARK_STYLE = "bold white"
 # The level at which a meter is empty.
@@ -19,6 +19,8 @@ _FIGURE_WIDTH = 9
 _SCALE_WIDTH = 5
 # A cell that is filled to 0, 1 ... 8 eighths of its height.
 _EIGHTHS = " ▁▂▃▄▅▆▇█"
+# Finds the runs of one letter in a row of parts; see `_column`.
+_RUNS = re.compile("b+|f+|o+|m+|t+")
 
 
 class Bars(NamedTuple):
@@ -31,6 +33,10 @@ class Label(NamedTuple):
     first_column: int
     text: str
     style: str = "dim"
+
+    @property
+    def end(self) -> int:
+        return self.first_column + len(self.text)
 
 
 def meter(level_dbfs: float, width: int, colour: str) -> Row:
@@ -64,71 +70,72 @@ def bar_graph(
     Behind the bars runs a vertical line in each column of `marks`, and a horizontal one at `thresholds`.
     """
     low, high = scale
-    gaps = [None] * len(back.values)
+    eighths_per_unit = 8 * rows / (high - low)
 
-    def heights(values: Sequence[float | None]) -> list[int]:
+    def heights(values: Sequence[float | None] | None) -> list[int]:
         """In eighths of a row. A value at or under the floor keeps a sliver, to tell it from a gap."""
-        eighths = 8 * rows / (high - low)
-        return [
-            0 if value is None else min(max(round((value - low) * eighths), 1), 8 * rows) for value in values
-        ]
+        if values is None:
+            return [0] * len(back.values)
+        return [0 if value is None else max(round((value - low) * eighths_per_unit), 1) for value in values]
 
-    colours = back.colour, front.colour if front else ""
     all_heights = zip(
-        heights(back.values),
-        heights(front.values if front else gaps),
-        heights(thresholds or gaps),
-        strict=True,
+        heights(back.values), heights(front.values if front else None), heights(thresholds), strict=True
     )
-    columns = [_column(*each, index in marks, rows, colours) for index, each in enumerate(all_heights)]
-    numbers = {rows // 2: high - (high - low) * (rows // 2 + 0.5) / rows, 0: high, rows - 1: low}
-    return [
-        [(f"{numbers[row]:4.0f}┤" if row in numbers else "    │", "dim"), *_joined(cells)]
-        for row, cells in enumerate(zip(*columns, strict=True))
-    ]
+    columns = [_column(*each, index in marks, rows) for index, each in enumerate(all_heights)]
+    # All columns end to end, so that a slice with a step of `rows` is a row.
+    characters, parts = ("".join(strings) for strings in zip(*columns, strict=True))
+    styles = {"b": back.colour, "m": MARK_STYLE, "t": "dim"}
+    if front:
+        styles |= {"f": front.colour, "o": f"{front.colour} on {back.colour}"}
+    numbers = {rows // 2: low + (high - low) * (rows // 2 + 0.5) / rows, 0: low, rows - 1: high}
+    graph = []
+    for row in reversed(range(rows)):
+        text, number = characters[row::rows], f"{numbers[row]:4.0f}┤" if row in numbers else "    │"
+        # One span for each run of a style keeps the drawing cheap, and so the GIL free for the audio.
+        spans = [
+            (text[run.start() : run.end()], styles[run[0][0]]) for run in _RUNS.finditer(parts[row::rows])
+        ]
+        graph.append([(number, "dim"), *spans])
+    return graph
 
 
 def axis(columns: int, labels: Iterable[Sequence[Label]]) -> Row:
     """The line under a graph. Of each group of labels it takes the first that overlaps no earlier one."""
-    cells: list[Span] = [(" ", "")] * columns
+    taken: list[Label] = []
+
+    def is_free(label: Label) -> bool:
+        overlaps = any(label.first_column < other.end and other.first_column < label.end for other in taken)
+        return label.first_column >= 0 and label.end <= columns and not overlaps
+
     for choices in labels:
-        for first, text, style in choices:
-            end = first + len(text)
-            if first >= 0 and cells[first:end] == [(" ", "")] * len(text):
-                cells[first:end] = [(character, style) for character in text]
-                break
-    return [(" " * _SCALE_WIDTH, ""), *_joined(cells)]
+        taken += islice(filter(is_free, choices), 1)
+    row, position = [], -_SCALE_WIDTH
+    for label in sorted(taken):
+        row.append((label.text.rjust(label.end - position), label.style))
+        position = label.end
+    return row
 
 
 def axis_ends(columns: int, left: str, right: str) -> list[list[Label]]:
     return [[Label(0, f"{left} ")], [Label(columns - len(right) - 1, f" {right}")]]
 
 
-@lru_cache(maxsize=4096)  # A graph that scrolls keeps all its columns but one.
-def _column(
-    back_eighths: int,
-    front_eighths: int,
-    threshold_eighths: int,
-    is_marked: bool,
-    rows: int,
-    colours: tuple[str, str],
-) -> tuple[Span, ...]:
-    """Its cells from the top down."""
-    back_colour, front_colour = colours
-    cells = []
-    for floor in reversed(range(0, 8 * rows, 8)):
-        back, front = (min(max(height - floor, 0), 8) for height in (back_eighths, front_eighths))
-        if 0 < front < back == 8:
-            cells.append((_EIGHTHS[front], f"{front_colour} on {back_colour}"))
-        elif front or back:
-            cells.append((_EIGHTHS[max(front, back)], front_colour if front else back_colour))
-        elif is_marked:
-            cells.append(("┊", MARK_STYLE))
-        else:
-            cells.append(("╌", "dim") if floor < threshold_eighths <= floor + 8 else (" ", back_colour))
-    return tuple(cells)
+@lru_cache(maxsize=2048)  # A graph that scrolls keeps all its columns but one.
+def _column(back: int, front: int, threshold: int, is_marked: bool, rows: int) -> tuple[str, str]:
+    """A column's characters from the bottom up, for heights in eighths of a row, and what each is part of.
 
-
-def _joined(cells: Iterable[Span]) -> Row:
-    """One span for each run of a style keeps the drawing cheap, and so the GIL free for the audio."""
-    return [("".join([text for text, _ in run]), style) for style, run in groupby(cells, itemgetter(1))]
+    The parts are b for the back bar, f for the front bar, o for the front over the back, m for a mark and t
+    for the threshold. A blank can have any colour, so it is b too.
+    """
+    if is_marked:
+        characters, parts = ["┊"] * rows, ["m"] * rows
+    else:
+        characters, parts = [" "] * rows, ["b"] * rows
+        if threshold:
+            characters[(threshold - 1) // 8], parts[(threshold - 1) // 8] = "╌", "t"
+    for height, part in ((back, "b"), (front, "f")):
+        bar = "█" * (height // 8) + _EIGHTHS[height % 8].strip()
+        characters[: len(bar)], parts[: len(bar)] = bar, part * len(bar)
+    if front % 8 and back // 8 > front // 8:
+        parts[front // 8] = "o"
+    return "".join(characters[:rows]), "".join(parts[:rows])

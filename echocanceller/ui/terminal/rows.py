@@ -7,10 +7,10 @@ and holds the GIL that the audio needs. Rows are plain values, so those that hav
 import math
 import time
 from collections.abc import Sequence
+from functools import cache, partial
 
 from rich.cells import cell_len, set_cell_size
 from rich.console import Console
-from rich.control import Control
 from rich.segment import Segment, Segments
 
 Span = tuple[str, str]
@@ -37,7 +37,7 @@ def panel(title: str, body: Sequence[Row], width: int, height: int) -> list[Row]
     inner = width - FRAME_WIDTH
     rows = [[("╭─ ", "dim"), (title, "bold"), (f" {'─' * (inner - len(title) - 1)}╮", "dim")]]
     for row in [*body, *[[]] * height][: height - 2]:
-        spare = inner - sum(len(text) for text, _ in row)
+        spare = inner - sum([len(text) for text, _ in row])
         rows.append([("│ ", "dim"), *(fit(row, inner) if spare < 0 else row), (" " * spare + " │", "dim")])
     return [*rows, [(f"╰{'─' * (width - 2)}╯", "dim")]]
 
@@ -54,7 +54,7 @@ class AlternateScreen:
         self._shown: Sequence[Row] = ()
         self._size = (0, 0)
         self._repainted_s = -math.inf
-        self._templates: dict[str, str] = {}
+        self._template = cache(partial(_template, console))
         console.set_alt_screen(True)
         console.show_cursor(False)
 
@@ -69,16 +69,15 @@ class AlternateScreen:
         output = []
         for top, row in enumerate(rows):
             if top >= len(self._shown) or row != self._shown[top]:
-                output.append(str(Control.move_to(0, top)))
+                output.append(f"\x1b[{top + 1};1H")  # Moves the cursor to the start of the row.
                 output += [self._template(style) % text for text, style in row]
         self._shown = rows
         if output:
             self._console.print(Segments([Segment("".join(output))]), crop=False)
 
-    def _template(self, style: str) -> str:
-        """`%s` between this terminal's escape codes for a style. rich would work them out for every span."""
-        if style not in self._templates:
-            with self._console.capture() as captured:
-                self._console.out("%s", style=style, end="", highlight=False)
-            self._templates[style] = captured.get()
-        return self._templates[style]
+
+def _template(console: Console, style: str) -> str:
+    """`%s` between a terminal's escape codes for a style. rich would work them out again for every span."""
+    with console.capture() as captured:
+        console.out("%s", style=style, end="", highlight=False)
+    return captured.get()

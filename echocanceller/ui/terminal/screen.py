@@ -46,6 +46,8 @@ def draw(view: View, width: int, height: int) -> list[Row]:
     body = side_by_side(panels.levels(view.stats, left), panels.timing(view, right))
     if view.overlay:
         keys = [[(f"{key:>3}  ", "bold"), (words, "")] for key, words in view.overlay]
+        if len(keys) + 2 > graph_rows:  # With their borders they do not fit, so they cover the meters too.
+            body, graph_rows = [], graph_rows + len(body)
         body += panel("Keys", keys, left + right, graph_rows)
     else:
         body += _graphs(view.trend, left, right, graph_rows)
