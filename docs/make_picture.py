@@ -1,4 +1,4 @@
-"""Turns a captured terminal into dashboard.png. With `echocanceller demo` running in tmux:
+"""Turns a captured terminal into dashboard.png. With `echocanceller demo` running in tmux, at 140 by 45:
 
 tmux capture-pane -e -p -N | python docs/make_picture.py
 """

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from echocanceller.ui.terminal.rows import Row
 
-MARK_STYLE = "bold white"
+MARK_STYLE = "bold"
 # The level at which a meter is empty.
 _METER_FLOOR_DBFS = -80.0
 # Digital silence reads as -120 dBFS.
@@ -87,7 +87,9 @@ def bar_graph(
     styles = {"b": back.colour, "m": MARK_STYLE, "t": "dim"}
     if front:
         styles |= {"f": front.colour, "o": f"{front.colour} on {back.colour}"}
-    numbers = {rows // 2: low + (high - low) * (rows // 2 + 0.5) / rows, 0: low, rows - 1: high}
+    numbers = {0: low, rows - 1: high}
+    if rows >= 5:  # Room for a third number, with a row free on each side.
+        numbers[rows // 2] = low + (high - low) * (rows // 2 + 0.5) / rows
     graph = []
     for row in reversed(range(rows)):
         text, number = characters[row::rows], f"{numbers[row]:4.0f}┤" if row in numbers else "    │"
