@@ -69,15 +69,13 @@ def demo(
             if step.stats.erle_is_current and step.stats.erle_db is not None:
                 shown_db.append((step.stats.erle_db, step.stats.filter_erle_db))
 
-    for path, samples in zip(
-        paths.values(), (story.mic, np.concatenate(cleaned), story.reference), strict=True
-    ):
-        with (
-            termination_as_interrupt(),
-            sound_output(path, Encoding("WAV", "PCM_16", SAMPLE_RATE), SAMPLE_RATE) as output,
-        ):
+    sounds = {"before": story.mic, "after": np.concatenate(cleaned), "reference": story.reference}
+    encoding = Encoding("WAV", "PCM_16", SAMPLE_RATE)
+    for name, samples in sounds.items():
+        with termination_as_interrupt(), sound_output(paths[name], encoding, SAMPLE_RATE) as output:
             output.write(samples)
-    # A ratio of total energies is set by the two short spells of learning, so it lies under what was shown.
+    # The mean ERLE is a ratio of energies, which the two spells of learning pull far under what the dashboard
+    # showed. So the summary leads with the median of that.
     medians_db = np.median(np.array(shown_db), axis=0).tolist() if shown_db else (None, None)
     typical = dict(zip(("median_erle_db", "median_filter_erle_db"), medians_db, strict=True))
     print_summary(
