@@ -1,6 +1,5 @@
 """What the keys and a saved config file do to a running session."""
 
-import itertools
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from echocanceller.config.settings import Algorithm, Config
 from echocanceller.config.watching import ConfigWatch
 from echocanceller.errors import InputError, RunError
 from echocanceller.live.runner import Runner
-from echocanceller.recording.recorder import Recorder
+from echocanceller.recording.recorder import Recorder, free_folder
 
 FOOTER = (
     ("b", "bypass"),
@@ -153,8 +152,7 @@ class Controls:
             self.stop_recording()
             return
         first = (self._record_folder or Path(time.strftime("recording-%Y%m%d-%H%M%S"))).absolute()
-        names = itertools.chain([first], (Path(f"{first}-{number}") for number in itertools.count(2)))
         try:
-            self.start_recording(next(folder for folder in names if not folder.exists()))
+            self.start_recording(free_folder(first))
         except (InputError, RunError, OSError) as error:
             self.tell(f"Cannot record. {error}")

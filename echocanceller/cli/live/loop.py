@@ -70,7 +70,10 @@ class MainLoop:
         self._end_s = started_s + (duration_s or math.inf)
         self._usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
         reconnections = 0
-        with keyboard() as read_keys, Dashboard(runner.canceller, _title(runner), _devices(runner.devices.route)) as dashboard:
+        with (
+            keyboard() as read_keys,
+            Dashboard(runner.canceller, _title(runner), _devices(runner.devices.route)) as dashboard,
+        ):
             dashboard.logs_figures = not self.is_service  # A line each second would flood the journal.
             if read_keys:
                 dashboard.footer = FOOTER

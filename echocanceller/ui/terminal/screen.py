@@ -28,7 +28,7 @@ _MOST_SUBTITLE_ROWS = 3
 _ROWS_FOR_DOUBLE_TALK = 20
 # With this many, so is the echo that is left.
 _ROWS_FOR_RESIDUAL_ECHO = 28
-# These settings of the double talk say who is talking, and leave the filter alone.
+# These settings of the double talk define the talk state, whichever filter runs.
 _TALK_STATE_KEYS = ("double_talk.threshold", "double_talk.onset_ms", "double_talk.hangover_ms")
 
 
