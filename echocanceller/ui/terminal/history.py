@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from statistics import fmean
 
+import numpy as np
+
 from echocanceller.config.schema import Values, values_of
 from echocanceller.config.settings import Config
 from echocanceller.engine.snapshot import Spectra
@@ -85,5 +87,5 @@ class History:
         )
         self._columns.extend([Column()] * min(skipped_columns, _MOST_COLUMNS))
         self._readings, self._changes = [], {}
-        mean = Spectra(spectra[0].bin_hz, sum(each.powers for each in spectra) / len(spectra))
+        mean = Spectra(spectra[0].bin_hz, np.mean([each.powers for each in spectra], axis=0))
         return Trend(newest, tuple(self._columns), mean)
