@@ -77,13 +77,10 @@ class AffineProjectionSettings(Section):
     )
 
 
-def with_auto_tail(changes: dict[str, Any], auto_tail: object = False, prefix: str = "") -> dict[str, Any]:
-    """Changes that name `tail_ms` always settle `auto_tail` too. Unless it is given, the tail is then fixed.
-
-    So whoever writes a config's changes passes that config's `auto_tail`, and they load back the same.
-    """
+def with_auto_tail(changes: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Changes that name `tail_ms` and not `auto_tail` fix the tail at that length."""
     key = f"{prefix}auto_tail"
-    return changes | {key: changes.get(key, auto_tail)} if f"{prefix}tail_ms" in changes else changes
+    return changes | {key: changes.get(key, False)} if f"{prefix}tail_ms" in changes else changes
 
 
 class FilterSettings(Section):

@@ -20,6 +20,8 @@ from echocanceller.config.schema import SETTINGS, values_of
         (["-c", "nlms", "--set", "filter.affine_projection.order=2"], "while filter.algorithm is nlms"),
         (["--set", "gain_control.target_dbfs=-20"], "while gain_control.enabled is false"),
         (["--set", "suppressor.smoothing=on"], "suppressor.smoothing no longer has any effect"),
+        (["--set", "double_talk.control=off"], "double_talk.control has no effect while"),
+        (["-c", "nlms", "--set", "double_talk.geigel_threshold=1"], "while double_talk.control is step"),
         (["-c", "my.yaml"], "filter.fast_hinf.gamma has no effect"),
     ],
 )
@@ -44,7 +46,7 @@ def test_settings_in_use_get_none(cli, options):
 def other_value(setting, value):
     if setting.choices or setting.kind is bool:
         return next(choice for choice in setting.choices or (True, False) if choice != value)
-    return 300 if value is None else setting.kind(0.75 * value)
+    return 300 if value is None else setting.kind(0.75 * value or 0.5)
 
 
 @pytest.mark.parametrize(
@@ -53,8 +55,8 @@ def other_value(setting, value):
         {},
         {"filter.subband.rule": "nlms", "suppressor.enabled": False},
         {"filter.algorithm": "nlms", "suppressor.method": "classical", "suppressor.comfort_noise": False},
-        {"filter.algorithm": "affine-projection"},
-        {"filter.algorithm": "fast-hinf"},
+        {"filter.algorithm": "affine-projection", "double_talk.control": "geigel"},
+        {"filter.algorithm": "fast-hinf", "double_talk.control": "cross-correlation"},
     ],
     ids=str,
 )

@@ -23,6 +23,8 @@ def save_as(release, preset, edits):
         ("0.2.0", "call", {}),
         ("0.2.0", "call", {"delay.max_ms": 2000, "suppressor.strength": 2}),
         ("0.2.0", "call", {"filter.auto_tail": True}),
+        ("0.3.0", "nlms", {}),
+        ("0.3.0", "nlms", {"filter.tail_ms": 64, "suppressor.enabled": False}),
         ("0.2.0", "subband", {"filter.tail_ms": 300, "high_pass.cutoff_hz": 80}),
     ],
 )

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from echocanceller.config.cautions import ignored_notes, why_ignored
 from echocanceller.config.loading import load_config
@@ -10,15 +10,7 @@ from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
 
 _MAX_CANDIDATES = 256
-# These settings have an effect, but none on what the score measures.
-_UNSCORED = {
-    (
-        "double_talk.threshold",
-        "double_talk.onset_ms",
-        "double_talk.hangover_ms",
-    ): "who is reported as talking",
-    ("gain_control.",): "the output's level",
-}
+_TALK_STATE_KEYS = ("double_talk.threshold", "double_talk.onset_ms", "double_talk.hangover_ms")
 
 
 def sweep(bases: dict[str, Config], sweeps: Sequence[tuple[str, str]]) -> tuple[dict[str, Config], list[str]]:
@@ -36,11 +28,11 @@ def sweep(bases: dict[str, Config], sweeps: Sequence[tuple[str, str]]) -> tuple[
         raise InputError(f"that makes {count} configs to try, and the limit is {_MAX_CANDIDATES}")
     endings = {key: key.rpartition(".")[2] for key in choices}
     labels = endings if len(set(endings.values())) == len(endings) else {key: key for key in choices}
-    candidates, notes = {}, list(_unscored_notes(list(choices)))
+    candidates, notes = {}, []
     for (name, base), values in itertools.product(bases.items(), itertools.product(*choices.values())):
         changes = dict(zip(choices, values, strict=True))
         config = load_config(base, changes)
-        notes += ignored_notes(changes, config)
+        notes += [*ignored_notes(changes, config), *_unscored_notes(changes, config)]
         used = {key: value for key, value in changes.items() if not why_ignored(key, config)}
         words = [name] if len(bases) > 1 or not used else []
         words += [f"{labels[key]}={value}" for key, value in used.items()]
@@ -48,7 +40,15 @@ def sweep(bases: dict[str, Config], sweeps: Sequence[tuple[str, str]]) -> tuple[
     return candidates, notes
 
 
-def _unscored_notes(keys: list[str]) -> Iterator[str]:
-    for key, (prefixes, effect) in itertools.product(keys, _UNSCORED.items()):
-        if key.startswith(prefixes):
-            yield f"{key} changes only {effect}, which is not scored. Judge it with replay --report"
+def _unscored_notes(keys: Iterable[str], config: Config) -> Iterator[str]:
+    """For settings that have an effect, but none on what the score measures."""
+    # Of all the stages, only the step control acts on the talk state.
+    has_step_control = not why_ignored("double_talk.step_threshold_db", config)
+    for key in keys:
+        if key.startswith("gain_control."):
+            yield f"{key} changes only the output's level, which is not scored. Listen with --report"
+        elif key in _TALK_STATE_KEYS and not has_step_control:
+            yield (
+                f"Unless double_talk.control is step and in use, {key} changes only who is reported as "
+                "talking, which is not scored. See it with replay --report"
+            )

@@ -15,7 +15,7 @@ import numpy as np
 
 from echocanceller.config.cautions import cautions, why_ignored
 from echocanceller.config.schema import changed, values_of
-from echocanceller.config.settings import Config
+from echocanceller.config.settings import Config, with_auto_tail
 from echocanceller.errors import InputError, RunError
 from echocanceller.offline.batch import Tick, core_count
 from echocanceller.offline.compare.ranking import Comparison, RankedConfig
@@ -27,13 +27,17 @@ START, TUNED = "start", "tuned"
 
 # The values to try, in rising order. The suppressor is left alone: it can buy ERLE with silence.
 LADDERS: dict[str, tuple[Any, ...]] = {
-    "filter.nlms.step": (0.03, 0.06, 0.12, 0.25, 0.5, 1.0),
+    "filter.nlms.step": (0.05, 0.1, 0.2, 0.4, 0.7, 1.0),
     "filter.affine_projection.step": (0.03, 0.06, 0.12, 0.25, 0.5, 1.0),
     "filter.subband.tracking": (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2),
     "filter.tail_ms": (32.0, 64.0, 128.0, 192.0, 256.0, 384.0, 512.0),
     "filter.auto_tail": (False, True),
+    "double_talk.step_threshold_db": (-9.0, -6.0, -3.0, 0.0, 3.0, 6.0),
+    "double_talk.geigel_threshold": (0.12, 0.25, 0.5, 1.0, 2.0, 4.0),
+    "double_talk.correlation_threshold": (0.6, 0.8, 0.9, 0.95, 0.98, 0.99),
+    "filter.nlms.pre_emphasis": (0.0, 0.6, 0.9, 0.97),
     "filter.affine_projection.order": (2, 4, 8, 16, 32),
-    "filter.affine_projection.regularization": (0.001, 0.01, 0.1, 1.0),
+    "filter.affine_projection.regularization": (0.002, 0.01, 0.05, 0.25, 1.0),
     # Empty is the Kalman limit of a large γ.
     "filter.subband.gamma": (10.0, 30.0, None),
     # Empty is 200 to 400, by the tail.
@@ -119,7 +123,8 @@ def tune(
 
     check_runs = _check_runs(held_out)
     search = _CoordinateSearch(searched, start, limit, _effort(2 * check_runs) / _effort(searched))
-    search.run([key for key in LADDERS if key not in fixed_keys])
+    fixed = with_auto_tail(dict.fromkeys(fixed_keys), "filter.")
+    search.run([key for key in LADDERS if key not in fixed])
     if search.best.config != start:
         configs = {START: start, TUNED: search.best.config}
         check.add_trials(check_runs, configs, limit.tick)

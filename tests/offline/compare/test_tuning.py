@@ -46,12 +46,12 @@ def tune(monkeypatch):
 
 def peak_at_256_ms_and_a_small_step(config, survey):
     settings = config.filter
-    return 40 - 8 * abs(math.log2(settings.tail_ms / 256)), 20 - abs(math.log2(settings.nlms.step / 0.12))
+    return 40 - 8 * abs(math.log2(settings.tail_ms / 256)), 20 - abs(math.log2(settings.nlms.step / 0.1))
 
 
 def test_the_peak_is_found_and_checked_on_other_recordings(tune):
     result, _ = tune(peak_at_256_ms_and_a_small_step)
-    assert differences(NLMS, result.best) == {"filter.tail_ms": 256, "filter.nlms.step": 0.12}
+    assert differences(NLMS, result.best) == {"filter.tail_ms": 256, "filter.nlms.step": 0.1}
     assert not {each.name for each in result.searched} & {each.name for each in result.check.scored}
 
 
@@ -67,6 +67,12 @@ def test_only_settings_that_the_filter_uses_and_that_are_not_fixed_are_tried(tun
     tried = {key for _, config in runs for key in differences(NLMS, config)}
     assert "filter.tail_ms" in tried and "filter.nlms.step" not in tried
     assert not any(why_ignored(key, NLMS) for key in tried)
+
+
+def test_a_fixed_tail_is_not_set_free(tune):
+    start = load_config(None, {"filter.tail_ms": 100})
+    _, runs = tune(peak_at_256_ms_and_a_small_step, start=start, fixed=["filter.tail_ms"])
+    assert not any(config.filter.auto_tail for _, config in runs)
 
 
 def test_noise_does_not_win(tune):
