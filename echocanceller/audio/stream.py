@@ -1,10 +1,9 @@
-"""One direction of one device, once it is open, and what a driver of such streams must do."""
+"""One direction of one device, once it is open."""
 
-from typing import Any, Protocol
+from typing import Any
 
 from echocanceller.audio.buffers.device_buffers import create_capture, create_playback
 from echocanceller.audio.device import Device, Role
-from echocanceller.jit.handle import Handle
 
 BLOCK_S = 0.01  # The period that each device is asked for.
 MIC, REFERENCE, SPEAKER, SEND = range(4)
@@ -28,28 +27,3 @@ class Stream:
         self.period_s, self.latency_s = period_s, latency_s
         create = create_capture if device.direction == "input" else create_playback
         self.buffer: Any = create(sample_rate, channels)
-
-
-class Driver(Protocol):
-    """Opens streams, and moves their audio through a graph on threads that run no Python."""
-
-    error: Exception | None
-    reference_lead_s: float
-    """How far the reference must be read ahead so that it precedes its echo, if we play it."""
-    recorded_reference_lead_s: float
-    """The same if it is recorded. The microphone is then held back by this much."""
-
-    def open(self, device: Device, role: Role, channels: int, is_movable: bool = False) -> Stream:
-        """It moves no audio before `start`. The user may move it to another device if it `is_movable`."""
-
-    def start(self, graph: Handle) -> None: ...
-
-    @property
-    def threads(self) -> list[int]:
-        """The system's numbers for those that move audio, as far as they are known."""
-
-    @property
-    def advice(self) -> str:
-        """What the user should change in the system's settings for the microphone, if anything."""
-
-    def close(self) -> None: ...

@@ -2,8 +2,6 @@
 
 import ctypes
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from echocanceller.jit.calls import bind, c_function
 from echocanceller.jit.kernel import kernel
@@ -21,8 +19,7 @@ _lock_within = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_longlong
 _try_lock = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
     ("PyThread_acquire_lock", ctypes.pythonapi)
 )
-_FOR_EVER = -1  # As a timeout.
-_RETRY_S = 0.0005  # Between two tries of `briefly`.
+_RETRY_S = 0.0005  # Between two tries to take it.
 
 
 class Lock:
@@ -34,21 +31,10 @@ class Lock:
     def acquire(self, timeout_s: float) -> bool:
         return bool(_lock_within(self.address, round(1e6 * timeout_s), 0))
 
-    @contextmanager
-    def briefly(self) -> Iterator[None]:
-        """For frequent use beside the audio thread. It takes the lock without giving up the GIL.
-
-        A plain `with` must win the GIL back while it holds the lock, and so may hold up the audio.
-        """
+    def __enter__(self) -> None:
+        # A blocking wait would then have to win the GIL back with the lock held, and so hold up the audio.
         while not _try_lock(self.address, 0):
             time.sleep(_RETRY_S)
-        try:
-            yield
-        finally:
-            _unlock(self.address)
-
-    def __enter__(self) -> None:
-        _lock_within(self.address, _FOR_EVER, 0)
 
     def __exit__(self, *exception: object) -> None:
         _unlock(self.address)

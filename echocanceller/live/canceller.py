@@ -22,8 +22,7 @@ _MOST_ROOMS = 6
 
 
 class LiveCanceller(EchoCanceller):
-    """The audio thread runs the engine, through `processor`,
-    between `attach` and `detach`. One thread then calls `observe` and `reset`."""
+    """Between `attach` and `detach` the audio thread runs it, and one other calls `observe` and `reset`."""
 
     def __init__(
         self,
@@ -42,7 +41,7 @@ class LiveCanceller(EchoCanceller):
             sample_rate, config, reference_channels=reference_channels, name=name, on_problem=on_problem
         )
         self.reference_channels = reference_channels
-        self._lock = self._audio_lock = lock = Lock()
+        self._lock = lock = Lock()
         self.wake_up = Lock()
         """Released whenever the processor has new frames."""
         self.processor = create_processor(
@@ -87,7 +86,7 @@ class LiveCanceller(EchoCanceller):
         # The search is too slow to keep the audio thread waiting, so it runs outside the lock.
         delay = self._paired.observe(self.engine_status, block.mic, block.reference.ravel())
         if delay is not None:
-            with self._audio_lock.briefly():
+            with self._lock:
                 report_delay(self._state.evidence, delay)
         problem = self._paired.problem
         is_expected = problem and problem.cause is ProblemCause.MIC_SILENT and self.mic_is_cleaned
@@ -104,13 +103,11 @@ class LiveCanceller(EchoCanceller):
 
     @property
     def engine_status(self) -> EngineStatus:
-        with self._audio_lock.briefly():
+        with self._lock:
             return read_status(self._state)
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         super()._switch_to(state, handle, config)
         if self._is_attached:
-            self.processor.now["engine"], self.processor.now["latency_samples"] = (
-                handle.address,
-                self.latency_samples,
-            )
+            self.processor.now["engine"] = handle.address
+            self.processor.now["latency_samples"] = self.latency_samples

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Self
 
+from echocanceller.audio.buffers.level_control import DeviceBuffer
 from echocanceller.audio.buffers.mixer import Mixer
 from echocanceller.audio.device import Device, Role
 from echocanceller.audio.graph.processor import VoiceProcessor
@@ -13,7 +14,6 @@ from echocanceller.audio.pulse.virtual import VirtualDevices
 from echocanceller.audio.routing.following import RouteFollower
 from echocanceller.audio.routing.listing import list_devices
 from echocanceller.audio.routing.route import Route
-from echocanceller.audio.sync.sizing import DeviceBuffer
 from echocanceller.errors import RunError
 from echocanceller.jit.calls import read_system_time_s
 from echocanceller.live.graph_controller import GraphController
@@ -67,7 +67,9 @@ class DeviceManager:
         self._time_s = 0.0
         """Of the present step."""
         self._newest: GraphController | None = None
+        """It becomes `graph` once it is steady."""
         self._last_demands: object = None
+        """All that decides which streams are wanted, as it was when they were last worked out."""
         self._pair_key: Hashable = None
         self._first_attempt_done = threading.Event()
         self._closing = threading.Event()
@@ -221,11 +223,8 @@ class DeviceManager:
     def _graph_for(self, streams: OpenStreams, needs_mic: bool) -> GraphController:
         """A new graph interrupts the voice, so the last one goes on if it still fits."""
         last, pair_key = self._newest, _pair_key(self.route, streams)
-        if last and (last.streams, last.paired_role, self._pair_key) == (
-            streams.by_role,
-            self._paired_role,
-            pair_key,
-        ):
+        has_same_streams = last and last.streams == streams.by_role
+        if last and has_same_streams and (last.paired_role, self._pair_key) == (self._paired_role, pair_key):
             return last
         if last and "send" in last.streams and last.streams["send"] is streams.by_role.get("send"):
             # The voice's old stream would count that interruption as a dropout.

@@ -2,16 +2,15 @@
 
 from echocanceller.audio.buffers.clock import create_clock
 from echocanceller.audio.buffers.clock_bridge import create_bridge
+from echocanceller.audio.buffers.level_control import BufferSize, LevelControl
 from echocanceller.audio.buffers.mixer import Mixer
 from echocanceller.audio.buffers.resampling_reader import compile_reader
 from echocanceller.audio.device import Role
 from echocanceller.audio.graph.graph import AudioGraph, create_graph, handle_for
 from echocanceller.audio.graph.processor import VoiceProcessor
+from echocanceller.audio.graph.reference_sync import ReferenceSync
 from echocanceller.audio.routing.route import Route
 from echocanceller.audio.stream import BLOCK_S
-from echocanceller.audio.sync.alignment import ReferenceSync
-from echocanceller.audio.sync.level_control import LevelControl
-from echocanceller.audio.sync.sizing import BufferSize
 from echocanceller.jit.calls import read_system_time_s
 from echocanceller.live.open_streams import OpenStreams, driver_for
 

@@ -8,7 +8,7 @@ from echocanceller.audio.priority import raise_priority
 from echocanceller.audio.pulse.driver import PulseDriver
 from echocanceller.audio.pulse.library import libpulse
 from echocanceller.audio.routing.route import Route
-from echocanceller.audio.stream import PORTS, Driver, Stream
+from echocanceller.audio.stream import PORTS, Stream
 
 # Waits are counted in checks, not seconds, so that suspending the process does not look like a stall.
 _STALL_CHECKS = 10
@@ -26,7 +26,7 @@ class OpenStreams:
 
     def __init__(self, route: Route, device_buffer_s: float) -> None:
         self.server = PulseDriver() if driver_for(route) is PulseDriver else None
-        self.driver: Driver = self.server or PortAudioDriver(device_buffer_s)
+        self.driver: PulseDriver | PortAudioDriver = self.server or PortAudioDriver(device_buffer_s)
         self.by_role: dict[Role, Stream] = {}
         self._calls: dict[Role, int] = {}
         self._checks_left: dict[Role, int] = {}

@@ -74,12 +74,10 @@ class Runner:
         self._reset_wanted = False
         self._reset_at_s = self._dropout_at_s = self._ticked_at_s = -math.inf
         self._counted: tuple[GraphController | None, int, int] = (None, 0, 0)
-        self._first_cpu_s = self._started_s = 0.0
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="echocanceller-control", daemon=True)
 
     def __enter__(self) -> Self:
-        self._first_cpu_s, self._started_s = time.process_time(), time.monotonic()
         self.canceller.attach()
         self._thread.start()
         return self
@@ -97,16 +95,6 @@ class Runner:
     def has_mic(self) -> bool:
         graph = self.devices.graph
         return bool(graph and graph.has_mic)
-
-    @property
-    def cpu_s(self) -> float:
-        """The whole process's, since the runner started."""
-        return time.process_time() - self._first_cpu_s
-
-    @property
-    def cpu_percent(self) -> float:
-        """Of one core, over the time that it has run, whether or not the microphone was open."""
-        return 100 * self.cpu_s / (time.monotonic() - self._started_s)
 
     def reset(self) -> None:
         """Forget the room. The raw microphone covers the gap that this leaves in the output."""

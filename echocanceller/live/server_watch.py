@@ -1,7 +1,7 @@
 """Follows a sound server: its devices, its defaults, and where it or the user has moved a stream."""
 
+import os
 import subprocess
-import threading
 from collections.abc import Mapping
 
 from echocanceller.audio.device import Device, Role
@@ -13,7 +13,8 @@ from echocanceller.audio.routing.listing import list_devices
 from echocanceller.audio.routing.route import final_outputs
 from echocanceller.audio.stream import Stream
 
-# A default or a move that the server has refused for about 3 s is tried again only at its next event.
+# PipeWire drops about one in twenty of `pactl`'s moves, so a move or a change of default is tried at each
+# check, for about 3 s. After that it is tried only at the server's next event.
 _MOST_TRIES = 30
 
 
@@ -31,7 +32,6 @@ class ServerWatch:
         """What else the user would not notice, with the real devices hidden behind ours."""
         self._follower, self._own_devices = follower, own_devices
         self._keepers = [programs.StreamKeeper(kind) for kind in virtual.DEVICE_NAMES]
-        self._changed = threading.Event()
         self._tries = 0
         self._listener: subprocess.Popen[bytes] | None = None
 
@@ -39,9 +39,10 @@ class ServerWatch:
         """Bring the follower up to date. Returns the roles whose streams are no longer on their device."""
         if not self._listener or self._listener.poll() is not None:
             self._subscribe()
-        elif not (self._changed.is_set() or must_look or self._follower.is_update_due):
+        elif not (
+            self._has_news() or must_look or 0 < self._tries <= _MOST_TRIES or self._follower.is_update_due
+        ):
             return set()
-        self._changed.clear()
         server = take_snapshot()
         if self._own_devices and not virtual.are_all_there(server):
             self._own_devices.create()
@@ -62,7 +63,7 @@ class ServerWatch:
     def close(self) -> None:
         if self._listener:
             self._listener.kill()
-            self._listener.wait()
+            self._listener.communicate()
 
     def _subscribe(self) -> None:
         self._listener = subprocess.Popen(
@@ -73,16 +74,13 @@ class ServerWatch:
             env=pactl.english_environment(),
             start_new_session=True,
         )
-        threading.Thread(
-            target=self._listen, args=(self._listener,), name="echocanceller-events", daemon=True
-        ).start()
+        assert self._listener.stdout
+        os.set_blocking(self._listener.stdout.fileno(), False)
 
-    def _listen(self, listener: subprocess.Popen[bytes]) -> None:
-        assert listener.stdout
-        with listener.stdout as events:
-            for event in events:
-                if b" on client " not in event:  # Our own `pactl` calls cause client events.
-                    self._changed.set()
+    def _has_news(self) -> bool:
+        assert self._listener and self._listener.stdout
+        events = (self._listener.stdout.read() or b"").splitlines()
+        return any(b" on client " not in event for event in events)  # Our own `pactl` calls are clients.
 
     def _has_moved(self, role: Role, stream: Stream, server: Snapshot, devices: list[Device]) -> bool:
         opened_on, kind = stream.device, SERVER_KINDS[stream.device.direction]
@@ -108,8 +106,6 @@ class ServerWatch:
         is_listened_to = programs.is_listened_to(server)
         self.was_chosen |= is_listened_to or bool(programs.playing_on(server, [virtual.SPEAKER]))
         if 0 < self._tries <= _MOST_TRIES:
-            # Look again, even with no event: PipeWire drops about one in twenty of `pactl`'s moves.
-            self._changed.set()
             # A call's streams may be on the real devices for this moment, so the microphone is not closed.
             self.is_listened_to |= is_listened_to
             return

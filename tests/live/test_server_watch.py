@@ -1,5 +1,6 @@
 """What the service makes of a sound server's state, on a stand-in for the server."""
 
+import io
 from types import SimpleNamespace
 
 import pytest
@@ -32,7 +33,7 @@ def server(monkeypatch):
     monkeypatch.setattr(server_watch, "take_snapshot", take_snapshot)
     monkeypatch.setattr(server_watch, "list_devices", lambda _: [MIC, PLAYING.speaker])
     server.watch = server_watch.ServerWatch(RouteFollower(PLAYING), VirtualDevices(make_default=True))
-    server.watch._listener = SimpleNamespace(poll=lambda: None)
+    server.watch._listener = SimpleNamespace(poll=lambda: None, stdout=io.BytesIO())
     return server
 
 

@@ -41,6 +41,7 @@ class PortAudioDriver:
 
     error: Exception | None = None
     reference_lead_s = 0.0
+    """See `PulseDriver`, which has the same interface."""
     recorded_reference_lead_s = 0.04
 
     @staticmethod
@@ -102,10 +103,12 @@ class PortAudioDriver:
 
     @property
     def threads(self) -> list[int]:
+        """The system's numbers for those that move audio, as far as they are known."""
         return [thread for thread in self._user_data[:, THREAD].tolist() if thread > 0]
 
     @property
     def advice(self) -> str:
+        """What the user should change in the system's settings for the microphone, if anything."""
         if (allow := permission_advice(sys.platform)) and self._mic_gives_only_zeros():
             return f"The microphone gives only zeros: it is muted, or the permission is missing. {allow}"
         return f"Windows processes the microphone. {ENHANCEMENTS_ADVICE}" if self.raw_mode_refused else ""

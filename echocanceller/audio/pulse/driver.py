@@ -7,8 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from echocanceller.audio.device import Device, Role
 from echocanceller.audio.pulse import library, loop
 from echocanceller.audio.pulse.snapshot import TAG_PROPERTY, new_tag
@@ -29,7 +27,7 @@ _QUIET_BEFORE_REST_S = 5.0  # A shorter pause of the far end starts no rest.
 
 def _loop_state() -> tuple[Any, Any, Any]:
     control = scalars(stopping=False, resting=False, reference_sound_s=0.0, graph=0)
-    return np.zeros(len(PORTS), loop.PORT), control, zeros(_SCRATCH_FRAMES, 2)
+    return loop.PORT.repeat(len(PORTS)), control, zeros(_SCRATCH_FRAMES, 2)
 
 
 class PulseDriver:
@@ -37,8 +35,10 @@ class PulseDriver:
 
     advice = ""
     reference_lead_s = BLOCK_S
-    """An output's clock counts what the device has taken, which a loopback can return that very moment."""
+    """How far the reference is read ahead if we play it, so that it precedes its echo. An output's clock
+    counts what the device has taken, which a loopback can return that very moment."""
     recorded_reference_lead_s = 2 * BLOCK_S
+    """The same if it is recorded. The microphone is then held back by this much."""
 
     @staticmethod
     def compile() -> None:
@@ -65,7 +65,7 @@ class PulseDriver:
             raise
 
     def open(self, device: Device, role: Role, channels: int, is_movable: bool = False) -> Stream:
-        """Unless it `is_movable`, it ends if its device goes."""
+        """It moves no audio before `start`. Unless it `is_movable`, it ends if its device goes."""
         pulse, tag, port = self._pulse, new_tag(), self._ports[PORTS[role]]
         with self._between_blocks():
             handle = self._handles[role] = self._create(device, STREAM_NAMES[role], tag, channels)
@@ -105,7 +105,7 @@ class PulseDriver:
 
     def output_latency_s(self, role: Role) -> float:
         """What the device adds after the server's queue, such as Bluetooth's 0.2 s."""
-        with self._lock.briefly():
+        with self._lock:
             timing = self._pulse.pa_stream_get_timing_info(self._handles[role])
             return timing.contents.sink_usec / 1e6 if timing else 0.0
 
@@ -152,7 +152,7 @@ class PulseDriver:
     @contextlib.contextmanager
     def _between_blocks(self) -> Iterator[None]:
         """libpulse is not thread-safe, so this keeps the audio thread out of it."""
-        with self._lock.briefly():
+        with self._lock:
             yield
             self._pulse.pa_mainloop_wakeup(self._mainloop)
 
@@ -196,7 +196,7 @@ class PulseDriver:
         """States count up to `ready`, and those beyond it are failures."""
         deadline_s = time.monotonic() + _ANSWER_TIMEOUT_S
         while time.monotonic() < deadline_s:
-            with self._lock.briefly():
+            with self._lock:
                 state = read_state()
             if not 0 < state < ready:
                 return state == ready

@@ -8,7 +8,6 @@ import math
 from functools import cache
 from typing import Any
 
-import numpy as np
 from numba import types
 
 from echocanceller.audio.buffers.clock import least_offset_s, note_break, tick
@@ -27,23 +26,18 @@ from echocanceller.jit.calls import (
     word_at,
     words_at,
 )
-from echocanceller.jit.kernel import Scalars, entry_point, kernel
+from echocanceller.jit.kernel import Scalars, entry_point, kernel, scalars
 from echocanceller.jit.locks import acquire, release
 
-PORT = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            "underflows",
-            "underflows_seen",
-            "interruptions",
-            "paused",
-            "stream",
-            "queue_bytes",
-            "period_frames",
-            "needs_filling",
-        )
-    ]
+PORT = scalars(
+    stream=0,
+    queue_bytes=0,
+    period_frames=0,
+    needs_filling=0,
+    paused=0,
+    underflows=0,
+    underflows_seen=0,
+    interruptions=0,
 )
 """What the loop knows of a stream. `stream` is 0 for a role that has none, and `interruptions` counts the
 times that the server has moved or ended it. An output `needs_filling` at its start and after an underrun."""

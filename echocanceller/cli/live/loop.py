@@ -13,10 +13,10 @@ from echocanceller.audio.pulse.virtual import FEED
 from echocanceller.audio.routing.route import Route
 from echocanceller.cli.common.options import TERMINATING_SIGNALS
 from echocanceller.cli.live.controls import FOOTER, HELP, Controls
+from echocanceller.cli.live.file_player import FilePlayer
 from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.engine.stats import Stats, TalkState
 from echocanceller.errors import RunError
-from echocanceller.live.file_player import FilePlayer
 from echocanceller.live.runner import Runner
 from echocanceller.live.service.status import Situation
 from echocanceller.ui.terminal.dashboard import Dashboard
@@ -68,7 +68,7 @@ class MainLoop:
     def run(self, duration_s: float | None, stopped: Callable[[], bool]) -> None:
         runner, controls, started_s = self.runner, self.controls, time.monotonic()
         self._end_s = started_s + (duration_s or math.inf)
-        self._usage: deque[tuple[float, float]] = deque([(runner.cpu_s, started_s)], maxlen=20)
+        self._usage: deque[tuple[float, float]] = deque([(time.process_time(), started_s)], maxlen=20)
         reconnections = 0
         with (
             keyboard() as read_keys,
@@ -112,7 +112,7 @@ class MainLoop:
 
     def _load(self) -> float | None:
         """The fraction of one core that the process has used lately."""
-        self._usage.append((self.runner.cpu_s, time.monotonic()))
+        self._usage.append((time.process_time(), time.monotonic()))
         cpu_s, elapsed_s = (new - old for new, old in zip(self._usage[-1], self._usage[0], strict=True))
         return cpu_s / elapsed_s if elapsed_s > _LOAD_AFTER_S else None
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from echocanceller.audio.pulse.virtual import SAMPLE_RATE, VirtualDevices
 from echocanceller.audio.routing.planning import DeviceRequest, add_virtual_devices, plan_route, session_rate
 from echocanceller.cli.common.options import announce_compiling
 from echocanceller.cli.live.controls import Controls
+from echocanceller.cli.live.file_player import FilePlayer
 from echocanceller.cli.live.loop import MainLoop, stop_signals
 from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.config.settings import Config
@@ -20,7 +22,6 @@ from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
 from echocanceller.live.canceller import LiveCanceller
-from echocanceller.live.file_player import FilePlayer
 from echocanceller.live.graph_controller import compile_streams
 from echocanceller.live.runner import Runner
 from echocanceller.live.service.remote import Listener
@@ -81,16 +82,18 @@ def run(request: Request) -> None:
         remote = None
         if virtual:
             remote = RemoteControls(runner, controls, stack.enter_context(contextlib.closing(Listener())))
+        first_cpu_s, started_s = time.process_time(), time.monotonic()
         with runner:
             try:
                 loop = MainLoop(runner, controls, remote, player, _hint(request), request.is_service)
                 loop.run(request.duration_s, stopped)
             except RunError as error:
                 failure = error
+        cpu_percent = 100 * (time.process_time() - first_cpu_s) / (time.monotonic() - started_s)
 
     for warning in player.reader.warnings if player else ():
         say(warning, kind="warning")
-    _sum_up(runner, controls, request.as_json)
+    _sum_up(runner, controls, cpu_percent, request.as_json)
     problems = [f"Recording stopped early. {each.problem}" for each in controls.recordings if each.problem]
     if runner.devices.stuck:
         # PortAudio would wait for the same driver again as Python exits.
@@ -111,8 +114,8 @@ def _hint(request: Request) -> str:
     return 'Choose "Echo Canceller" as speaker and mic in your call. c also removes noise.'
 
 
-def _sum_up(runner: Runner, controls: Controls, as_json: bool) -> None:
-    summary = summarize(runner.canceller, runner.cpu_percent if runner.audio_s else None)
+def _sum_up(runner: Runner, controls: Controls, cpu_percent: float, as_json: bool) -> None:
+    summary = summarize(runner.canceller, cpu_percent if runner.audio_s else None)
     summary |= {
         "duration_s": runner.audio_s,
         "total_latency_ms": 1000 * runner.latency_s,

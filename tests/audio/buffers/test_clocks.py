@@ -6,12 +6,11 @@ import pytest
 from echocanceller.audio.buffers import device_buffers
 from echocanceller.audio.buffers.clock_bridge import create_bridge, forward
 from echocanceller.audio.buffers.device_buffers import create_capture, create_playback
+from echocanceller.audio.buffers.level_control import BufferSize, DeviceBuffer, LevelControl
 from echocanceller.audio.buffers.resampling_reader import create_reader
 from echocanceller.audio.buffers.ring import create_ring
 from echocanceller.audio.graph.pairing import create_pairing, read_pair
-from echocanceller.audio.sync.alignment import ReferenceSync
-from echocanceller.audio.sync.level_control import LevelControl
-from echocanceller.audio.sync.sizing import BufferSize, DeviceBuffer
+from echocanceller.audio.graph.reference_sync import ReferenceSync
 from echocanceller.jit.kernel import entry_point
 from tests.listening import level_db
 

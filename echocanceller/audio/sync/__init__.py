@@ -1,1 +1,0 @@
-"""The slow control of the streams, in Python: alignment, clock skew, and the buffers' sizes."""
