@@ -144,7 +144,7 @@ def test_a_change_is_marked_where_the_graph_shows_its_effect(size, graphs):
     screen = lines(view, *size)
     axes = [line for line in screen if "▲" in line]
     assert len(axes) == graphs
-    assert "algorithm nlms▲" in axes[0] and ("tail_ms 64 and 1 more▲" in axes[0]) == (size == (140, 45))
+    assert " nlms▲" in axes[0] and ("▲tail_ms 64 +1 " in axes[0] or " tail_ms 64 +1▲" in axes[0])
     earlier, later = (mark.start() - 7 for mark in re.finditer("▲", axes[0]))
     assert later - earlier == 26
     erle_db, rows = graph_under("■ in total", screen)

@@ -109,7 +109,7 @@ def _double_talk(near: Axes, adaptation: Axes, plot_data: PlotData, threshold: f
     time_s = plot_data.series("time_s")
     near.plot(time_s, 100 * plot_data.series("near_probability"), color=RED, linewidth=1, label="probability")
     near.axhline(100 * threshold, color=GREY, linestyle="--", linewidth=1, label="threshold")
-    adaptation.fill_between(time_s, 100 * plot_data.series("adaptation"), color=PURPLE, linewidth=0)
+    adaptation.fill_between(time_s, 100 * plot_data.series("adaptation"), color=PURPLE, linewidth=0, zorder=2)
     for axes, title in (
         (near, "Double talk: near speech"),
         (adaptation, "Adaptation: how much of its step the filter takes"),

@@ -211,7 +211,8 @@ def _time_axis(shown: list[Column], names_changes: bool = False) -> Row:
 
 
 def _change_name(changes: Values) -> str:
+    """As short as stays clear: "nlms", "suppressor off", "step 0.2", or for two changes "step 0.2 +1"."""
     (key, value), *others = changes.items()
-    return f"{key.removeprefix('filter.')} {value_text(value)}" + (
-        f" and {len(others)} more" if others else ""
-    )
+    section, _, name = key.rpartition(".")
+    short_forms = {"algorithm": str(value), "enabled": f"{section} {'on' if value else 'off'}"}
+    return short_forms.get(name, f"{name} {value_text(value)}") + (f" +{len(others)}" if others else "")
