@@ -3,7 +3,7 @@
 from echocanceller.audio.buffers.clock import create_clock
 from echocanceller.audio.buffers.clock_bridge import create_bridge
 from echocanceller.audio.buffers.level_control import BufferSize, LevelControl
-from echocanceller.audio.buffers.mixer import Mixer
+from echocanceller.audio.buffers.mixer import Mixer, create_mixer
 from echocanceller.audio.buffers.resampling_reader import compile_reader
 from echocanceller.audio.device import Role
 from echocanceller.audio.graph.graph import AudioGraph, create_graph, handle_for
@@ -20,6 +20,7 @@ _REFERENCE_TIMEOUT_S = 0.15  # The microphone waits this long for a late referen
 def compile_streams(route: Route | None = None) -> None:
     """Compile or load what a route needs, or else what this machine likely needs, so that no audio waits."""
     compile_reader()
+    create_mixer(1)
     create_clock().offset_s(read_system_time_s())
     driver_for(route).compile()
 

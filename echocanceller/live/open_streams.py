@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from echocanceller.audio.device import Device, Role
 from echocanceller.audio.portaudio.driver import PortAudioDriver
 from echocanceller.audio.priority import raise_priority
+from echocanceller.audio.pulse import virtual
 from echocanceller.audio.pulse.driver import PulseDriver
 from echocanceller.audio.pulse.library import libpulse
 from echocanceller.audio.routing.route import Route
@@ -76,8 +77,9 @@ class OpenStreams:
         for thread in set(self.driver.threads) - self._raised_threads:
             raise_priority(thread)
             self._raised_threads.add(thread)
-        if self.server and "speaker" in self.by_role:
-            self.by_role["speaker"].latency_s = self.server.output_latency_s("speaker")
+        if self.server and (speaker := self.by_role.get("speaker")):
+            behind_s = virtual.SPEAKER_LATENCY_S if speaker.device.server_name == virtual.SPEAKER else 0
+            speaker.latency_s = self.server.output_latency_s("speaker") + behind_s
         for role, stream in self.by_role.items():
             before, self._calls[role] = self._calls[role], stream.buffer.clock.calls
             # The voice's output has nothing to play until the microphone has been paired.

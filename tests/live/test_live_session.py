@@ -116,15 +116,18 @@ def test_the_host_keeps_its_signals_and_limits_and_at_most_one_thread_is_real_ti
     )
 
 
-@pytest.mark.parametrize("buffer_ms", [None, 200])
 @pytest.mark.parametrize(
-    ("server", "driver"),
-    [("pulseaudio", "libpulse"), ("pipewire", "libpulse"), ("pulseaudio", "PortAudio")],
-    indirect=["server"],
+    ("through", "buffer_ms"),
+    [("libpulse", None), ("libpulse", 200), ("PortAudio", 200), ("our service", None)],
 )
-def test_what_was_heard_agrees_with_the_speakers_to_30_ms(new_session, ear, monkeypatch, driver, buffer_ms):
-    if driver == "PortAudio":
+@pytest.mark.parametrize("server", ["pulseaudio", "pipewire"], indirect=True)
+def test_what_was_heard_agrees_with_the_speakers_to_30_ms(
+    new_session, live, ear, monkeypatch, through, buffer_ms
+):
+    if through == "PortAudio":
         monkeypatch.setattr(open_streams, "libpulse", lambda: None)
+    elif through == "our service":
+        live("--system", "--make-default")
     speakers = ear("speaker.monitor", latency_ms=5)
 
     def played_s(level):

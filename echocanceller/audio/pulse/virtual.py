@@ -21,6 +21,7 @@ FEED = f"{PREFIX}feed"
 """The sink for the cleaned voice. Programs hide monitors, so MICROPHONE is a remap of its monitor."""
 
 SAMPLE_RATE = 48000
+SPEAKER_LATENCY_S = 0.045  # From our speaker to the real one, at the default buffer. No server reports it.
 DEVICE_NAMES: dict[pactl.Kind, str] = {"sink": SPEAKER, "source": MICROPHONE}
 
 # PipeWire makes the device of highest priority the default, unless the user chose one. Hardware has up to

@@ -88,7 +88,10 @@ def current() -> Status:
     )
     if sys.platform == "linux" and is_claimed():
         return starting
-    systemd.require_systemd()
+    try:
+        systemd.require_systemd()
+    except RunError as error:
+        raise RunError(f"No canceller is running. {error}") from error
     if not systemd.unit_file().exists():
         return Status("not-installed", "The service is not installed. Run: echocanceller service install")
     active_state, pid = systemd.state()
