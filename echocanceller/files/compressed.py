@@ -41,12 +41,16 @@ PositionedSpan = tuple[int, FrameSpan]
 class CompressedDecoder(Decoder):
     """Sound that is missing or cannot be decoded becomes silence, so that the rest keeps its time."""
 
-    def __init__(self, file: File, track: int) -> None:
-        self._file, self._track, self._parts = file, track, containers.find_parts(file)
+    def __init__(self, file: File, track: int | None) -> None:
+        """With no `track`, the first that can be decoded."""
+        self._file, self._parts = file, containers.find_parts(file)
         self._holes: list[Hole] = []
         self.holes = self._holes
         with containers.open_container(self._view(self._parts[0])) as container:
-            self.titles = [containers.track_title(stream) for stream in container.streams.audio]
+            tracks = dict(enumerate(container.streams.audio))
+            self.titles = [containers.track_title(stream) for stream in tracks.values()]
+            self.undecodable_tracks = [number for number in tracks if tracks[number].codec_context is None]
+            self.track = min(tracks.keys() - self.undecodable_tracks, default=0) if track is None else track
             stream = self._stream(container)
             self.has_timestamps = container.format.name not in _FORMATS_WITHOUT_TIMESTAMPS
             self._is_mp4 = container.format.name.startswith("mov")
@@ -204,15 +208,15 @@ class CompressedDecoder(Decoder):
 
     def _stream(self, container: InputContainer) -> av.AudioStream:
         tracks = len(container.streams.audio)
-        if self._track >= tracks:
-            cause = f"has no audio track {self._track + 1}, only {tracks}" if tracks else "has no audio"
+        if self.track >= tracks:
+            cause = f"has no audio track {self.track + 1}, only {tracks}" if tracks else "has no audio"
             raise UnreadableError(cause)
-        if (stream := container.streams.audio[self._track]).codec_context is None:
-            raise UnreadableError("its audio is in an encoding that cannot be read")
+        if (stream := container.streams.audio[self.track]).codec_context is None:
+            raise UnreadableError(f"its audio track {self.track + 1} is in an encoding that cannot be read")
         return stream
 
-    def _view(self, part: FilePart) -> FileView:
-        return FileView(self._file, part.start, part.end)
+    def _view(self, part: FilePart) -> File:
+        return self._file if len(self._parts) == 1 else FileView(self._file, part.start, part.end)
 
 
 def _form(frame: av.AudioFrame) -> tuple[str, str, int]:

@@ -3,6 +3,8 @@
 Import this module only when such a file turns up: PyAV takes a while to load.
 """
 
+import io
+import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -60,9 +62,11 @@ def open_container(file: File) -> InputContainer:
     # an MP4's fragments as they come. Otherwise it refuses the file if the last one is cut off.
     flags = "+sortdts+ignidx" if _is_fragmented(file) else "+sortdts"
     options = {"format_whitelist": _FORMATS, "fflags": flags}
+    # FFmpeg opens a whole file by itself, since PyAV loses a Ctrl-C that comes while it calls Python to read.
+    source = f"file:{os.fsdecode(file.name)}" if isinstance(file, io.FileIO) else FileView(file)
     try:
         # With plain `options`, PyAV 14 crashes on a file whose header lists no streams, such as FLV.
-        return av.open(FileView(file), "r", container_options=options, **_OPEN_ARGUMENTS)
+        return av.open(source, "r", container_options=options, **_OPEN_ARGUMENTS)
     except (av.FFmpegError, OSError):
         opening = read_at(file, 0, 8)
     if opening[4:] == b"ftyp":

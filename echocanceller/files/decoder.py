@@ -50,6 +50,10 @@ class Decoder(ABC):
     """When the track begins, on the clock that all the file's tracks share."""
     timestamp_lead_s = 0.0
     """How far the timestamps have run ahead of the count of samples so far, as a drifting clock does."""
+    track = 0
+    """Which of the file's audio tracks this is."""
+    undecodable_tracks: Sequence[int] = ()
+    """Those in an encoding that FFmpeg does not know, such as Apple's Spatial Audio."""
     titles: Sequence[str] = ("",)
     """Of all the file's audio tracks. Empty for a track that has none."""
 

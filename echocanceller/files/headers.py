@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from echocanceller.files.file_view import File, FileView, read_at, size_of
 
-_MAX_CHUNKS = 1000  # Before the audio. More can only be damage.
+_MAX_CHUNKS = 1000  # More can only be damage.
 _UNKNOWN_LENGTH = 0xFFFFFFFF  # Streaming writers put this or half of it, and RF64 always does.
 
 
@@ -82,6 +82,20 @@ def find_audio_chunk(file: File) -> AudioChunk | None:
             return _measure(file, layout, body + layout.lead_bytes, length_at, length_format, wav_chunks)
         position = body + length + -length % layout.alignment
     return None
+
+
+def find_wav_chunk(file: File, name: bytes) -> int | None:
+    """Where the body of a WAV file's chunk starts, whether before the audio or after it."""
+    if not (audio := find_audio_chunk(file)) or not audio.wav_chunks:
+        return None
+    bodies, position = dict(audio.wav_chunks), audio.start + audio.held_bytes
+    for _ in range(_MAX_CHUNKS):
+        position += position % _WAV.alignment
+        if name in bodies or not (header := _chunk_header(file, _WAV, position)):
+            break
+        bodies[header[0]] = position + _WAV.header_bytes
+        position += _WAV.header_bytes + header[1]
+    return bodies.get(name)
 
 
 def with_corrected_header(file: File, chunk: AudioChunk, corrections: dict[int, bytes]) -> FileView:

@@ -13,6 +13,7 @@ import soundfile
 
 from echocanceller.errors import InputError, RunError
 from echocanceller.files.blocks import BLOCK_FRAMES, BlockResampler
+from echocanceller.files.broadcast_wav import BroadcastInfo, append_broadcast_info
 from echocanceller.files.decoder import UnreadableError
 from echocanceller.files.uncompressed import LibsndfileDecoder, for_libsndfile
 from echocanceller.files.whole_files import whole_file
@@ -40,6 +41,7 @@ class Encoding:
     container: str
     subtype: str
     sample_rate: int
+    broadcast_info: BroadcastInfo | None = None
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,8 @@ def sound_output(path: Path, encoding: Encoding, source_rate: int) -> Iterator[S
         # The encoders write their last blocks on closing, where errors are lost. So read the file back.
         if _frames_in(partial) < output.frames:
             fail()
+        if encoding.broadcast_info:
+            append_broadcast_info(partial, encoding.broadcast_info, encoding.sample_rate)
 
 
 def _frames_in(path: Path) -> int:

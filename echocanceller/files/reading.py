@@ -34,9 +34,10 @@ class SoundReader:
     right time. `Decoder` describes the attributes.
     """
 
-    def __init__(self, path: Path, track: int = 0) -> None:
+    def __init__(self, path: Path, track: int | None = None) -> None:
+        """`track` counts the audio tracks from 0. By default it is the first that can be decoded."""
         self.path = path
-        self._track, self._has_ended = track, False
+        self._has_ended = False
         self._scale: IntegerScale | None = None
         self.frames_read = 0
         self._file = _open(path)
@@ -50,6 +51,7 @@ class SoundReader:
         self.sample_rate, self.channels, self.subtype = decoder.sample_rate, decoder.channels, decoder.subtype
         self.frames, self.speakers = decoder.frames, decoder.speakers
         self.titles, self.tracks, self.start_s = decoder.titles, len(decoder.titles), decoder.start_s
+        self.track, self.undecodable_tracks = decoder.track, decoder.undecodable_tracks
 
     @property
     def timestamp_lead_s(self) -> float:
@@ -79,7 +81,7 @@ class SoundReader:
     def _blocks(self) -> Iterator[np.ndarray]:
         frames = min(BLOCK_FRAMES, BLOCK_SAMPLES // self.channels)
         if self.subtype in ("FLOAT", "DOUBLE"):
-            with SoundReader(self.path, self._track) as again:
+            with SoundReader(self.path, self.track) as again:
                 self._scale = integer_scale(again._decoder.blocks(frames))
         for block in self._decoder.blocks(frames):
             self.frames_read += len(block)
@@ -116,7 +118,7 @@ def require_pyav(path: Path) -> None:
         raise InputError(f"{path}: compressed sound and videos need PyAV. Install it with: pip install av")
 
 
-def _open_decoder(path: Path, file: BinaryIO, track: int) -> Decoder:
+def _open_decoder(path: Path, file: BinaryIO, track: int | None) -> Decoder:
     if path.suffix.lower() in _RAW_SUFFIXES and not _CLEAR_HEADER.match(read_at(file, 0, 64)):
         raise UnreadableError(f"has no header. {RAW_ADVICE}")
     if is_uncompressed(file):
@@ -132,7 +134,7 @@ def _open_decoder(path: Path, file: BinaryIO, track: int) -> Decoder:
             decoder = CompressedDecoder(file, track)
     try:
         check_channel_count(decoder.channels)
-        if track >= len(decoder.titles):
+        if track and track >= len(decoder.titles):
             raise UnreadableError(f"has no audio track {track + 1}, only {len(decoder.titles)}")
         if not SOURCE_RATES.allow(rate_hz := decoder.sample_rate):
             raise UnreadableError(

@@ -154,7 +154,7 @@ def align(pair: Pair, config: Config, offset_s: float | None = None) -> AlignedP
 def _exchanged(aligned: AlignedPair) -> Pair | None:
     """A guessed pair of tracks the other way round, if its echo shows that the guess was wrong."""
     pair, lag_s = aligned.pair, aligned.timing.sent_back_s
-    if lag_s is None or aligned.timing.echo:
+    if lag_s is None or aligned.timing.echo or aligned.timing.mic_is_mix:
         return None
     if abs(lag_s) < SAME_MICROPHONE_S:
         raise one_microphone_error(pair.mic, pair.reference)
@@ -185,7 +185,7 @@ def _as_recorded(pair: Pair) -> tuple[AlignedPair, int | None]:
         ("reference", pair.reference, reference, reference_note),
     ):
         if reader.tracks > 1 and track.number is None:
-            aligned.notes.append(remarks.first_track(track, reader.tracks, role))
+            aligned.notes.append(remarks.default_track(track, reader, role))
         if note:
             can_choose = track.channels is None and not isinstance(track, ArrayTrack)
             aligned.notes.append(f"{note}; --{role}-channel chooses" if can_choose else note)
@@ -275,7 +275,11 @@ def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
     has_options = not isinstance(aligned.pair.mic, ArrayTrack)
     copy_in_reach = timing.sent_back_s is not None and timing.sent_back_s > -SENT_BACK_MARGIN_S
     copy_in_reach &= not aligned.is_second_microphone
-    if timing.crosstalk:
+    if timing.may_be_mix and aligned.pair.mic != aligned.pair.reference:
+        aligned.warnings.append(remarks.EXACT_COPY)
+    if timing.mic_is_mix:
+        aligned.warnings.append(remarks.MIX_AS_MICROPHONE)
+    elif timing.crosstalk:
         aligned.notes.append(remarks.CROSSTALK)
     elif timing.may_be_swapped:
         aligned.warnings.append(remarks.SWAPPED)

@@ -78,7 +78,9 @@ class Findings:
         self._has_sounded |= self._is_sounding
         if (problem := stats.problem) and not self._is_explained(problem.cause):
             pair = self._aligned.pair
-            if problem.cause is ProblemCause.REFERENCE_IS_MIC and pair.is_guess:
+            # A hardware loopback is as close to its echo as a second microphone is to the first.
+            may_be_one_microphone = pair.is_guess and not self._aligned.timing.is_unlike_a_second_microphone
+            if problem.cause is ProblemCause.REFERENCE_IS_MIC and may_be_one_microphone:
                 raise one_microphone_error(pair.mic, pair.reference)
             earlier = self._seen.get(problem.cause)
             problem = self._for_files(problem)

@@ -130,21 +130,22 @@ def _session(folder: Path, mic: Track, reference: Track) -> Pair:
 def _one_file(mic: Track, reference: Track) -> Pair:
     """Both are in one file: as two of its tracks if it has several, or else as channels of one."""
     path = mic.path
-    with mic.open() as reader:
-        titles = reader.titles
+    with Track(path).open() as reader:
+        titles, undecodable = reader.titles, reader.undecodable_tracks
+    has_several = len(titles) - len(undecodable) > 1
     if reference is NO_REFERENCE:
-        if len(titles) == 1 or mic.number is not None:
+        if not has_several or mic.number is not None:
             return Pair(path.stem, mic, reference)
-        number, note = choose_mic_track(path, titles)
+        number, note = choose_mic_track(path, titles, undecodable)
         return Pair(path.stem, replace(mic, number=number), reference, notes=(note,))
-    if len(titles) > 1 and None in (mic.number, reference.number):
-        roles = choose_tracks(path, titles, mic.number, reference.number)
+    if has_several and None in (mic.number, reference.number):
+        roles = choose_tracks(path, titles, undecodable, mic.number, reference.number)
         tracks = replace(mic, number=roles.mic), replace(reference, path=path, number=roles.reference)
         return Pair(path.stem, *tracks, notes=roles.notes, is_guess=roles.is_guess)
     is_guess = {mic.channels, reference.channels, mic.number, reference.number} == {None}
     mic, reference = (
-        replace(mic, number=mic.number or 0),
-        replace(reference, path=path, number=reference.number or 0),
+        replace(mic, number=reader.track if mic.number is None else mic.number),
+        replace(reference, path=path, number=reader.track if reference.number is None else reference.number),
     )
     if mic.number == reference.number:
         mic, reference = _split_channels(mic, reference)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
+from echocanceller.files.broadcast_wav import read_broadcast_info
 from echocanceller.files.output_file import (
     FLOAT_BITS,
     INTEGER_BITS,
@@ -86,22 +87,33 @@ class Plan:
             encoding = self._video_encoding(path, aligned.pair)
             aligned.notes += encoding.notes
         elif path:
-            rate = self.rate or aligned.mic_rate
-            encoding = choose_encoding(path, rate, aligned.mic_subtype, self.bits, aligned.duration_s)
-            depths = INTEGER_BITS | FLOAT_BITS
-            if not self.bits and depths.get(aligned.mic_subtype, 0) > (
-                depth := depths.get(encoding.subtype, 64)
-            ):
-                aligned.notes.append(f"The output has {depth} bits, the most that {encoding.container} holds")
+            encoding = self._sound_encoding(path, aligned)
         return Job(aligned, config, self.outputs, encoding)
+
+    def _sound_encoding(self, path: Path, aligned: AlignedPair) -> Encoding:
+        """Adds a note for what the output cannot keep of the microphone's file."""
+        rate = self.rate or aligned.mic_rate
+        encoding = choose_encoding(path, rate, aligned.mic_subtype, self.bits, aligned.duration_s)
+        depths = INTEGER_BITS | FLOAT_BITS
+        depth = depths.get(encoding.subtype, 64)
+        if not self.bits and depths.get(aligned.mic_subtype, 0) > depth:
+            aligned.notes.append(f"The output has {depth} bits, the most that {encoding.container} holds")
+        info = read_broadcast_info(aligned.pair.mic.path, aligned.mic_rate)
+        if encoding.container in ("WAV", "RF64"):
+            return replace(encoding, broadcast_info=info)
+        if info and info.time_reference_s:
+            aligned.notes.append(
+                "The microphone's Broadcast WAV timecode is left out. A .wav output keeps it"
+            )
+        return encoding
 
     def _video_encoding(self, path: Path, pair: Pair) -> VideoEncoding:
         if self.bits:
             raise InputError(f"{path}: a video keeps its track's encoding; leave out --bits, or write .wav")
         require_pyav(path)
-        from echocanceller.files.video_output import choose_video_encoding
+        from echocanceller.files.video_streams import choose_video_encoding
 
-        return choose_video_encoding(path, pair.mic.path, pair.mic.number or 0, self.rate)
+        return choose_video_encoding(path, pair.mic.path, pair.mic.number, self.rate)
 
 
 def removing_noise(config: Config) -> Config:

@@ -4,13 +4,23 @@ from collections.abc import Sequence
 
 from echocanceller.offline.search.timing import ReferenceEdit
 from echocanceller.offline.search.wrong_rate import usual_rate
-from echocanceller.offline.tracks.source import Track
+from echocanceller.offline.tracks.source import Reader, Track
 
 _LARGEST_CLOCK_ERROR = 0.005  # A larger error of speed is a wrong rate in the header.
 
 SWAPPED = (
     "The inputs look swapped: the reference holds an echo of the microphone. The microphone comes first, "
     "then what the loudspeaker played. If they are in that order, the far end sent the voice back; it is kept"
+)
+MIX_AS_MICROPHONE = (
+    "The microphone's file is a mix that holds the reference itself, and the reference is a microphone that "
+    "hears the rest of that mix. Removing it would erase the voice, so nothing is removed. Give that real "
+    "microphone first, and then only what the loudspeaker played"
+)
+EXACT_COPY = (
+    "The microphone holds the reference's sound with no room between them, as a full mix does, and all of "
+    "that sound is removed. If the reference is really a microphone, that erases the voice: give it first, "
+    "and then only what the loudspeaker played"
 )
 CROSSTALK = (
     "Each track hears the other, as at one table or in a call with echo both ways. The reference's talker is "
@@ -26,8 +36,9 @@ def sent_back(lag_s: float) -> str:
     )
 
 
-def first_track(track: Track, tracks: int, role: str) -> str:
-    return f"{track.path} has {tracks} audio tracks, and the first is used; --{role}-track chooses"
+def default_track(track: Track, reader: Reader, role: str) -> str:
+    which = "the first that can be decoded" if reader.undecodable_tracks else "the first"
+    return f"{track.path} has {reader.tracks} audio tracks, and {which} is used; --{role}-track chooses"
 
 
 def track_start(later_s: float) -> str:

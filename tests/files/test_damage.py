@@ -272,7 +272,7 @@ def test_a_fragmented_mp4_that_delays_its_sound_is_not_damaged():
 
 @pytest.mark.parametrize("name", ["a.mkv", "a.m4a"])
 def test_a_title_that_is_not_utf_8_does_no_harm(name):
-    write_media(name, Audio(noise(1), "aac"), title="cafe")
+    write_media(name, Audio(noise(1), "aac"), tags={"title": "cafe"})
     Path(name).write_bytes(Path(name).read_bytes().replace(b"cafe", b"caf\xe9"))
     samples, warnings = read(name)
     assert len(samples) >= RATE and not warnings

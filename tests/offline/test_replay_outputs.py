@@ -8,7 +8,6 @@ import shutil
 import signal
 import time
 import tracemalloc
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,18 +17,7 @@ import soundfile
 from echocanceller.errors import RunError
 from echocanceller.files.output_file import choose_encoding, sound_output
 from echocanceller.offline.plot_data import MAX_ROWS, DecimatedSeries
-
-
-@contextmanager
-def room_on_disk(size):
-    """Writes past this size fail in the system call, as on a full disk."""
-    resource = pytest.importorskip("resource")
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+from tests.files.disk import room_on_disk
 
 
 @pytest.mark.parametrize("option", ["-o", "--metrics", "--report"])

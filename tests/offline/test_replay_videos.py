@@ -178,3 +178,28 @@ def test_a_folder_takes_files_that_hold_both_and_names_what_it_skips(cli, sounds
     assert {each["name"] for each in result.summary["skipped"]} == skipped
     assert all(name in result.stderr for name in [*skipped, "unclear.mkv"])
     assert voice_db(VOICE, soundfile.read("out/both_out.wav")[0], 0, 2) > 5
+
+
+@pytest.mark.parametrize(
+    ("tracks", "arguments"),
+    [
+        (["mic", None], ["ref.wav"]),
+        ([None, "mic"], ["--no-reference"]),
+        (["mic", None, "desktop"], []),
+    ],
+    ids=str,
+)
+def test_a_track_that_cannot_be_decoded_does_not_stop_the_others(cli, sounds, tracks, arguments):
+    """As an iPhone's Spatial Audio does not. Here it is ALAC under that codec's name."""
+    soundfile.write("ref.wav", sounds["desktop"], RATE)
+    audio = [Audio(sounds[key] / 2, "aac") if key else Audio(VOICE, "alac") for key in tracks]
+    write_media("a.mov", *audio, video=True)
+    Path("a.mov").write_bytes(Path("a.mov").read_bytes().replace(b"alac", b"apac"))
+    summary = cli("replay", "a.mov", *arguments, "-o", "b.mov", "--json").summary
+    assert "so that is left out" in summary["notes"][-1] and not summary["warnings"]
+    assert "--no-reference" in arguments or summary["erle_db"] > 25
+    with SoundReader(Path("b.mov")) as reader:
+        assert reader.tracks == len(tracks) - 1
+    number = tracks.index(None) + 1
+    refusal = cli("replay", "a.mov", "ref.wav", "--mic-track", number, status=2).stderr
+    assert f"track {number} is in an encoding" in refusal

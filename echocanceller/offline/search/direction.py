@@ -71,6 +71,16 @@ class DirectionCues(NamedTuple):
         return rings_first and self.reverberation < _LEAST_REVERBERATION
 
     @property
+    def is_unlike_a_second_microphone(self) -> bool:
+        """Two microphones side by side hear all the same sounds, and the room rings alike in both."""
+        return self.ringing_db > 2 * RINGING_DB or self.unheard_fraction > _SURE_UNHEARD_FRACTION
+
+    @property
+    def is_one_part_of_a_mix(self) -> bool:
+        """Whether the microphone holds the reference unfiltered, and other sound too."""
+        return abs(self.ringing_db) < RINGING_DB and self.unsent_fraction > _UNHEARD_FRACTION
+
+    @property
     def is_surely_reversed(self) -> bool:
         return (
             self.is_reversed
@@ -113,6 +123,19 @@ def find_sent_back(
     return found
 
 
+def cues_of(mic: Whitened, reference: Whitened, run: Run) -> DirectionCues:
+    return _measure_cues(mic, reference, run, (run.anchors[0].start, run.last.start))
+
+
+def is_exact_copy(run: Run, cues: DirectionCues) -> bool:
+    """Whether the sound went from one recording to the other by wire, through no loudspeaker or room."""
+    return _is_dry(run, cues) and cues.ringing_db < RINGING_DB
+
+
+def _is_dry(run: Run, cues: DirectionCues) -> bool:
+    return cues.reverberation < _LEAST_REVERBERATION and run.usual_score >= CLEAR_SCORE
+
+
 def _may_be_swapped(lag: float, cues: DirectionCues) -> bool:
     """A telephone's filters ring a little too, but a call takes longer than most echoes and has a far end."""
     is_call = lag < -SHORTEST_CALL_S * RATE and cues.unheard_fraction > _SURE_UNHEARD_FRACTION
@@ -120,8 +143,8 @@ def _may_be_swapped(lag: float, cues: DirectionCues) -> bool:
 
 
 def _is_sent_back(run: Run, cues: DirectionCues) -> bool:
-    is_dry = cues.reverberation < _LEAST_REVERBERATION and run.usual_score >= CLEAR_SCORE
-    is_bare_copy = is_dry and cues.ringing_db < RINGING_DB and cues.gain_db > _LOUDEST_DRY_ECHO_DB
+    is_dry = _is_dry(run, cues)
+    is_bare_copy = is_exact_copy(run, cues) and cues.gain_db > _LOUDEST_DRY_ECHO_DB
     if -LONGEST_ROUND_TRIP < run.lag < -SAME_LAG / 4:
         return cues.is_reversed or is_bare_copy or (is_dry and cues.unheard_fraction > _UNHEARD_FRACTION)
     # A lag that is no round trip also needs recorders that started apart, and so takes more evidence.

@@ -8,7 +8,13 @@ import numpy as np
 
 from echocanceller.offline.search.chaining import LEAST_SUPPORT, best_chain
 from echocanceller.offline.search.crosstalk import BleedOnly, Crosstalk, find_crosstalk, is_bleed
-from echocanceller.offline.search.direction import SentBack, find_sent_back
+from echocanceller.offline.search.direction import (
+    LONGEST_ROUND_TRIP,
+    SentBack,
+    cues_of,
+    find_sent_back,
+    is_exact_copy,
+)
 from echocanceller.offline.search.lags import LagRange
 from echocanceller.offline.search.matched_filter import MatchedMicrophone
 from echocanceller.offline.search.overall import overall_peak
@@ -79,6 +85,12 @@ class Timing:
     sent_back_s: float | None = None
     """A lag at which the reference holds the microphone's own sound."""
     may_be_swapped: bool = False
+    may_be_mix: bool = False
+    """Whether the echo is the reference itself, as in a mix, and not what a loudspeaker made of it."""
+    mic_is_mix: bool = False
+    """Whether the reference is a microphone, and the microphone a mix that holds it."""
+    is_unlike_a_second_microphone: bool = False
+    """Whether the echo shows that the reference is a loudspeaker's feed, however short its delay."""
     support: float = 0.0
     """How sure the echo is: its matches' scores above chance, summed."""
     crosstalk: Crosstalk | None = None
@@ -140,7 +152,8 @@ def _at_one_speed(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LA
         chain = [run for run in chain if is_bleed(run, mic, reference, crosstalk)] or [crosstalk.bleed]
         timing = _timing_of(bleed, reference, chain)
         sent_back_s = chain[0].lag / RATE - crosstalk.round_trip_s
-        return replace(timing, support=support, sent_back_s=sent_back_s, crosstalk=crosstalk)
+        timing = replace(timing, support=support, sent_back_s=sent_back_s, crosstalk=crosstalk)
+        return _with_kind_of_echo(mic, reference, chain, timing)
     sent_back: list[SentBack] = []
     # A voice that is sent back can hide a true echo, so search again without its lags.
     for passes_left in reversed(range(_SENT_BACK_PASSES)):
@@ -153,7 +166,20 @@ def _at_one_speed(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LA
     if sent_back:
         swapped = sent_back[0].may_be_swapped and timing.echo is None
         timing = replace(timing, sent_back_s=sent_back[0].lag / RATE, may_be_swapped=swapped)
-    return timing
+    return _with_kind_of_echo(mic, reference, chain, timing) if chain else timing
+
+
+def _with_kind_of_echo(mic: Whitened, reference: Whitened, chain: list[Run], timing: Timing) -> Timing:
+    run = max(chain, key=lambda run: run.support)
+    cues = cues_of(mic, reference, run)
+    if not is_exact_copy(run, cues):
+        return replace(timing, is_unlike_a_second_microphone=cues.is_unlike_a_second_microphone)
+    # The microphone may be a mix. If the reference holds an echo of the mix's other part, it is a microphone.
+    earlier = (round(run.lag) - LONGEST_ROUND_TRIP, round(run.lag - 2 * SAME_LAG))
+    for other in best_chain(track(mic, reference, [], earlier)):
+        if other.support >= LEAST_SUPPORT and cues_of(mic, reference, other).is_reversed:
+            return Timing(sent_back_s=other.lag / RATE, mic_is_mix=True, support=timing.support)
+    return replace(timing, may_be_mix=abs(run.lag) < SAME_LAG or cues.is_one_part_of_a_mix)
 
 
 def _best_chain(

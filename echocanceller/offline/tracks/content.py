@@ -70,14 +70,15 @@ def _readings(tracks: Sequence[Track]) -> Iterator[Reading]:
     first_start_s = None
     for track in tracks:
         with track.open() as reader:
-            first_start_s = reader.start_s if first_start_s is None else first_start_s
+            if first_start_s is None and reader.frames:
+                first_start_s = reader.start_s
         mix = np.zeros((reader.channels, 1), np.float32)
         picked = [
             channel for channel in track.channels or range(reader.channels) if channel < reader.channels
         ]
         # The weights are unequal, so that channels in opposite phase do not cancel.
         mix[picked, 0] = np.linspace(1, 0.8, len(picked))
-        yield Reading(track, mix, reader.sample_rate, shift_s=reader.start_s - first_start_s)
+        yield Reading(track, mix, reader.sample_rate, shift_s=reader.start_s - (first_start_s or 0.0))
 
 
 def _left_out(covariance: np.ndarray, order: list[int]) -> dict[int, str]:

@@ -3,12 +3,13 @@
 import re
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from echocanceller.errors import InputError
 from echocanceller.offline.tracks.content import TrackContent, survey_content
-from echocanceller.offline.tracks.source import Track
+from echocanceller.offline.tracks.source import NO_REFERENCE, Track
 
 # Tried in this order, so that "Mic + Desktop" is a mix and "Voice chat" is no microphone.
 _TITLE_WORDS = {
@@ -18,6 +19,7 @@ _TITLE_WORDS = {
     r"|discord|zoom|call|chat|remote|music",
     "mic": r"mic|mike|mi[ck]ro(phone?|fon\w*)?|voice|commentary|narration|headset",
 }
+_UNDECODABLE = "in an encoding that cannot be read"
 BY_ECHO = "because the microphone is the one that holds an echo of the other"
 
 
@@ -31,22 +33,25 @@ class Roles(NamedTuple):
     is_guess: bool
 
 
-def choose_tracks(path: Path, titles: Sequence[str], mic: int | None, reference: int | None) -> Roles:
+def choose_tracks(
+    path: Path, titles: Sequence[str], undecodable: Sequence[int], mic: int | None, reference: int | None
+) -> Roles:
     """`mic` or `reference` is the user's choice, if there is one."""
     given = {number for number in (mic, reference) if number is not None}
     if given and max(given) >= len(titles):
         raise InputError(f"{path}: has no audio track {max(given) + 1}, only {len(titles)}")
-    others = [number for number in range(len(titles)) if number not in given]
+    others = [number for number in range(len(titles)) if number not in (*given, *undecodable)]
     mic = _titled("mic", titles, others) if mic is None else mic
     reference = _titled("reference", titles, others) if reference is None else reference
     left_out = {number: "a mix, by its title" for number in others if _role(titles[number]) == "mix"}
+    left_out |= dict.fromkeys(undecodable, _UNDECODABLE)
     if mic is not None and reference is not None:
         return Roles(mic, reference, _notes(mic, reference, titles, "by their titles", left_out), False)
 
-    content = survey_content([Track(path, number=number) for number in range(len(titles))], [mic, reference])
+    content = _survey(path, len(titles), undecodable, [mic, reference])
     left_out |= content.left_out
     free = [number for number in others if number not in (mic, reference, *left_out)]
-    if not free and len(titles) == 2 and "silent" in left_out.values():
+    if not free and len(titles) - len(undecodable) == 2 and "silent" in left_out.values():
         free = [number for number in others if number not in (mic, reference)]
     is_guess = mic is None and reference is None
     if len(free) != (mic, reference).count(None):
@@ -59,11 +64,12 @@ def choose_tracks(path: Path, titles: Sequence[str], mic: int | None, reference:
     return Roles(mic, reference, _notes(mic, reference, titles, why, left_out), is_guess)
 
 
-def choose_mic_track(path: Path, titles: Sequence[str]) -> tuple[int, str]:
+def choose_mic_track(path: Path, titles: Sequence[str], undecodable: Sequence[int]) -> tuple[int, str]:
     """The track, and a note that says why."""
-    number, why = _titled("mic", titles, range(len(titles))), "by its title"
+    decodable = [number for number in range(len(titles)) if number not in undecodable]
+    number, why = _titled("mic", titles, decodable), "by its title"
     if number is None:
-        left_out = survey_content([Track(path, number=number) for number in range(len(titles))]).left_out
+        left_out = _survey(path, len(titles), undecodable).left_out
         free = [number for number in range(len(titles)) if number not in left_out]
         if len(free) != 1:
             raise InputError(
@@ -97,6 +103,17 @@ def roles_note(mic: int, reference: int, why: str, titles: Sequence[str] = ()) -
     )
 
 
+def _survey(
+    path: Path, count: int, undecodable: Sequence[int], preferred: Sequence[int | None] = ()
+) -> TrackContent:
+    # Silence stands in for those that cannot be decoded, so that the others keep their numbers.
+    tracks = [
+        NO_REFERENCE if number in undecodable else Track(path, number=number) for number in range(count)
+    ]
+    content = survey_content(tracks, preferred)
+    return replace(content, left_out=content.left_out | dict.fromkeys(undecodable, _UNDECODABLE))
+
+
 def _notes(
     mic: int, reference: int, titles: Sequence[str], why: str, left_out: dict[int, str]
 ) -> tuple[str, ...]:
@@ -117,7 +134,10 @@ def _unclear(
     path: Path, titles: Sequence[str], left_out: dict[int, str], mic: int | None, reference: int | None
 ) -> InputError:
     free = [number for number in range(len(titles)) if number not in (mic, reference, *left_out)]
-    candidates = iter([*free, *(number for number in left_out if number not in (mic, reference))])
+    spare = [
+        number for number, why in left_out.items() if number not in (mic, reference) and why != _UNDECODABLE
+    ]
+    candidates = iter([*free, *spare])
     has_two = len(free) >= (mic, reference).count(None)
     mic = next(candidates) if mic is None else mic
     reference = next(candidates) if reference is None else reference

@@ -18,10 +18,10 @@ class Track:
     channels: tuple[int, ...] | None = None
     """Counted from 0. None takes them all."""
     number: int | None = None
-    """Which of the file's audio tracks, counted from 0. None takes the first."""
+    """Which of the file's audio tracks, counted from 0. None takes the first that can be decoded."""
 
     def open(self) -> "Reader":
-        return SoundReader(self.path, self.number or 0)
+        return SoundReader(self.path, self.number)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +42,7 @@ class ArrayReader:
     """Reads an array as `SoundReader` reads a file."""
 
     subtype, speakers, tracks, titles = "FLOAT", (), 1, ("",)
+    track, undecodable_tracks = 0, ()
     start_s = timestamp_lead_s = 0.0
 
     def __init__(self, track: ArrayTrack) -> None:

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import soundfile
 
 from echocanceller import cancel
 from echocanceller.simulation.rooms import convolve, room_response
@@ -84,3 +85,45 @@ def test_a_reference_that_is_really_late_is_lined_up(room, caplog, late_s, path)
     assert (record.name, record.levelno) == ("echocanceller", logging.WARNING)
     (shift_s,) = re.findall(r"[-+][\d.]+", record.message)
     assert float(shift_s) == pytest.approx(0.01 - late_s, abs=0.005) and "started after" in record.message
+
+
+def full_mix(delay_ms, echo_db, mic_gain):
+    """A streamer and the desktop take turns. Returns their mix, the real microphone, and the desktop."""
+    voice, desktop = muted(NEAR, (0, 3), (7, 3), (13, 3)), muted(FAR, (3.5, 3), (10.5, 2))
+    mic = voice + convolve(desktop, room_response(RATE, 4, delay_ms=delay_ms, gain_db=echo_db)) + noise()
+    return mic_gain * mic + desktop, mic, desktop
+
+
+@pytest.mark.parametrize(
+    ("delay_ms", "echo_db", "mic_gain", "late_s"), [(60, -6, 1, 0), (200, -15, 0.3, 0), (100, -10, 1, 2.5)]
+)
+def test_a_full_mix_with_its_own_microphone_as_the_reference_keeps_the_voice(
+    caplog, delay_ms, echo_db, mic_gain, late_s
+):
+    mix, mic, _ = full_mix(delay_ms, echo_db, mic_gain)
+    out = cancel(later(mix, late_s), mic, RATE)[round(late_s * RATE) :]
+    assert voice_db(mix, out, 4, 6) > 20
+    assert "is a mix that holds the reference itself" in caplog.text
+
+
+@pytest.mark.parametrize("late_s", [0, 0.7])
+def test_a_full_mix_without_an_echo_cannot_show_which_part_is_the_voice_and_says_so(late_s):
+    mix, mic, _ = full_mix(60, -120, 1)
+    (warning,) = aligned(later(mix, late_s), mic).warnings
+    assert "If the reference is really a microphone" in warning
+
+
+def test_the_desktop_is_still_taken_out_of_a_full_mix():
+    mix, _, desktop = full_mix(60, -10, 1)
+    out, desktop_alone = cancel(mix, desktop, RATE), slice(14 * RATE, None)
+    assert ratio_db(mix[desktop_alone], out[desktop_alone]) > 25 and voice_db(mix, out, 4, 6) > 10
+
+
+@pytest.mark.parametrize("lead_ms", [0.5, 2, 2.8])
+def test_a_hardware_loopback_channel_is_cancelled(cli, lead_ms):
+    # A laptop's small loudspeaker rings, and the room adds so little that the gaps stay empty.
+    ringing = np.random.default_rng(0).normal(0, 0.08, 160) * np.exp(-np.arange(160) / 60)
+    path = later(np.r_[0.5, ringing], lead_ms / 1000)
+    far = FAR[: 6 * RATE]
+    soundfile.write("a.wav", np.c_[convolve(far, path) + noise(len(far), 1e-5), far], RATE, "FLOAT")
+    assert cli("replay", "a.wav", "--json").summary["erle_db"] > 25
