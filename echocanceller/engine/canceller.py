@@ -20,7 +20,7 @@ from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.dsp.resampler import Delay, Resampler
 from echocanceller.engine.echo_path import echo_path
 from echocanceller.engine.pipeline import process_chunk
-from echocanceller.engine.problems.problem import QUEUE_GROWS, Problem, ProblemCause
+from echocanceller.engine.problems.problem import BAD_CAPTURE_TIME, QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.samples import (
     Pcm,
     as_array,
@@ -163,7 +163,7 @@ class EchoCanceller:
             supervisor.run(self._state, self._handle.address, near, far, out)
             out = self._gaps.without_silences(out, gap, self.latency_samples if gap else 0)
             if len(near):
-                self._problem = supervisor.problem
+                self._problem = BAD_CAPTURE_TIME if self._gaps.is_ignored else supervisor.problem
         if self._problem:
             self._log_once(self._problem)
         if given is None:

@@ -22,6 +22,8 @@ def filter_output(s: State) -> FilterOutput:
 @entry_point
 def _run_other_filter(address: int) -> None:
     s = read_state(address)
+    if s.level.now[0].gain != 1:
+        selected.scale(s.selected, s.level.now[0].gain)
     recovered = selected.run_other(
         s.selected, s.far, s.framing, s.mic_line, s.second.rest, s.subband, s.double_talk.now[0].near
     )

@@ -4,12 +4,12 @@ from echocanceller.engine.delay import drift, evidence, placement, second_arriva
 from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
-from echocanceller.engine.linear import selected, subband
-from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, UNCHANGED
+from echocanceller.engine.linear import level_change, selected, subband
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.optional_stages import filter_output
 from echocanceller.engine.state import read_state
-from echocanceller.engine.suppression import gain_control, residual, suppressor
+from echocanceller.engine.suppression import features, gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
 from echocanceller.jit.calls import call_at
 from echocanceller.jit.denormals import flush_denormals, restore_float_mode
@@ -49,6 +49,19 @@ def _idle(address: int) -> None:
 
 
 @kernel
+def _follow_level(address: int) -> None:
+    s = read_state(address)
+    health, change, history = s.health.now[0], s.level.now[0], far_end.history(s.far)
+    runs = health.learned and not health.far_silent_s
+    if level_change.update(
+        s.level, s.hops.now[0].frames, s.subband.main, history, s.second.rest, s.subband.channels, runs
+    ):
+        subband.scale(s.subband, change.gain)
+        # What was played before the change rings on at its old level.
+        far_end.scale_past(s.far, change.age_taps, subband.longest_in_use(s.subband), 1 / change.gain)
+
+
+@kernel
 def _process_frame(address: int) -> None:
     s = read_state(address)
     framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
@@ -74,8 +87,9 @@ def _process_frame(address: int) -> None:
         linear = line_canceller.output(s.line_canceller)
     first_echo = second_arrival.first_alone(s.second, linear)
     envelope_match = s.evidence.envelope_search.now[0]
-    shows_echo = evidence.shows_echo(s.evidence)
-    monitor.update(s.health, frame, s.far, first_echo, shows_echo, envelope_match.best_correlation)
+    hears_echo = suppressor.hears_only_echo(s.suppressor, s.residual)
+    signs = monitor.Signs(evidence.shows_echo(s.evidence), envelope_match.best_correlation, hears_echo)
+    monitor.update(s.health, frame, s.far, first_echo, signs)
     residual.update(s.residual, linear, s.subband, health.found)
     suppressor.suppress(
         s.suppressor,
@@ -99,8 +113,9 @@ def _process_frame(address: int) -> None:
     # After the meters, so that a lifted voice does not count as echo let through.
     gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 
-    # Follow the delay and the drift, for the next frame.
-    evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix)
+    # Follow the echo's level, its delay and its drift, for the next frame.
+    _follow_level(address)
+    evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix, s.far.now[0].peak)
     if s.evidence.now[0].has_searched:
         monitor.observe_output(s.health, s.evidence.envelopes, envelope_match.lag, s.out)
     event = placement.decide(
@@ -110,13 +125,17 @@ def _process_frame(address: int) -> None:
         s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband, event
     )
     subband.handle(s.subband, event)
-    if event.kind in (RESTORE, RELEARN, JUMP):
+    if event.kind in (RESTORE, RELEARN):
         drift.note_jump(s.drift)
         far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:
         error_power = s.subband.main.error_power
         far_end.steer(s.far, drift.track(s.drift, s.far, framing, first_echo, error_power, health.found))
-    monitor.handle(s.health, event)
+    if event.kind == RELEARN and not s.placement.now[0].placed:
+        evidence.restart(s.evidence)
+        monitor.restart_search(s.health)
+        features.forget_usual_ratios(s.suppressor.features)
+    monitor.handle(s.health, event, s.placement.jumps.now[0].awaits_match)
     if optional.other_filter_event and event.kind != UNCHANGED:
         call_at(optional.other_filter_event, (address, event.kind, event.shift_taps))
 

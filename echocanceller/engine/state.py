@@ -10,7 +10,7 @@ from echocanceller.engine.delay import drift, evidence, placement, second_arriva
 from echocanceller.engine.dsp import delay_line, far_end, filter_bank, framing, undelayed
 from echocanceller.engine.health import monitor
 from echocanceller.engine.health.states import Health
-from echocanceller.engine.linear import selected, subband, tail
+from echocanceller.engine.linear import level_change, selected, subband, tail
 from echocanceller.engine.metering import double_talk, meters
 from echocanceller.engine.suppression import gain_control, residual, suppressor
 from echocanceller.engine.tones import line_canceller
@@ -40,6 +40,7 @@ class State(NamedTuple):
     bank: filter_bank.FilterBank
     mic: Spectrum
     subband: subband.Subband
+    level: level_change.LevelChange
     selected: selected.SelectedFilter
     evidence: evidence.Evidence
     health: monitor.Monitor
@@ -85,6 +86,7 @@ def create_state(sample_rate: int, config: Config, channels: int) -> State:
         bank=bank,
         mic=spectra(sizes.bins),
         subband=subband.create(sizes, lengths, config.filter.subband, tail.longest_taps(sizes)),
+        level=level_change.create(),
         selected=selected_filter,
         evidence=searches,
         health=monitor.create(config.delay.max_ms, searches.envelopes),

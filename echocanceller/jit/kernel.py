@@ -83,6 +83,13 @@ def clear(array: NDArray[Any]) -> None:
 
 
 @kernel
+def multiply(array: NDArray[Any], factor: float) -> None:
+    flat = array.flat
+    for i in range(array.size):
+        flat[i] *= np.float32(factor)
+
+
+@kernel
 def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
     """Slice assignment may allocate; this does not."""
     old, new = source.flat, target.flat

@@ -29,6 +29,7 @@ from echocanceller.jit.kernel import (
 from echocanceller.jit.lanes import (
     LANES,
     conj,
+    is_positive,
     load,
     load_planar,
     power,
@@ -51,6 +52,8 @@ _FORGETTING = 1 - SEARCH_STEP_S / 0.5
 _POWER_SMOOTHING = SEARCH_STEP_S / 1.0
 # Whitening stops this far under a bin's mean power (13 dB), so that pauses add little noise.
 _WHITENING_FLOOR_RATIO = 0.05
+# A bin is strong if it has this much of the power of all (-35 dB).
+_STRONG_BIN_FRACTION = 3e-4
 
 
 class DelaySearch(NamedTuple):
@@ -141,6 +144,17 @@ def correlate(
     now.prominence = best_ratio / (mean_ratio + 1e-9)
     now.sharpness = peak_power / (best_ratio * (search.chance[best_lag] + 1) + 1e-9)
     now.score = peak_power / (search.chance[best_lag] + 1)
+
+
+@kernel
+def strong_bins(reference: Spectrum) -> float:
+    """How many of the searched bins are strong. A tone fills about five, and speech thirty or more."""
+    powers, count = splat(0), splat(0)
+    for first in range(_FIRST_BIN, _FIRST_BIN + _BLOCKS * LANES, LANES):
+        powers += power(load(reference, first))
+    for first in range(_FIRST_BIN, _FIRST_BIN + _BLOCKS * LANES, LANES):
+        count += is_positive(power(load(reference, first)) - _STRONG_BIN_FRACTION * total(powers))
+    return total(count)
 
 
 @kernel

@@ -7,8 +7,10 @@ from echocanceller.engine.delay.delay_search import DelaySearch
 from echocanceller.engine.delay.envelope_search import EnvelopeSearch
 from echocanceller.engine.dsp import envelopes
 from echocanceller.engine.dsp.envelopes import Envelopes
-from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, SEARCH_STEP_FRAMES, Framing
-from echocanceller.jit.kernel import Scalars, Spectrum, kernel, scalars
+from echocanceller.engine.dsp.far_end import SILENT_POWER
+from echocanceller.engine.dsp.filter_bank import total_power
+from echocanceller.engine.dsp.framing import CORE_BINS, HOPS_PER_WINDOW, SEARCH_STEP_FRAMES, Framing
+from echocanceller.jit.kernel import Scalars, Spectrum, clear, kernel, scalars
 
 # Unrelated speech seldom scores above 30 in `delay_search`.
 _PEAK_THRESHOLD = 45.0
@@ -18,6 +20,12 @@ _ENVELOPE_THRESHOLD = 6.5
 STEADY_PEAK_S = 0.04
 # How far it may stray meanwhile.
 SAME_PEAK_S = 0.001
+# A frame of reference with fewer strong bins than this holds only tones.
+_TONAL_BINS = 16
+# Tones count after this many such frames (180 ms), and end after half as many of other sound.
+_TONAL_FRAMES = 12
+# Frames this far under the reference's peak (30 dB) are pauses, and count as neither.
+_PAUSE_RATIO = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -39,6 +47,9 @@ def create(framing: Framing, max_ms: float) -> Evidence:
             peak_delay=0.0,
             peak_held_s=0.0,
             envelopes_match=False,
+            # Whether only tones have been played of late, which fit at many lags.
+            only_tones=False,
+            tonal_frames=0,
             # The delay that the aligner's slower search has found, and for how many more frames it counts.
             reported_delay=0.0,
             reported_frames=0,
@@ -51,18 +62,41 @@ def report_delay(evidence: Evidence, delay: int) -> None:
 
 
 @kernel
+def restart(evidence: Evidence) -> None:
+    """Forget what has been correlated so far."""
+    search, by_envelopes = evidence.search, evidence.envelope_search
+    clear(search.correlation)
+    for lags in (search.chance, by_envelopes.correlation, by_envelopes.chance):
+        clear(lags)
+    search.now[0].score = by_envelopes.now[0].score = evidence.now[0].peak_held_s = 0.0
+    evidence.now[0].envelopes_match = False
+
+
+@kernel
 def shows_echo(evidence: Evidence) -> bool:
     now = evidence.now[0]
     return now.peak_held_s >= STEADY_PEAK_S or now.envelopes_match or now.reported_frames > 0
 
 
 @kernel
-def update(evidence: Evidence, frame: int, framing: Framing, mic: Spectrum, undelayed: Spectrum) -> None:
+def _detect_tones(evidence: Evidence, undelayed: Spectrum, peak_power: float) -> None:
+    now = evidence.now[0]
+    if total_power(undelayed, CORE_BINS) > _PAUSE_RATIO * peak_power + SILENT_POWER:
+        is_tonal = delay_search.strong_bins(undelayed) < _TONAL_BINS
+        now.tonal_frames = min(max(now.tonal_frames + (1 if is_tonal else -2), 0), _TONAL_FRAMES)
+        now.only_tones = now.tonal_frames == _TONAL_FRAMES or (now.only_tones and now.tonal_frames > 0)
+
+
+@kernel
+def update(
+    evidence: Evidence, frame: int, framing: Framing, mic: Spectrum, undelayed: Spectrum, peak_power: float
+) -> None:
     now, search = evidence.now[0], evidence.search.now[0]
     # Skip the first frames: the stream's start is a step in both signals, which correlates at no delay.
     now.has_searched = frame % SEARCH_STEP_FRAMES == 0 and frame > HOPS_PER_WINDOW
     if now.has_searched:
         delay_search.update(evidence.search, framing, mic, undelayed)
+        _detect_tones(evidence, undelayed, peak_power)
         envelopes.update(evidence.envelopes, mic, undelayed)
         envelope_search.update(evidence.envelope_search, framing, evidence.envelopes)
 

@@ -189,7 +189,7 @@ def _correlate(search: JumpSearch, signal: int, frames: int, oldest: int) -> Non
 
 
 @kernel
-def best_match(
+def _best_in_span(
     search: JumpSearch, framing: Framing, signal: int, frames: int, shortest: float, longest: float
 ) -> JumpMatch:
     """For the last `frames` of `MIC` or `ERROR`, between two delays at most `SPAN_HOPS` − 2 apart."""
@@ -225,3 +225,21 @@ def best_match(
     offset = min(max(0.5 * (after - before) / max(2 * peak - before - after, 1e-30), -1.0), 1.0)
     delay = max((longest_hops - (best + offset) / steps) * framing.hop, 0.0)
     return JumpMatch(delay, 1 - best_gain / (mic_energy + 1e-30))
+
+
+@kernel
+def best_match(
+    search: JumpSearch, framing: Framing, signal: int, frames: int, shortest: float, longest: float
+) -> JumpMatch:
+    """For the last `frames` of `MIC` or `ERROR`, between two delays."""
+    best, span = JumpMatch(0.0, 1.0), (SPAN_HOPS - 2) * framing.hop
+    for part in range(max(int(np.ceil((longest - shortest) / span - 1e-6)), 1)):
+        first = shortest + part * span
+        match = _best_in_span(search, framing, signal, frames, first, min(first + span, longest))
+        best = match if match.error_fraction < best.error_fraction else best
+    return best
+
+
+@kernel
+def newest_prediction(search: JumpSearch) -> float:
+    return search.predicted_powers[search.now[0].newest % len(search.predicted_powers)]

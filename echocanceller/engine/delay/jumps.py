@@ -1,12 +1,14 @@
 """Decides when to search for a jump in the echo's delay, where, and which match to believe.
 
-There are four reasons to search:
+There are five reasons to search, and the first that holds is followed:
 
+- There has just been a jump. It is checked again on more frames, and corrected or undone.
+- The reference has begun again after a pause, and a player that starts afresh has a new delay. Sound that the
+  filter does not explain is matched against all that has been played since.
+- The filter has lost the echo. It goes on searching, over all delays.
 - A misfit has begun. The frames since then are matched, near the present delay.
 - Sound has begun that the filter has no estimate for. It may be echo that has come early, so the error is
   matched, at shorter delays only.
-- There has just been a jump. It is checked again on more frames, and corrected or undone.
-- The filter has lost the echo. It goes on searching, over all delays in turn.
 """
 
 from typing import NamedTuple
@@ -23,8 +25,9 @@ from echocanceller.engine.delay.jump_search import (
     JumpSearch,
     recent_energy,
 )
+from echocanceller.engine.dsp.far_end import LONGEST_DELAY_S
 from echocanceller.engine.dsp.filter_bank import FilterBank
-from echocanceller.engine.dsp.framing import Framing
+from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER, Framing
 from echocanceller.engine.health.monitor import (
     Monitor,
     filter_fits,
@@ -44,9 +47,9 @@ _FAINT_RATIO = 0.003
 _ONSET_FRAMES = 14
 # They are matched this many at a time.
 _ONSET_WINDOW_FRAMES = 4
-# The shortest stretch that is matched after a misfit.
+# A match of this many frames or fewer is a short one.
 _FEW_FRAMES = 3
-# Such short matches happen by chance, so they may leave only this fraction of the energy as error.
+# Short matches happen by chance, so they may leave only this fraction of the energy as error.
 _LARGEST_ERROR_OF_FEW = 0.4
 # A match of `MOST_FRAMES` may leave this much.
 _LARGEST_ERROR_OF_MOST = 0.9
@@ -56,21 +59,48 @@ _LARGEST_ERROR_WHEN_LOST = 0.65
 _RECHECK_AFTER_FRAMES = (5, 10, 15)
 # A match must leave under this fraction of the filter's present error.
 _IMPROVEMENT_RATIO = 0.7
-# A filter that has lost the echo searches once in this many frames. In turn it tries near its delay, at the
-# correlation's peak, and the next part of the whole range.
+# A filter that has lost the echo searches once in this many frames.
 _LOST_SEARCH_FRAMES = 6
+# Sound after this much silence (375 ms) is a new answer, whose delay is in doubt.
+_PAUSE_FRAMES = 50
+# Its echo may begin faintly, so any sound this far above the microphone's least energy counts (15 dB).
+_SOUND_OVER_NOISE = 30.0
+# That least energy may rise by 10 dB a second.
+_NOISE_RISE = 10**HOP_S
+# The doubt ends once the filter has fitted this many frames in a row.
+_CONFIRMING_FRAMES = 6
+# The saved weights make a match so sure that a jump is followed this far beyond `delay.max_ms`.
+_REACH_OVER_LONGEST = 2
 
 
 class Jumps(NamedTuple):
     search: JumpSearch
+    reach_s: float
     now: Scalars
-    """`count` is `stats.delay_jumps`. `delay_before` is the read delay before the last jump."""
 
 
 def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> Jumps:
+    reach_s = min(_REACH_OVER_LONGEST * longest_delay_s, LONGEST_DELAY_S)
     return Jumps(
-        jump_search.create(framing, bank, longest_delay_s),
-        scalars(count=0, misfit_frames=0, long_searches=0, delay_before=0.0, frames_since_jump=MOST_FRAMES),
+        jump_search.create(framing, bank, reach_s),
+        reach_s,
+        scalars(
+            # `stats.delay_jumps`, and the read delay before the last jump.
+            count=0,
+            delay_before=0.0,
+            frames_since_jump=MOST_FRAMES,
+            # The least energy that the microphone's frames have had of late.
+            noise_energy=np.inf,
+            # Frames in a row that misfit, that misfit with sound in the microphone, and that fit.
+            misfit_frames=0,
+            unexplained_frames=0,
+            fitting_frames=0,
+            # Frames in a row with no echo predicted, and those of an answer whose delay is still in doubt.
+            silent_frames=0,
+            answer_frames=0,
+            # Whether the microphone's newest sound may turn out to be that answer's echo.
+            awaits_match=False,
+        ),
     )
 
 
@@ -90,72 +120,89 @@ def _count(jumps: Jumps, framing: Framing, read_delay: float, new_delay: float) 
     return new_delay
 
 
+class _Query(NamedTuple):
+    signal: int
+    frames: int
+    """How many of the last frames to match, or 0 for no search."""
+    shortest: float
+    longest: float
+    largest_error: float
+
+
 @kernel
-def _frames_to_match(jumps: Jumps, health: Monitor) -> int:
-    """How many frames of microphone to look for in the predicted echo now, if any."""
+def _count_frames(jumps: Jumps, health: Monitor, framing: Framing) -> None:
     now, search, faint = jumps.now[0], jumps.search, _FAINT_RATIO * health.now[0].echo_power
     mic, estimate = recent_energy(search, MIC, 1), recent_energy(search, ESTIMATE, 1)
-    least_error = max(_MISFIT_FRACTION * max(mic, estimate), faint)
-    now.misfit_frames = now.misfit_frames + 1 if recent_energy(search, ERROR, 1) > least_error else 0
+    error = recent_energy(search, ERROR, 1)
+    misfits = error > max(_MISFIT_FRACTION * max(mic, estimate), faint)
+    now.misfit_frames = now.misfit_frames + 1 if misfits else 0
+    now.noise_energy = min(mic, now.noise_energy * _NOISE_RISE) + TINY_POWER
+    is_unexplained = error > _MISFIT_FRACTION * mic and mic > min(faint, _SOUND_OVER_NOISE * now.noise_energy)
+    now.unexplained_frames = now.unexplained_frames + 1 if is_unexplained else 0
+    now.fitting_frames = now.fitting_frames + 1 if mic > faint and not misfits else 0
     now.frames_since_jump += 1
-    if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
-        return now.frames_since_jump
-    # A filter that has lost the echo adapts until its frames no longer misfit, so it searches regardless.
-    is_lost = not (filter_fits(health) or misfit_is_suspected(health))
-    if is_lost and now.frames_since_jump % _LOST_SEARCH_FRAMES == 0 and mic > faint:
-        return MOST_FRAMES
-    # Frames overlap so much that every second one will do.
-    if not now.misfit_frames or now.misfit_frames % 2:
-        return 0
-    if misfit_is_suspected(health):
-        # A player that ran dry was silent at first, so the last few frames are tried as well as all of them.
-        since_jump = max(now.misfit_frames, int(health.now[0].suspected_frames))
-        return (
-            min(since_jump, MOST_FRAMES)
-            if now.misfit_frames % 4 == 0
-            else min(now.misfit_frames, _FEW_FRAMES)
+    plays = jump_search.newest_prediction(search) > faint
+    if plays and now.silent_frames > _PAUSE_FRAMES and not now.answer_frames:
+        now.answer_frames = 1
+    elif now.answer_frames:
+        is_over = (
+            now.fitting_frames >= _CONFIRMING_FRAMES or now.answer_frames * framing.hop_s > jumps.reach_s
         )
-    if now.misfit_frames <= _ONSET_FRAMES and estimate < mic:
-        return min(now.misfit_frames, _ONSET_WINDOW_FRAMES)
-    return 0
+        now.answer_frames = 0 if is_over else now.answer_frames + 1
+    now.silent_frames = 0 if plays else now.silent_frames + 1
 
 
 @kernel
-def find(
-    jumps: Jumps, health: Monitor, framing: Framing, read_delay: float, peak_delay: float, may_move: bool
-) -> float:
-    """The read delay at which the saved weights fit the microphone better than the filter does, or `NONE`.
+def _largest_error(frames: int) -> float:
+    """More frames make a chance match less likely, and loosen the limit."""
+    progress = max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
+    return _LARGEST_ERROR_OF_FEW + progress * (_LARGEST_ERROR_OF_MOST - _LARGEST_ERROR_OF_FEW)
 
-    `peak_delay` is the read delay that the correlation's peak calls for, or `NONE`.
-    """
-    now, search, frames = jumps.now[0], jumps.search, _frames_to_match(jumps, health)
+
+@kernel
+def _next_query(jumps: Jumps, health: Monitor, framing: Framing, read_delay: float) -> _Query:
+    now, search, is_suspected = jumps.now[0], jumps.search, misfit_is_suspected(health)
+    mic, faint = recent_energy(search, MIC, 1), _FAINT_RATIO * health.now[0].echo_power
+    span, longest = (SPAN_HOPS - 2) * framing.hop, jumps.reach_s * framing.sample_rate
+    first = max(min(read_delay - span / 2, longest - span), 0.0)
+    last, limit = min(first + span, longest), 1.0 if is_suspected else _LARGEST_ERROR_WHEN_LOST
+    if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
+        frames = now.frames_since_jump
+        return _Query(MIC, frames, first, last, min(_largest_error(frames), limit))
+    if now.answer_frames and now.unexplained_frames:
+        period = 2 if now.unexplained_frames <= MOST_FRAMES else _LOST_SEARCH_FRAMES
+        frames = 0 if now.unexplained_frames % period else min(now.unexplained_frames, MOST_FRAMES)
+        # The answer may have begun faintly, within the pause.
+        latest = min(float((now.answer_frames + _PAUSE_FRAMES) * framing.hop), longest)
+        return _Query(MIC, frames, 0.0, latest, min(_largest_error(frames), _LARGEST_ERROR_WHEN_LOST))
+    # A filter that has lost the echo adapts until its frames no longer misfit, so it searches regardless.
+    is_lost = not (filter_fits(health) or is_suspected)
+    if is_lost and now.frames_since_jump % _LOST_SEARCH_FRAMES == 0 and mic > faint:
+        return _Query(MIC, MOST_FRAMES, 0.0, longest, _LARGEST_ERROR_WHEN_LOST)
+    # Frames overlap so much that every second one will do.
+    is_due = now.misfit_frames > 0 and now.misfit_frames % 2 == 0
+    if is_due and is_suspected:
+        frames = min(max(now.misfit_frames, int(health.now[0].suspected_frames)), MOST_FRAMES)
+        return _Query(MIC, frames, first, last, _largest_error(frames))
+    if is_due and now.misfit_frames <= _ONSET_FRAMES and recent_energy(search, ESTIMATE, 1) < mic:
+        # The filter still removes the echo of earlier sound. Its error may be the next sound's, come early.
+        frames = min(now.misfit_frames, _ONSET_WINDOW_FRAMES)
+        return _Query(ERROR, frames, first, min(read_delay + 1, last), _LARGEST_ERROR_OF_FEW)
+    return _Query(MIC, 0, 0.0, 0.0, 0.0)
+
+
+@kernel
+def find(jumps: Jumps, health: Monitor, framing: Framing, read_delay: float, may_move: bool) -> float:
+    """The read delay at which the saved weights fit the microphone better than the filter does, or `NONE`."""
+    now, search = jumps.now[0], jumps.search
+    _count_frames(jumps, health, framing)
+    now.awaits_match = may_move and now.answer_frames > 0 and 0 < now.unexplained_frames <= MOST_FRAMES
+    signal, frames, shortest, longest, largest_error = _next_query(jumps, health, framing, read_delay)
     if not frames:
         return NONE
-    span, longest = (SPAN_HOPS - 2) * framing.hop, health.longest_delay_s * framing.sample_rate
-    centre = read_delay
-    if frames == MOST_FRAMES and not misfit_is_suspected(health):
-        now.long_searches += 1
-        if now.long_searches % 3 == 1 and peak_delay != NONE:
-            centre = peak_delay
-        elif now.long_searches % 3 == 2:
-            centre = (now.long_searches // 3 % int(np.ceil(longest / span)) + 0.5) * span
-    first = max(min(centre - span / 2, longest - span), 0.0)
-    last, signal = min(first + span, longest), MIC
-    is_onset = (
-        frames <= _ONSET_WINDOW_FRAMES and not misfit_is_suspected(health) and frames != now.frames_since_jump
-    )
-    if is_onset:
-        # The filter still removes the echo of earlier sound. Its error may be the next sound's, come early.
-        last, signal = min(read_delay + 1, last), ERROR
     if not may_move:
-        first = last = read_delay
-    match = jump_search.best_match(search, framing, signal, frames, first, last)
-
-    # More frames make a chance match less likely, and loosen the limit. An onset gets the strictest.
-    progress = (not is_onset) * max(frames - _FEW_FRAMES, 0) / (MOST_FRAMES - _FEW_FRAMES)
-    largest_error = _LARGEST_ERROR_OF_FEW + progress * (_LARGEST_ERROR_OF_MOST - _LARGEST_ERROR_OF_FEW)
-    if not misfit_is_suspected(health):
-        largest_error = min(largest_error, _LARGEST_ERROR_WHEN_LOST)
+        shortest = longest = read_delay
+    match = jump_search.best_match(search, framing, signal, frames, shortest, longest)
     present_error = recent_energy(search, ERROR, frames) / recent_energy(search, signal, frames)
     if match.error_fraction < min(_IMPROVEMENT_RATIO * present_error, largest_error):
         if now.frames_since_jump > _RECHECK_AFTER_FRAMES[-1]:

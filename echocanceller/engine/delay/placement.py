@@ -20,16 +20,14 @@ from echocanceller.engine.health.monitor import (
     filter_is_at_its_best,
     jump_is_under_way,
 )
-from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, SAVE, UNCHANGED, Event
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband, tap_power
-from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, zeros
+from echocanceller.jit.kernel import Scalars, Spectrum, kernel, scalars
 
 # A correlation peak is acted on once it has held this long.
 _SETTLED_PEAK_S = 0.25
 # It must also lie this far from where the echo should be.
 _MOVED_PEAK_HOPS = 1.5
-# A tap this far under the strongest one's power holds no echo.
-_EMPTY_TAP_RATIO = 0.02
 # A first tap with more than this of the strongest one's power means that the echo begins before the filter.
 _CUT_OFF_TAP_RATIO = 0.35
 # The filter then moves this much earlier.
@@ -44,8 +42,8 @@ _COARSE_SLACK_HOPS = 6
 _REACH_HOPS = 16
 # A quarter of a second.
 _SAVE_EVERY_FRAMES = 32
-# A steady tone correlates at every delay, so its peak is no reason to move.
-_LEAST_PROMINENCE = 1.5
+# The end of tones is noticed about this late.
+_NOTICED_AFTER_FRAMES = 10
 
 
 class Placement(NamedTuple):
@@ -53,11 +51,11 @@ class Placement(NamedTuple):
     """False when the delay is fixed, at `fixed_delay` samples."""
     fixed_delay: float
     jumps: Jumps
-    tap_powers: Floats
     now: Scalars
     """`placed`: a first delay has been chosen. `lead`: the echo's delay less the read delay, in samples.
 
     `last_save` is a frame. `misplaced_s` is for how long the envelope search has found the echo elsewhere.
+    `knows_only_tones`: tones have played, and the filter has not yet learned any other sound.
     """
 
 
@@ -78,8 +76,16 @@ def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Place
         settings.fixed_ms is None,
         (settings.fixed_ms or 0.0) * (framing.sample_rate / 1000),
         jumps.create(framing, bank, max(settings.max_ms, settings.fixed_ms or 0) / 1000),
-        zeros(_REACH_HOPS),
-        scalars(saves_since_shift=0, placed=False, has_saved=False, lead=0.0, last_save=0, misplaced_s=0.0),
+        scalars(
+            saves_since_shift=0,
+            placed=False,
+            has_saved=False,
+            lead=0.0,
+            last_save=0,
+            misplaced_s=0.0,
+            knows_only_tones=False,
+            tone_frames_left=0,
+        ),
     )
 
 
@@ -114,7 +120,7 @@ def _assess(
     return _Observations(
         frames,
         read_delay,
-        placement.searches and seen.peak_held_s > 0 and evidence.search.now[0].prominence > _LEAST_PROMINENCE,
+        placement.searches and seen.peak_held_s > 0,
         seen.peak_delay - read_delay,
         # Reverberation makes an envelope about a frame late.
         max(evidence.envelope_search.now[0].delay - framing.hop, 0.0),
@@ -139,14 +145,8 @@ def _place_first(placement: Placement, evidence: Evidence, framing: Framing, at:
 @kernel
 def _follow_jump(placement: Placement, health: Monitor, framing: Framing, at: _Observations) -> Event:
     """Go to any delay at which the saved weights fit: a new one, or the same after a speaker was muted."""
-    now = placement.now[0]
-    peak_delay = max(at.read_delay + at.peak_lead - now.lead, 0.0) if at.has_peak else NONE
-    delay = jumps.find(placement.jumps, health, framing, at.read_delay, peak_delay, placement.searches)
-    if delay == NONE:
-        return _no_event()
-    # The main filter keeps its covariance, unless it has gone on learning while the echo was elsewhere.
-    is_unharmed = jump_is_under_way(health) or (at.filter_fits and not health.now[0].suspected_frames)
-    return Event(JUMP, delay, 0) if is_unharmed else _restore(placement, at.frames, delay, 0)
+    delay = jumps.find(placement.jumps, health, framing, at.read_delay, placement.searches)
+    return _no_event() if delay == NONE else _restore(placement, at.frames, delay, 0)
 
 
 @kernel
@@ -172,22 +172,16 @@ def _follow_peak(
 
 @kernel
 def _follow_onset(placement: Placement, subband: Subband, framing: Framing, at: _Observations) -> Event:
-    """Shift a filter that works by whole taps, if the echo begins before its first tap or well after."""
-    now, powers = placement.now[0], placement.tap_powers
+    """Shift a filter that works by whole taps, if the echo begins before its first tap."""
+    now = placement.now[0]
     if now.saves_since_shift < _SAVES_BETWEEN_SHIFTS:
         return _no_event()
     now.saves_since_shift -= 1
     strongest = 0.0
-    for tap in range(len(powers)):
-        powers[tap] = tap_power(subband, tap)
-        strongest = max(strongest, powers[tap])
-    onset = 0
-    while powers[onset] < _EMPTY_TAP_RATIO * strongest:
-        onset += 1
-    taps = onset - LEAD_TAPS if onset > 2 * LEAD_TAPS else 0
-    if powers[0] > _CUT_OFF_TAP_RATIO * strongest:
-        taps = -min(_EARLIER_TAPS, int(at.read_delay / framing.hop))
-    if not (taps and placement.searches):
+    for tap in range(_REACH_HOPS):
+        strongest = max(strongest, tap_power(subband, tap))
+    taps = -min(_EARLIER_TAPS, int(at.read_delay / framing.hop))
+    if not (taps and placement.searches and tap_power(subband, 0) > _CUT_OFF_TAP_RATIO * strongest):
         return _no_event()
     now.lead, now.saves_since_shift = now.lead - taps * framing.hop, 0
     return _restore(placement, at.frames, at.read_delay + taps * framing.hop, taps)
@@ -248,12 +242,26 @@ def decide(
 ) -> Event:
     """Call once `evidence` and `health` have seen this frame."""
     now, at = placement.now[0], _assess(placement, evidence, health, frame + 1, far, framing)
+    # The echo of tones goes on for the delay, less the time that it takes to notice their end.
+    echo_frames = max(int(at.read_delay / framing.hop) - _NOTICED_AFTER_FRAMES, 1)
+    now.tone_frames_left = echo_frames if evidence.now[0].only_tones else max(now.tone_frames_left - 1, 0)
+    only_tones = now.tone_frames_left > 0
+    tones_have_ended = now.knows_only_tones and not only_tones
+    now.knows_only_tones = only_tones and not now.has_saved
+    placement.jumps.now[0].awaits_match = False
+    if tones_have_ended:
+        # Tones give only a rough delay, and the room only at their own frequencies. So start afresh.
+        event = _relearn(placement, framing, 0.0)
+        now.placed = False
+        return event
     if not now.placed:
         return _place_first(placement, evidence, framing, at)
-    event = _no_event()
     if now.has_saved:
         jump_search.advance(placement.jumps.search, reference, subband, mic)
-        event = _follow_jump(placement, health, framing, at)
+    # A tone fits at many lags, and so is no reason to move.
+    if only_tones:
+        return _no_event()
+    event = _follow_jump(placement, health, framing, at) if now.has_saved else _no_event()
     if event.kind == UNCHANGED:
         event = _follow_peak(placement, evidence, health, framing, at)
     if event.kind == UNCHANGED:

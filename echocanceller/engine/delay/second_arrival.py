@@ -19,7 +19,7 @@ from echocanceller.engine.dsp.filter_bank import FilterBank, total_power
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, SEARCH_STEP_FRAMES, Framing
 from echocanceller.engine.health.monitor import Monitor, filter_fits
 from echocanceller.engine.linear import subband, tail
-from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, UNCHANGED, Event, FilterOutput
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, SAVE, UNCHANGED, Event, FilterOutput
 from echocanceller.engine.linear.subband import LEAD_TAPS, Subband
 from echocanceller.jit.kernel import (
     Scalars,
@@ -177,7 +177,7 @@ def update(
             now.active = False
         elif event.kind == SAVE and not now.useless_s:
             own_event = event
-        elif event.kind in (RESTORE, JUMP):
+        elif event.kind == RESTORE:
             # A jump in the reference moves both arrivals alike. A shift of the first filter's taps does not.
             jump = event.delay - first.now[0].delay - event.shift_taps * framing.hop
             own_event = Event(RESTORE, far_end.within_line(delay + jump, framing), 0)

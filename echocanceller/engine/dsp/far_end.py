@@ -19,6 +19,7 @@ from echocanceller.jit.kernel import (
     clear,
     copy,
     kernel,
+    multiply,
     scalars,
     spectra,
     view_kernel,
@@ -215,6 +216,16 @@ def append_early(far: FarEnd, other_reader: FarEnd, block: Floats) -> None:
     write(far, block)
     far.now[0].delay += block.shape[1]
     other_reader.now[0].delay += block.shape[1]
+
+
+@kernel
+def scale_past(far: FarEnd, first_tap: int, taps: int, gain: float) -> None:
+    """Multiply the spectra from `first_tap` on, for a filter that may grow from `taps`."""
+    rows, channels = len(far.spectra) // 2, len(far.line.samples)
+    for row in range(first_tap * channels, min((taps + _SPARE_TAPS) * channels, rows)):
+        first_copy = (far.now[0].head + row) % rows
+        multiply(far.spectra[first_copy], gain)
+        multiply(far.spectra[first_copy + rows], gain)
 
 
 @kernel

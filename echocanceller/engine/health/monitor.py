@@ -20,7 +20,7 @@ from echocanceller.engine.health import fit, leak
 from echocanceller.engine.health.fit import Fit
 from echocanceller.engine.health.leak import Leak
 from echocanceller.engine.health.states import CANCELLING, LEAKING, LEARNING, LOST, NO_ECHO
-from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, Event, FilterOutput
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, Event, FilterOutput
 from echocanceller.jit.kernel import Floats, Scalars, Spectrum, kernel, scalars, smooth, zeros
 
 # Powers are compared up to about 4 kHz.
@@ -29,9 +29,6 @@ _BINS = 128
 _RECENT_FRAMES = 12
 # Usual powers are those of half a second of reference.
 _USUAL_SMOOTHING = HOP_S / 0.5
-# An error this far under the microphone (5 dB) proves an echo, even that of a tone, which gives no
-# correlation peak. A filter that fits itself to a near voice never gets that far.
-_PROVING_ERROR_RATIO = 0.3
 # The filter has learned the echo once its error is this far under the microphone (3 dB).
 _LEARNED_ERROR_RATIO = 0.5
 # Under a voice it has once `Fit.removed_fraction`, which a voice hardly lowers, passes this.
@@ -40,6 +37,8 @@ _LEARNED_REMOVED_FRACTION = 0.12
 _GONE_AFTER_S = 6.0
 # A first search has failed after this much, on top of the longest delay.
 _SEARCH_S = 1.0
+# Reference counts only this much towards that while the suppressor is sure that it hears an echo.
+_HEARD_ECHO_WEIGHT = 0.2
 # A misfit is suspected once `Fit.cusum` passes this.
 _SUSPECT_CUSUM = 0.001
 # For 0.2 s it may be a jump. Then it counts as a changed echo path, which the filter must be free to learn.
@@ -68,6 +67,14 @@ _EARLY_LEAK_TEST_S = 10.0
 _LEAK_SHOWN_S = 10.0
 # A faint sound's echo may have been under the noise, so one this much louder (15 dB) starts the search again.
 _MUCH_LOUDER_RATIO = 30.0
+
+
+class Signs(NamedTuple):
+    """What other stages have seen of an echo."""
+
+    search_found_it: bool
+    envelope_correlation: float
+    suppressor_hears_it: bool
 
 
 class Monitor(NamedTuple):
@@ -107,6 +114,8 @@ def create(max_delay_ms: float, envelopes: Envelopes) -> Monitor:
             # For how many frames a misfit has been suspected, and for how many more a jump may cause one.
             suspected_frames=0.0,
             settling_frames=0,
+            # A sound has begun that may be the echo of a new answer, at another delay.
+            awaits_match=False,
             # Powers over half a second of reference, and over the last `_RECENT_FRAMES`.
             mic_power=0.0,
             error_power=0.0,
@@ -120,7 +129,9 @@ def create(max_delay_ms: float, envelopes: Envelopes) -> Monitor:
 def echo_may_sound(health: Monitor) -> bool:
     """Whether anything was played recently enough to be echoing now."""
     now = health.now[0]
-    return now.far_silent_s < _REVERBERATION_S + (0.0 if now.found else health.longest_delay_s)
+    return now.awaits_match or now.far_silent_s < _REVERBERATION_S + (
+        0.0 if now.found else health.longest_delay_s
+    )
 
 
 @kernel
@@ -156,7 +167,7 @@ def has_just_jumped(health: Monitor) -> bool:
 @kernel
 def jump_is_under_way(health: Monitor) -> bool:
     """Whether a jump may be under way. The main filter then does not learn, and no talk can begin."""
-    return misfit_is_suspected(health) or has_just_jumped(health)
+    return misfit_is_suspected(health) or has_just_jumped(health) or health.now[0].awaits_match
 
 
 @kernel
@@ -189,17 +200,18 @@ def _measure_powers(health: Monitor, frame: int, linear: FilterOutput, activity:
 
 
 @kernel
-def _detect_echo(health: Monitor, search_shows_echo: bool, far: FarEnd, mic_power: float) -> None:
+def _detect_echo(health: Monitor, signs: Signs, far: FarEnd, mic_power: float) -> None:
     """Keep `found`: set by any sign of an echo, and cleared once enough has played without one."""
     now, reference = health.now[0], far.now[0]
     removes = filter_fits(health) and health.fit.now[0].removed_fraction > _LEARNED_REMOVED_FRACTION
-    if search_shows_echo or removes or now.error_power < _PROVING_ERROR_RATIO * now.mic_power:
+    if signs.search_found_it or removes:
         now.found, now.played_without_echo_s, now.unheard_power = True, 0.0, reference.peak
     elif not now.found and reference.level > _MUCH_LOUDER_RATIO * now.unheard_power:
         now.played_without_echo_s, now.unheard_power = 0.0, reference.level
     elif mic_power > TINY_POWER * _BINS:
         plays = reference.above_hiss or (not now.found and now.far_silent_s < _WORD_GAP_S)
-        now.played_without_echo_s += reference.activity * plays * HOP_S
+        weight = _HEARD_ECHO_WEIGHT if signs.suppressor_hears_it and not now.found else 1.0
+        now.played_without_echo_s += reference.activity * plays * HOP_S * weight
         if is_searching(health):
             now.unheard_power = max(now.unheard_power, reference.level)
         now.found = now.found and now.played_without_echo_s < _GONE_AFTER_S
@@ -236,15 +248,14 @@ def update(
     frame: int,
     far: FarEnd,
     linear: FilterOutput,
-    search_shows_echo: bool,
-    envelope_correlation: float,
+    signs: Signs,
 ) -> None:
     now, reference, test = health.now[0], far.now[0], health.fit.now[0]
     # Until an echo has been found, a line's steady hiss does not count as playing.
     plays = reference.activity > 0.5 and (now.found or reference.above_hiss)
     now.far_silent_s = 0.0 if plays else now.far_silent_s + HOP_S
     mic_power = _measure_powers(health, frame, linear, reference.activity)
-    _detect_echo(health, search_shows_echo, far, mic_power)
+    _detect_echo(health, signs, far, mic_power)
     if now.found and plays and mic_power > TINY_POWER * _BINS:
         fit.update(health.fit, linear)
     removes = (
@@ -258,7 +269,7 @@ def update(
     now.settling_frames = max(now.settling_frames - 1, 0)
 
     now.echo_power = now.mic_power if filter_is_at_its_best(health) else now.echo_power
-    _time_the_loss(health, envelope_correlation, plays)
+    _time_the_loss(health, signs.envelope_correlation, plays)
     _choose_state(health)
 
 
@@ -279,12 +290,20 @@ def observe_output(health: Monitor, envelopes: Envelopes, best_lag: int, out: Sp
 
 
 @kernel
-def handle(health: Monitor, event: Event) -> None:
+def restart_search(health: Monitor) -> None:
     now = health.now[0]
+    now.found = now.lost = False
+    now.played_without_echo_s = now.mic_power = now.error_power = 0.0
+
+
+@kernel
+def handle(health: Monitor, event: Event, awaits_match: bool) -> None:
+    now = health.now[0]
+    now.awaits_match = awaits_match
     if event.kind == RELEARN:
         now.learned = False
         fit.restart(health.fit)
-    elif event.kind in (RESTORE, JUMP) and not event.shift_taps:
+    elif event.kind == RESTORE and not event.shift_taps:
         # The reference has moved, so the misfit at its old delay no longer counts.
         now.found, now.learned, now.lost, now.played_without_echo_s = True, True, False, 0.0
         now.suspected_frames, now.settling_frames = 0, _SETTLING_FRAMES

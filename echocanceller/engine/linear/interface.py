@@ -9,7 +9,6 @@ UNCHANGED = 0  # Nothing to do.
 SAVE = 1  # Copy the weights to a backup.
 RESTORE = 2  # Go back to the backup, with a small covariance.
 RELEARN = 3  # Start from zero weights.
-JUMP = 4  # Go back to the backup and keep the covariance: the filter has not learned since the echo moved.
 
 
 class Event(NamedTuple):

@@ -27,6 +27,7 @@ from echocanceller.jit.kernel import (
     clear,
     copy,
     kernel,
+    multiply,
     smooth,
     spectra,
     zeros,
@@ -147,6 +148,17 @@ def set_stride(riccati: Riccati, block: int, stride: int) -> None:
             if i % stride:
                 clear(riccati.gain[block, i])
     riccati.strides[block] = stride
+
+
+@kernel
+def scale(riccati: Riccati, block: int, gain: float) -> None:
+    """Multiply the echo path by `gain`, and so P by its square."""
+    rows = riccati.rows[block]
+    multiply(riccati.weights[block, :rows], gain)
+    multiply(riccati.covariance[block], gain**2)
+    multiply(riccati.variance[block, :rows], gain**2)
+    # The update of P that is still to come is g gᴴ times a step.
+    multiply(riccati.gain[block], gain)
 
 
 @kernel

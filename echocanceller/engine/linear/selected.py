@@ -23,6 +23,7 @@ from echocanceller.jit.kernel import (
     clear,
     copy,
     kernel,
+    multiply,
     scalars,
     smooth,
     spectra,
@@ -107,6 +108,14 @@ def handle(selected: SelectedFilter, far: FarEnd, framing: Framing, event: Event
     _shift(bands.saved_weights, bands.weights, event.shift_taps * len(far.line.samples) * CORE_BINS)
     if selected.kind != SUBBAND_HINF:
         time_domain.restart(fullband, far, framing, _usual_power(far), event.kind == RELEARN, 0)
+
+
+@kernel
+def scale(selected: SelectedFilter, gain: float) -> None:
+    """Follow a change of the echo's level."""
+    multiply(selected.time_domain.weights, gain)
+    multiply(selected.time_domain.foreground, gain)
+    multiply(selected.subband_nlms.weights, gain)
 
 
 @kernel

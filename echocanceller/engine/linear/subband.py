@@ -13,7 +13,7 @@ from echocanceller.engine.dsp import far_end
 from echocanceller.engine.dsp.far_end import FarEnd
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, OVERFLOW_POWER, TINY_POWER, Framing
 from echocanceller.engine.linear import riccati, tail
-from echocanceller.engine.linear.interface import JUMP, RELEARN, RESTORE, SAVE, Event
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, SAVE, Event
 from echocanceller.engine.linear.riccati import Riccati
 from echocanceller.engine.linear.tail import Tail
 from echocanceller.jit.kernel import (
@@ -23,6 +23,7 @@ from echocanceller.jit.kernel import (
     clear,
     copy,
     kernel,
+    multiply,
     smooth,
     spectra,
     table,
@@ -270,23 +271,15 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
 
 
 @kernel
-def _load(subband: Subband, shift_taps: int) -> None:
-    """Put the saved weights into both filters, `shift_taps` earlier."""
+def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
+    """Load the saved weights `shift_taps` earlier, and restart P from this fraction of its initial value."""
     shift = shift_taps * subband.channels
     for block, saved in enumerate(subband.saved_weights):
         for member in (subband.main, subband.shadow):
+            riccati.forget_rows(member, block, 0)
             for row in range(max(-shift, 0), min(member.rows[block], len(saved) - shift)):
                 copy(saved[row + shift], member.weights[block, row])
-
-
-@kernel
-def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
-    """Load the saved weights, and restart P from this fraction of its initial value."""
-    for block in range(len(subband.saved_weights)):
-        riccati.forget_rows(subband.main, block, 0)
-        riccati.forget_rows(subband.shadow, block, 0)
         subband.initial_covariance[block] = initial_covariance
-    _load(subband, shift_taps)
     tail.release_priors(subband.tail, _RESTORED_PRIOR_FRACTION)
     _save(subband)
 
@@ -313,6 +306,24 @@ def _relearn(subband: Subband) -> None:
 
 
 @kernel
+def scale(subband: Subband, gain: float) -> None:
+    """Follow a change of the echo's level. The backup and the prior stay, since the level may come back."""
+    main, shadow, powers = subband.main, subband.shadow, subband.powers
+    for block in range(len(main.rows)):
+        riccati.scale(main, block, gain)
+        # The shadow filter has already followed a part of the change.
+        riccati.scale(shadow, block, gain)
+        copy(main.weights[block, : shadow.rows[block]], shadow.weights[block])
+    multiply(subband.tail.priors, gain**2)
+    multiply(subband.tail.last_tap_power, gain**2)
+    # The errors at the old level say nothing of which signal is the best now.
+    for first in range(0, powers.shape[1], LANES):
+        least = minimum(load(powers, (0, first)), minimum(load(powers, (1, first)), load(powers, (2, first))))
+        for row in range(1, len(powers)):
+            store(powers, (row, first), least)
+
+
+@kernel
 def handle(subband: Subband, event: Event) -> None:
     if event.kind == SAVE:
         _save(subband)
@@ -320,9 +331,7 @@ def handle(subband: Subband, event: Event) -> None:
         _restore(subband, event.shift_taps, _RESTORED_COVARIANCE_FRACTION)
     elif event.kind == RELEARN:
         _relearn(subband)
-    elif event.kind == JUMP:
-        _load(subband, event.shift_taps)
-    if event.kind in (RESTORE, JUMP):
+    if event.kind == RESTORE:
         # The errors at the old delay say nothing of which filter is better now.
         for row in range(len(subband.powers)):
             copy(subband.powers[0], subband.powers[row])

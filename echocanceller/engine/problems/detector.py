@@ -1,11 +1,13 @@
 """Chooses the one problem to report."""
 
+import numpy as np
+
 from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.problems import problem as problems
 from echocanceller.engine.problems.input_checks import CHECK_S, MicChecks, ReferenceChecks
 from echocanceller.engine.problems.problem import Problem
-from echocanceller.engine.problems.second_microphone import SecondMicrophoneTest
+from echocanceller.engine.problems.second_microphone import LeakTest, SecondMicrophoneTest
 from echocanceller.engine.slips.aligner import Aligner, LateReference, Misalignment, WrongRate
 from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.engine.slips.reference_store import ReferenceStore
@@ -21,7 +23,7 @@ def _as_problem(misalignment: Misalignment | None) -> Problem | None:
 
 class ProblemDetector:
     def __init__(self, store: ReferenceStore, mic: SampleHistory) -> None:
-        self._mic = mic
+        self._store, self._mic, self._leak = store, mic, LeakTest(mic.sample_rate)
         self._mic_checks, self._reference_checks = MicChecks(), ReferenceChecks(store)
         self._second_microphone = SecondMicrophoneTest(store, mic)
 
@@ -29,7 +31,10 @@ class ProblemDetector:
         """Call after each `CHECK_S` of microphone."""
         mic, reference = self._mic_checks, self._reference_checks
         count = round(CHECK_S * self._mic.sample_rate)
-        mic.update(self._mic.read(self._mic.end - count, count), is_playing=engine.far_silent_s < CHECK_S)
+        heard = self._mic.read(self._mic.end - count, count)
+        with np.errstate(all="ignore"):
+            self._leak.update(heard, self._store.read(self._store.position - count, count).reshape(count, -1))
+        mic.update(heard, is_playing=engine.far_silent_s < CHECK_S)
         reference.update(mic.has_sound, engine.health)
         self._second_microphone.update(engine)
         # The first that holds is reported, so each stands before the symptoms that it can cause.
@@ -43,6 +48,7 @@ class ProblemDetector:
             (problems.QUEUE_GROWS, reference.queue_grows and not aligner.is_in_step),
             (problems.NO_REFERENCE, reference.is_missing),
             (problems.REFERENCE_IS_MIC, self._second_microphone.is_detected),
+            (problems.MIC_LEAKS_INTO_REFERENCE, self._leak.is_detected),
             (problems.MIC_CLIPS, mic.clips),
             (_as_problem(aligner.suspected_lateness) or problems.UNKNOWN, engine.health == Health.LEAKING),
         )

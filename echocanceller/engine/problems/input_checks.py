@@ -9,7 +9,7 @@ import numpy as np
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.meters import FULL_SCALE
 from echocanceller.engine.slips.reference_store import CAPACITY_S, ReferenceStore
-from echocanceller.jit.kernel import Floats, entry_point
+from echocanceller.jit.kernel import Floats, Integers, clear, entry_point
 
 CHECK_S = 0.25
 # -90 dBFS, below the noise of any working microphone.
@@ -24,6 +24,14 @@ _GATED_S = 20
 _WINDOW_S = 3
 # More clipped samples than this are heard as distortion, and are no single knock.
 _CLIPPED_FRACTION = 0.002
+# An overload below full scale is looked for in a histogram with this many bins, from 0 to the peak.
+_HISTOGRAM_BINS = 10
+# Its top bin must have this many times the samples of the next one, where a voice's has fewer.
+_PILE_UP_RATIO = 1.5
+# A ceiling under this (-30 dBFS) would be a fault of another kind.
+_LOWEST_CEILING = 0.03
+# Tones that start or stop pile up by chance, so it must show in this fraction of the checks.
+_OVERLOADED_FRACTION = 0.2
 # Mixing and resampling overshoot full scale a little, but never this far.
 _BEYOND_SCALE = 4.0
 # Integers taken for floats are mostly beyond it.
@@ -77,6 +85,32 @@ def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, floa
     return clipped / count, beyond_scale / count, not_a_number / count, power, steps / max(len(later), 1)
 
 
+@entry_point
+def _count_levels(samples: Floats, counts: Integers) -> float:
+    """A histogram for each polarity, from 0 to its own peak. Returns the lower peak."""
+    highest = lowest = np.float32(0)
+    for sample in samples:
+        highest, lowest = max(highest, sample), min(lowest, sample)
+    clear(counts)
+    for sample in samples:
+        level = sample / (highest if sample > 0 else lowest)
+        if 0 < level <= 1:
+            counts[int(sample < 0), min(int(level * _HISTOGRAM_BINS), _HISTOGRAM_BINS - 1)] += 1
+    return min(np.float64(highest), np.float64(-lowest))
+
+
+def _piles_up(samples: Floats) -> bool:
+    """Whether the samples grow rarer with their level, as sound's do, and then pile up under a ceiling.
+
+    A sine piles up at its peak too, but never grows rarer.
+    """
+    counts = np.empty((2, _HISTOGRAM_BINS), np.int64)
+    return _count_levels(samples, counts) > _LOWEST_CEILING and any(
+        top > max(_PILE_UP_RATIO * below, 2 * _CLIPPED_FRACTION * len(samples)) and 2 * lower < low
+        for low, lower, below, top in counts[:, [1, -3, -2, -1]].tolist()
+    )
+
+
 class _RecentFraction:
     """The mean of the last `_WINDOW_S` of checks."""
 
@@ -92,15 +126,18 @@ class _RecentFraction:
 class MicChecks:
     def __init__(self) -> None:
         self.has_sound = self.is_silent = self.clips = self.is_out_of_scale = False
-        self._clipped, self._beyond_scale = _RecentFraction(), _RecentFraction()
+        self._clipped, self._overloaded, self._beyond_scale = (_RecentFraction() for _ in range(3))
         self._has_worked = False
         self._silent_s = self._silent_under_playback_s = 0.0
-        _survey(np.zeros(0, np.float32), 1)  # Compile now, not amid the audio.
+        # Compile now, not amid the audio.
+        _survey(np.zeros(0, np.float32), 1)
+        _piles_up(np.zeros(0, np.float32))
 
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""
         seen = _Survey(*_survey(mic, 1))
-        self.clips = self._clipped.add(seen.clipped) > _CLIPPED_FRACTION
+        is_overloaded = self._overloaded.add(_piles_up(mic)) > _OVERLOADED_FRACTION
+        self.clips = self._clipped.add(seen.clipped) > _CLIPPED_FRACTION or is_overloaded
         self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_FRACTION
         self.has_sound = seen.power > _SOUND_POWER
         if seen.power > _SILENT_POWER:

@@ -20,6 +20,7 @@ class ProblemCause(StrEnum):
     REFERENCE_IS_MIC = "reference-is-mic"
     DEVICE_LOST = "device-lost"
     UNKNOWN = "unknown"
+    BAD_CAPTURE_TIME = "bad-capture-time"
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ MIC_SILENT = Problem(
 )
 MIC_CLIPS = Problem(
     ProblemCause.MIC_CLIPS,
-    "The microphone is clipping. Turn down the speakers or the microphone.",
+    "The microphone is clipping. Turn down the speakers, or the microphone's own gain.",
 )
 QUEUE_GROWS = Problem(
     ProblemCause.QUEUE_GROWS,
@@ -73,6 +74,16 @@ REFERENCE_IS_MIC = Problem(
     ProblemCause.REFERENCE_IS_MIC,
     "The reference seems to be a microphone, or a copy of this one, so the talker is being removed. It must "
     "be the signal that is sent to the loudspeakers.",
+)
+MIC_LEAKS_INTO_REFERENCE = Problem(
+    ProblemCause.REFERENCE_IS_MIC,
+    "The microphone leaks into the reference, so the talker is being removed. Switch off direct monitoring "
+    "and sidetone, or take the reference before the sound card.",
+)
+BAD_CAPTURE_TIME = Problem(
+    ProblemCause.BAD_CAPTURE_TIME,
+    "at_s does not keep pace with the microphone, and is being ignored. It must be the capture time of each "
+    "chunk's first sample, in seconds.",
 )
 UNKNOWN = Problem(
     ProblemCause.UNKNOWN,

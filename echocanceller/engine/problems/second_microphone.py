@@ -2,19 +2,24 @@
 
 The canceller would remove the talker, since both signals hold the voice. An echo comes after a sound card's
 latency, and the room fills the gaps between its syllables and harmonics. Between two microphones there is
-next to no delay, and the gaps are as full in one as in the other.
+next to no delay, and the gaps are as full in one as in the other. A hardware loopback has no latency either,
+but its echo has been coloured by the loudspeaker.
 """
+
+import math
 
 import numpy as np
 import soxr
 
+from echocanceller.engine.dsp.correlation import moving_mean
+from echocanceller.engine.dsp.decibels import powers_db
 from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.slips.engine_status import EngineStatus
 from echocanceller.engine.slips.excerpts import RATE
 from echocanceller.engine.slips.levels import relative_levels_db
 from echocanceller.engine.slips.reference_store import ReferenceStore
-from echocanceller.engine.slips.whitening import spectrogram
+from echocanceller.engine.slips.whitening import powers_of, spectrogram
 from echocanceller.jit.kernel import Floats
 
 # A metre of air.
@@ -24,6 +29,10 @@ _LONGEST_DELAY_S = 0.003
 _ECHO_FILL_DB = 0.3
 # Levels that spread less than this, as those of dense music do, have no gaps to fill.
 _LEAST_SPREAD_DB = 7.8
+# The spread over frequency of one signal's level against the other's. Like microphones stay under this.
+_LOUDSPEAKER_COLOUR_DB = 2.0
+# Levels are averaged over this many bins first (300 Hz), which evens out the room's own peaks.
+_COLOUR_BINS = 9
 # Another microphone would hear the talker too. So a second in which ours is this much louder than usual
 # against the reference (20 dB) rules it out.
 _UNHEARD_RATIO = 100.0
@@ -31,6 +40,39 @@ _SOUND_POWER = 1e-6
 # Each second votes +1 for a microphone or -1 for an echo. At this sum the problem is reported, and at its
 # negative the test ends.
 _DECIDING_VOTES = 2
+# No loudspeaker's echo is both this much louder than its reference (15 dB) and an exact copy of it.
+_LEAK_RATIO = 30.0
+# Two signals that correlate this well are copies.
+_COPY_CORRELATION = 0.9
+# Two inputs of one sound card are in step to within this.
+_LEAK_DELAY_S = 0.00025
+# A fainter leak (-80 dBFS) counts as silence, and does no harm.
+_HARMLESS_POWER = 1e-8
+# A leak is reported for this long after it was last heard.
+_LEAK_SHOWN_S = 10
+
+
+class LeakTest:
+    """Notices a faint copy of the microphone in the reference, as in an analogue loopback input."""
+
+    def __init__(self, sample_rate: int) -> None:
+        self._lags = math.ceil(_LEAK_DELAY_S * sample_rate)
+        self._rate, self._since_leak_s = sample_rate, math.inf
+
+    @property
+    def is_detected(self) -> bool:
+        return self._since_leak_s < _LEAK_SHOWN_S
+
+    def update(self, heard: Floats, played: Floats) -> None:
+        """Call with each stretch of the microphone, and of the reference's channels as columns."""
+        self._since_leak_s += len(heard) / self._rate
+        heard_energy = float(heard @ heard)
+        for channel in played.T:
+            energy = float(channel @ channel)
+            if _HARMLESS_POWER * len(heard) < energy < heard_energy / _LEAK_RATIO:
+                products = np.correlate(heard, channel[self._lags : -self._lags])
+                if np.abs(products).max() > _COPY_CORRELATION * math.sqrt(heard_energy * energy):
+                    self._since_leak_s = 0.0
 
 
 class SecondMicrophoneTest:
@@ -58,12 +100,12 @@ class SecondMicrophoneTest:
             return
         power_ratio = float(heard.var()) / (float(played.var()) + 1e-20)
         self._least_power_ratio = min(self._least_power_ratio, power_ratio)
-        heard_db, played_db = (
-            relative_levels_db(spectrogram(soxr.resample(second, len(second), RATE, "LQ")))
-            for second in (heard, played)
-        )
+        spectra = [spectrogram(soxr.resample(second, len(second), RATE, "LQ")) for second in (heard, played)]
+        heard_db, played_db = map(relative_levels_db, spectra)
+        mean_db = [powers_db(moving_mean(powers_of(one).mean(axis=0), _COLOUR_BINS)) for one in spectra]
         if power_ratio > _UNHEARD_RATIO * self._least_power_ratio:
             self._votes = -_DECIDING_VOTES
         elif played_db.std() > _LEAST_SPREAD_DB:
             is_echo = heard_db.mean() - played_db.mean() > _ECHO_FILL_DB
-            self._votes = min(self._votes + (-1 if is_echo else 1), 2 * _DECIDING_VOTES)
+            is_uncoloured = np.std(mean_db[0] - mean_db[1]) < _LOUDSPEAKER_COLOUR_DB
+            self._votes = min(self._votes + (-1 if is_echo else int(is_uncoloured)), 2 * _DECIDING_VOTES)

@@ -40,6 +40,8 @@ _NOTICED_AFTER_S = 0.2
 # A player may skip silence that was queued. The engine, still reading that silence, cannot tell that it has
 # lost the echo. So the search runs whenever it has read this much silence with sound waiting in the queue.
 _SILENT_READ_S = 0.5
+# Tones match at many lags and rates, so nothing is searched while they play, or in gaps this long.
+_TONE_GAP_S = 4
 # A move restores the echo's last delay, but leaves at least this much for drift to use up.
 _LEAST_DELAY_S = 0.04
 # The delay that a move leaves before any echo has been found.
@@ -94,8 +96,8 @@ class Aligner:
         self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
         self._rounds = 0
         self._next_round_s = 0.0
-        # The last time that no search was needed, and those of the last slip, late match and report.
-        self._rested_s = self._slip_seen_s = self._late_match_s = self._reported_s = 0.0
+        # The last time that no search was needed, and those of the last late match and report.
+        self._rested_s = self._late_match_s = self._reported_s = 0.0
         self._first_late_arrival_s = 0.0
         self._last_long_delay: int | None = None
         """The delay before the last move from beyond `delay.max_ms`."""
@@ -108,10 +110,11 @@ class Aligner:
         """Returns the echo's delay in samples, if it has just been found within the engine's reach."""
         store, delay = self._store, None
         sound_is_queued = store.sound_end > store.position
+        plays_tones = engine.only_tones and engine.far_silent_s < _TONE_GAP_S
         if engine.has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
             self._rest()
             self._note_in_step()
-        elif not sound_is_queued and engine.far_silent_s > HISTORY_S:
+        elif plays_tones or (not sound_is_queued and engine.far_silent_s > HISTORY_S):
             self._rest()
         elif candidate := self._continue_search(engine):
             self._queries.clear()
@@ -147,7 +150,7 @@ class Aligner:
     def _plan_round(self) -> list[Query]:
         """The queries to try in turn, until one matches."""
         declared_hz, searched_s = self._store.source_rate, self._time_s - self._rested_s
-        pause_s = _PAUSE_FRACTION * (self._time_s - max(self._rested_s, self._slip_seen_s))
+        pause_s = _PAUSE_FRACTION * searched_s
         self._next_round_s = self._time_s + min(max(pause_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         # Microphone from before a slip would match where the echo used to be.
         usable_s = min(searched_s + _NOTICED_AFTER_S, self._time_s)
@@ -173,7 +176,6 @@ class Aligner:
             self._report(WrongRate(query.rate_hz, store.source_rate))
             return None
         if not candidate.is_expected:
-            self._slip_seen_s = self._slip_seen_s if self._is_paired else self._time_s
             if (lateness := self._lateness(candidate)) > _TOLERATED_LATENESS_S * self._rate:
                 self._note_lateness(lateness, arrival_s=(candidate.clock + lateness) / self._rate)
                 return None

@@ -8,10 +8,10 @@ from echocanceller.engine.state import State
 
 # The drift tracker needs this much delay to work with.
 _SHORTEST_DELAY_S = 0.002
-# How far ahead of a fixed delay the filter's first taps reach.
-_BEFORE_FIXED_S = 0.012
+# How far ahead of its delay the filter's first taps reach.
+_BEFORE_DELAY_S = 0.012
 # How far behind it the filter's strongest taps do.
-_AFTER_FIXED_S = 0.03
+_AFTER_DELAY_S = 0.03
 # A lost filter can fit a wrong delay for a moment, so it has the echo again only after this long.
 _STEADY_S = 0.3
 
@@ -22,6 +22,7 @@ class EngineStatus(NamedTuple):
     health: Health
     has_echo: bool
     """Whether it cancels, or sees a correlation peak within `delays`, with no leak and no recent loss."""
+    only_tones: bool
     far_silent_s: float
     delay: float | None
     """Of the echo, or where it last was. None until one has been found."""
@@ -37,9 +38,11 @@ class EngineStatus(NamedTuple):
 def read_status(state: State) -> EngineStatus:
     placement, rate, longest_s = state.placement, state.framing.sample_rate, state.health.longest_delay_s
     longest, fixed, placed = round(longest_s * rate), round(placement.fixed_delay), placement.now[0]
-    delays = range(round(_SHORTEST_DELAY_S * rate), longest)
+    delay = float(state.far.now["delay"][0] + placed["lead"])
+    # The engine follows a jump beyond `delay.max_ms` too.
+    delays = range(round(_SHORTEST_DELAY_S * rate), max(longest, round(delay + _AFTER_DELAY_S * rate)))
     if not placement.searches:
-        delays = range(fixed - round(_BEFORE_FIXED_S * rate), fixed + round(_AFTER_FIXED_S * rate))
+        delays = range(fixed - round(_BEFORE_DELAY_S * rate), fixed + round(_AFTER_DELAY_S * rate))
     seen, health = state.evidence.now[0], state.health.now[0]
     health_state = state.health_state
     holds_echo = health_state == Health.CANCELLING or (
@@ -50,8 +53,9 @@ def read_status(state: State) -> EngineStatus:
     return EngineStatus(
         health_state,
         bool(holds_echo and health["since_lost_s"] >= _STEADY_S),
+        bool(seen["only_tones"]),
         float(health["far_silent_s"]),
-        float(state.far.now["delay"][0] + placed["lead"]) if placed["placed"] else None,
+        delay if placed["placed"] else None,
         None if placement.searches else fixed,
         delays,
         1000 * longest_s,

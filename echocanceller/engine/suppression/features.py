@@ -22,6 +22,7 @@ from echocanceller.jit.kernel import (
     Floats,
     Scalars,
     Spectrum,
+    clear,
     kernel,
     scalars,
     smooth,
@@ -226,6 +227,11 @@ def _describe_bands(features: Features, echoing_power: Floats, far_peak: float, 
         store(out, (_TONALITY, first), clip(tonality * 4 - 2, LIMIT))
         store(out, (_LAST_ERROR, first), clip(_units(last_error / error) * 2, LIMIT))
         store(features.last_error, first, load(powers, (_ERROR, first)))
+
+
+@kernel
+def forget_usual_ratios(features: Features) -> None:
+    clear(features.usual)
 
 
 @kernel

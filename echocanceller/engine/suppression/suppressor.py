@@ -21,7 +21,7 @@ from echocanceller.engine.linear.subband import Subband
 from echocanceller.engine.suppression import comfort_noise, features, network, wiener
 from echocanceller.engine.suppression.comfort_noise import ComfortNoise
 from echocanceller.engine.suppression.features import Features
-from echocanceller.engine.suppression.network import TURN, Network
+from echocanceller.engine.suppression.network import SOUND, TURN, Network
 from echocanceller.engine.suppression.residual import Residual
 from echocanceller.engine.suppression.wiener import Wiener
 from echocanceller.jit.kernel import (
@@ -35,7 +35,7 @@ from echocanceller.jit.kernel import (
     spectra,
     zeros,
 )
-from echocanceller.jit.lanes import LANES, load, minimum, power, splat, sqrt, store
+from echocanceller.jit.lanes import LANES, load, minimum, power, splat, sqrt, store, total
 
 _RELEASE_PER_FRAME = HOP_S / 0.7  # When it is no longer needed, the suppressor fades out over 0.7 s.
 # Where the network is unsure, its gains lie midway, which leaves more echo than a listener likes. So they are
@@ -43,6 +43,10 @@ _RELEASE_PER_FRAME = HOP_S / 0.7  # When it is no longer needed, the suppressor 
 _EXPONENT = 1.7
 # The mean probability of the user's turn is longer than the burst of echo that starts a jump.
 _TURN_SMOOTHING = HOP_S / 0.05
+_LOUD_OVER_FLOOR = 10.0  # An error this far above the noise floor holds a sound.
+_NO_SOUND_THRESHOLD = 0.25  # Under this probability, that sound is not the user's.
+_SURE_SOUND_THRESHOLD = 0.9  # Above this one it is, even before the echo has been learned.
+_HINT_OF_ECHO_SCORE = 15.0  # Unrelated speech mostly gives the delay search a lower score.
 
 
 class Suppressor(NamedTuple):
@@ -119,6 +123,25 @@ def probability(suppressor: Suppressor, which: int) -> float:
 
 
 @kernel
+def hears_only_echo(suppressor: Suppressor, residual: Residual) -> bool:
+    """Whether the error is well above the noise, and the network takes none of it for the user's sound."""
+    error, floor = splat(0), splat(0)
+    for first in range(0, CORE_BINS, LANES):
+        error += load(residual.error_power, first)
+        floor += load(residual.floor_power, first)
+    is_loud = total(error) > _LOUD_OVER_FLOOR * total(floor)
+    return suppressor.learned and is_loud and probability(suppressor, SOUND) < _NO_SOUND_THRESHOLD
+
+
+@kernel
+def _caution(suppressor: Suppressor, evidence: Evidence, health: Monitor) -> float:
+    """A gain on top of the network's. While it has no echo estimate to go by, its doubt counts as echo."""
+    if health.now[0].learned or evidence.search.now[0].score < _HINT_OF_ECHO_SCORE:
+        return 1.0
+    return min(probability(suppressor, SOUND) / _SURE_SOUND_THRESHOLD, 1.0) ** 2
+
+
+@kernel
 def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
     """Move the error towards the main filter's, since the fast shadow filter takes a little of a voice."""
     for first in range(0, BANDS, LANES):
@@ -132,13 +155,13 @@ def _reblend(suppressor: Suppressor, linear: FilterOutput) -> None:
 
 
 @kernel
-def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual) -> None:
+def _learned_gains(suppressor: Suppressor, linear: FilterOutput, residual: Residual, scale: float) -> None:
     gains, band_gains = suppressor.gains, suppressor.band_gains
     exponent, floor = _EXPONENT * suppressor.strength, suppressor.voice_floor * probability(suppressor, TURN)
     # G = g + floor (1 − g), where g is the network's gain to the power `exponent`
     for first in range(0, BANDS, LANES):
         gain = network.gain(suppressor.network, first, exponent)
-        store(band_gains, first, (gain + floor * (1 - gain)) * (not suppressor.now[0].is_muted))
+        store(band_gains, first, (gain + floor * (1 - gain)) * (scale * (not suppressor.now[0].is_muted)))
     bands.spread(band_gains, gains)
     # The network's gains are for the subband filter's error. What another filter leaves on top is echo too.
     for first in range(0, CORE_BINS, LANES):
@@ -184,7 +207,8 @@ def suppress(
     )
     copy(error, suppressor.error)
     if suppressor.learned:
-        _learned_gains(suppressor, linear, residual)
+        scale = _caution(suppressor, evidence, health) if may_echo else 1.0
+        _learned_gains(suppressor, linear, residual, scale)
         # While the echo is lost, the main filter only adds a wrong estimate to the voice.
         if suppressor.reblends and found and not (misfit_is_suspected(health) or health.now[0].lost):
             _reblend(suppressor, linear)
