@@ -119,7 +119,7 @@ def test_devices_picked_in_the_menu_are_taken_and_the_call_stays_in_the_path(ser
     ]:
         server.pactl("set-default-sink", speaker)
         server.pactl("set-default-source", mic)
-        time.sleep(0.5)
+        time.sleep(0.3)
         wait_for(call_is_in_the_path, "the call to be back")
         laptop.wait_for_use(speaker=speaker, microphone=mic)
     wait_to_hear(ear(MICROPHONE))
