@@ -41,7 +41,7 @@ def affine_projection(x, desired, path, weights, step, order, delta):
     """The paper's equation 17, on signals that run newest first. Returns |w − path|² before each sample."""
     taps = len(path)
     gram, system = np.zeros((order, order)), np.zeros((order, order + 1))
-    distances = np.zeros(len(x) - taps - order)
+    distances, gains = np.zeros(len(x) - taps - order), np.zeros(order)
     for n in range(-order, len(distances)):
         at = len(distances) - 1 - n
         for i in range(min(order - 1, n + order), -1, -1):
@@ -57,16 +57,18 @@ def affine_projection(x, desired, path, weights, step, order, delta):
             for j in range(order):
                 system[i, j] = gram[i, j] + delta * (i == j)
             system[i, order] = desired[at + i] - _dot(weights, x[at + i :])
-        # Gauss-Jordan by hand, since numba takes many seconds to compile LAPACK's solver.
+        # Gaussian elimination by hand, since numba takes many seconds to compile LAPACK's solver. The matrix
+        # is symmetric, so only its upper half is kept.
         for i in range(order):
-            for row in range(order):
-                share = system[row, i] / system[i, i] * (row != i)
-                for j in range(i, order + 1):
-                    system[row, j] -= share * system[i, j]
-        for i in range(order):
-            share, vector = step * system[i, order] / system[i, i], x[at + i :]
+            for row in range(i + 1, order):
+                factor, pivots, reduced = system[i, row] / system[i, i], system[i, row:], system[row, row:]
+                for j in range(len(reduced)):
+                    reduced[j] -= factor * pivots[j]
+        for i in range(order - 1, -1, -1):
+            gains[i] = (system[i, order] - _dot(gains[i + 1 :], system[i, i + 1 :])) / system[i, i]
+            gain, vector = step * gains[i], x[at + i :]
             for tap in range(taps):
-                weights[tap] += share * vector[tap]
+                weights[tap] += gain * vector[tap]
     return distances
 
 

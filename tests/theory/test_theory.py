@@ -14,19 +14,20 @@ def test_the_steady_error_is_within_3_db_of_affine_projection(name, order):
 
 @pytest.mark.parametrize(("name", "order"), [("white", 1), ("2nd order", 2), ("4th order", 4), ("white", 32)])
 def test_the_learning_curve_is_within_3_db_of_affine_projection(name, order):
-    _, simulated, model = tanaka.learning_curves(name, order, trials=8)
+    # The curves end at −30 dB, which order 32 reaches within 4000 samples.
+    _, simulated, model = tanaka.learning_curves(name, order, 8, longest=20_000 if order < 32 else 5000)
     assert simulated[-1] < -5
     assert model == pytest.approx(simulated, abs=3)
 
 
 @pytest.mark.parametrize("name", tanaka.VOICES)
-@pytest.mark.parametrize(("order", "worst_db"), [(3, 1.5), (32, 4.5)])
-def test_the_learning_curve_over_several_passages_of_speech(name, order, worst_db):
+@pytest.mark.parametrize(("order", "worst_db", "longest"), [(3, 1.5, 10_000), (32, 4.5, 5000)])
+def test_the_learning_curve_over_several_passages_of_speech(name, order, worst_db, longest):
     """The passages miss by 0.3 to 1.1 dB at order 3. At order 32 it is 2.4 to 3.7, past the aim of 3 dB."""
     misses_db = []
     for passage_s in tanaka.PASSAGES_S:
         _, simulated, model = tanaka.learning_curves(
-            name, order, trials=8, passage_s=passage_s, longest=10_000
+            name, order, trials=8, passage_s=passage_s, longest=longest
         )
         assert simulated[-1] < -3
         misses_db.append(np.abs(model - simulated).max())
