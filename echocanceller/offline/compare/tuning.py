@@ -1,7 +1,7 @@
 """Searches a filter's settings on some of the sound, and checks what it finds on the rest.
 
-The search is a coordinate descent: it steps one setting at a time up or down a ladder of values, for as long
-as the score rises. Among many tries some win by chance, so only the check decides.
+The search is a coordinate descent: it steps one setting at a time up or down a ladder of values, until the
+score falls. Among many tries some win by chance, so only the check decides.
 """
 
 import math
@@ -202,12 +202,13 @@ class _CoordinateSearch:
             for value in direction:
                 # A tail that fits the room goes on doing so from its new length.
                 changes = {"filter.auto_tail": before.config.filter.auto_tail, key: value}
-                if not self._improves(changed(before.config, changes)):
+                if not self._step_to(changed(before.config, changes)):
                     break
             if self.best is not before:
                 return
 
-    def _improves(self, config: Config) -> bool:
+    def _step_to(self, config: Config) -> bool:
+        """Keeps `config` if it is the best so far. Returns whether to go on, as one does across a plateau."""
         if config in self._tried or cautions(config):
             return False
         reserve = max(_CHECK_FRACTION, self._check_tries * self.try_fraction)
@@ -217,10 +218,10 @@ class _CoordinateSearch:
         entry = self._try(config)
         pairs = [on_equal_terms(trials) for trials in zip(entry.trials, self.best.trials, strict=True)]
         gain = lead([new.score for new, _ in pairs], [old.score for _, old in pairs])
-        if gain.points <= _STEP_MARGIN_FRACTION * gain.margin or not _keeps_voice(entry, self._start):
-            return False
-        self.best = entry
-        return True
+        least_gain = _STEP_MARGIN_FRACTION * gain.margin
+        if gain.points > least_gain and _keeps_voice(entry, self._start):
+            self.best = entry
+        return gain.points > -least_gain
 
     def _try(self, config: Config) -> RankedConfig:
         used, comparison = self._limit.used, Comparison()

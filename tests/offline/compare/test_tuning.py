@@ -69,6 +69,11 @@ def test_only_settings_that_the_filter_uses_and_that_are_not_fixed_are_tried(tun
     assert not any(why_ignored(key, NLMS) for key in tried)
 
 
+def test_the_search_crosses_a_plateau(tune):
+    result, _ = tune(lambda config, _: (40 if config.filter.tail_ms > 300 else 20, 15))
+    assert differences(NLMS, result.best) == {"filter.tail_ms": 384}
+
+
 def test_a_fixed_tail_is_not_set_free(tune):
     start = load_config(None, {"filter.tail_ms": 100})
     _, runs = tune(peak_at_256_ms_and_a_small_step, start=start, fixed=["filter.tail_ms"])
