@@ -90,13 +90,14 @@ def take_snapshot(state: State) -> Stats:
 
 
 class Spectra(NamedTuple):
+    """One frame. The powers of a spectrum's bins add up to its mean square."""
+
     bin_hz: float
-    powers: np.ndarray
-    """A row for the microphone and one for the output. The bins of each add up to its mean square."""
+    mic: np.ndarray
+    out: np.ndarray
 
 
 def take_spectra(state: State) -> Spectra:
-    """Of the last frame, which the state holds anyway."""
-    window = state.framing.window
-    both = np.array((state.mic[: window // 2], state.out[: window // 2]))
-    return Spectra(state.framing.sample_rate / window, np.square(np.abs(both)))
+    """Copies of the last frame's, which the state holds anyway, up to the Nyquist frequency."""
+    sample_rate, window = state.framing.sample_rate, state.framing.window
+    return Spectra(sample_rate / window, state.mic[: window // 2].copy(), state.out[: window // 2].copy())

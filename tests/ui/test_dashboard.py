@@ -42,15 +42,23 @@ STATS = Stats(
 )
 
 
+def terminal():
+    return Console(file=io.StringIO(), force_terminal=True, legacy_windows=False, _environ={"TERM": "xterm"})
+
+
 def run(seconds, stats_at=lambda time_s: STATS, subtitle="", config=None, changes=None, **extras):
-    """Off a terminal: what was printed, and the last view. `changes` has settings by their time."""
+    """What is printed off a terminal, and the last view on one. `changes` has settings by their time."""
     log, canceller = io.StringIO(), EchoCanceller(RATE, config)
-    with Dashboard(canceller, "live", subtitle, console=Console(file=log, force_terminal=False)) as dashboard:
+    with (
+        Dashboard(canceller, "live", subtitle, console=Console(file=log, force_terminal=False)) as printing,
+        Dashboard(canceller, "live", subtitle, console=terminal()) as drawing,
+    ):
         for time_s in np.arange(10 * seconds + 1) / 10:
             if time_s in (changes or {}):
                 canceller.reconfigure(load_config(canceller.config, changes[time_s]))
-            dashboard.update(replace(stats_at(time_s), time_s=time_s), **extras)
-    return log.getvalue(), dashboard.view
+            for dashboard in (printing, drawing):
+                dashboard.update(replace(stats_at(time_s), time_s=time_s), **extras)
+    return log.getvalue(), drawing.view
 
 
 def lines(view, width, height):
@@ -176,14 +184,14 @@ def test_the_spectra_show_an_echo_before_and_not_after_and_a_near_tone_in_both(r
     canceller = EchoCanceller(rate, load_config(None, {"suppressor.enabled": False}))
     far, time_s = noise(3 * rate, -25), np.arange(3 * rate) / rate
     mic = 0.5 * np.roll(far, rate // 50) + 0.02 * np.sin(2 * np.pi * 1000 * time_s) * (time_s > 2)
-    with Dashboard(canceller, "live", console=Console(file=io.StringIO())) as dashboard:
+    with Dashboard(canceller, "live", console=terminal()) as dashboard:
         for pair in zip(np.split(mic, 30), np.split(far, 30), strict=True):
             canceller.process(*pair)
             dashboard.update(canceller.stats)
     spectra = dashboard.view.trend.spectra
-    before, after = spectra.powers
+    before, after = np.mean(np.abs([(frame.mic, frame.out) for frame in spectra]) ** 2, axis=0)
     assert 10 * np.log10(before.sum() / np.mean(mic[-rate:] ** 2)) == pytest.approx(0, abs=1)
-    assert after.argmax() * spectra.bin_hz == pytest.approx(1000, abs=spectra.bin_hz)
+    assert after.argmax() * spectra[0].bin_hz == pytest.approx(1000, abs=spectra[0].bin_hz)
     assert np.median(before / after) > 100
     screen = lines(dashboard.view, 140, 45)
     levels_dbfs, _ = graph_under("■ before", screen)

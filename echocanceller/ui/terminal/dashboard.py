@@ -12,7 +12,7 @@ from echocanceller.engine.canceller import EchoCanceller, last_spectra
 from echocanceller.engine.problems.problem import ProblemCause
 from echocanceller.engine.stats import Stats
 from echocanceller.ui.terminal.console import open_console
-from echocanceller.ui.terminal.history import History
+from echocanceller.ui.terminal.history import History, Trend
 from echocanceller.ui.terminal.rows import AlternateScreen
 from echocanceller.ui.terminal.screen import draw
 from echocanceller.ui.terminal.view import View, plain_line
@@ -93,12 +93,16 @@ class Dashboard:
         cancel.
         """
         config, remark = self._canceller.config, self._why_no_echo(stats)
+        # Off a terminal there are no graphs to gather for.
+        trend = (
+            self._history.add(stats, config, last_spectra(self._canceller)) if self._screen else Trend(stats)
+        )
         self.view = view = View(
             title=self.title,
             subtitle=self.subtitle,
             config=config,
             stats=stats,
-            trend=self._history.add(stats, config, last_spectra(self._canceller)),
+            trend=trend,
             load=load,
             latency_ms=latency_ms,
             dropouts=dropouts,

@@ -4,8 +4,6 @@ from collections import deque
 from dataclasses import dataclass, field
 from statistics import fmean
 
-import numpy as np
-
 from echocanceller.config.schema import Values, values_of
 from echocanceller.config.settings import Config
 from echocanceller.engine.snapshot import Spectra
@@ -40,10 +38,10 @@ class Trend:
     """All that the graphs show. There is a new one for each column, and each is laid out once."""
 
     stats: Stats
-    columns: tuple[Column, ...]
+    columns: tuple[Column, ...] = ()
     """Oldest first."""
-    spectra: Spectra | None
-    """The mean over the newest column."""
+    spectra: tuple[Spectra, ...] = ()
+    """One for each reading of the newest column."""
 
 
 class History:
@@ -61,7 +59,7 @@ class History:
     def add(self, stats: Stats, config: Config, spectra: Spectra) -> Trend:
         number = int(stats.time_s / COLUMN_S)
         if self._trend is None:
-            self._trend, self._number = Trend(stats, (), None), number
+            self._trend, self._number = Trend(stats), number
         elif number != self._number:
             self._trend, self._number = self._finish_column(stats, number - self._number - 1), number
         if not self._readings or stats.time_s != self._readings[-1][0].time_s:
@@ -87,5 +85,4 @@ class History:
         )
         self._columns.extend([Column()] * min(skipped_columns, _MOST_COLUMNS))
         self._readings, self._changes = [], {}
-        mean = Spectra(spectra[0].bin_hz, np.mean([each.powers for each in spectra], axis=0))
-        return Trend(newest, tuple(self._columns), mean)
+        return Trend(newest, tuple(self._columns), spectra)

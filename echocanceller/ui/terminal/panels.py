@@ -1,6 +1,7 @@
 """The dashboard's panels. Each function gives the rows of one, at the width and height asked for."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -157,17 +158,18 @@ def echo_path(stats: Stats, width: int, height: int) -> list[Row]:
     return panel("Echo path", [legend, *graph, axis(columns, ends)], width, height)
 
 
-def spectrum(spectra: Spectra | None, width: int, height: int) -> list[Row]:
-    """On a logarithmic axis of frequency. A column is the mean power of its bins."""
-    if spectra is None:
+def spectrum(frames: Sequence[Spectra], width: int, height: int) -> list[Row]:
+    """On a logarithmic axis of frequency. A column is the mean power of its bins in all the frames."""
+    if not frames:
         return panel("Spectrum (dBFS)", [], width, height)
-    columns, bins = graph_columns(width - FRAME_WIDTH), spectra.powers.shape[1]
-    highest_hz = spectra.bin_hz * bins
+    columns, bin_hz, bins = graph_columns(width - FRAME_WIDTH), frames[0].bin_hz, len(frames[0].mic)
+    powers = np.square(np.abs([(frame.mic, frame.out) for frame in frames])).sum(axis=0) / len(frames)
+    highest_hz = bin_hz * bins
     ratio = highest_hz / _LOWEST_HZ
-    first_bins = np.rint(_LOWEST_HZ * ratio ** (np.arange(columns) / columns) / spectra.bin_hz).astype(int)
+    first_bins = np.rint(_LOWEST_HZ * ratio ** (np.arange(columns) / columns) / bin_hz).astype(int)
     # Where two columns start at the same bin, `reduceat` gives the first of them that one bin.
     counts = np.maximum(np.diff(first_bins, append=bins), 1)
-    mic_dbfs, out_dbfs = powers_db(np.add.reduceat(spectra.powers, first_bins, axis=1) / counts).tolist()
+    mic_dbfs, out_dbfs = powers_db(np.add.reduceat(powers, first_bins, axis=1) / counts).tolist()
     bars = Bars(mic_dbfs, MIC_COLOUR), Bars(out_dbfs, OUT_COLOUR)
     graph = bar_graph(*bars, _SPECTRUM_SCALE_DBFS, height - _AROUND_BARS)
     labels = axis_ends(columns, f"{_LOWEST_HZ} Hz", f"{highest_hz / 1000:.0f} kHz")

@@ -11,7 +11,6 @@ from functools import cache, partial
 
 from rich.cells import cell_len, set_cell_size
 from rich.console import Console
-from rich.segment import Segment, Segments
 
 Span = tuple[str, str]
 """Text and its rich style."""
@@ -73,7 +72,7 @@ class AlternateScreen:
                 output += [self._template(style) % text for text, style in row]
         self._shown = rows
         if output:
-            self._console.print(Segments([Segment("".join(output))]), crop=False)
+            print("".join(output), end="", file=self._console.file, flush=True)
 
 
 def _template(console: Console, style: str) -> str:
