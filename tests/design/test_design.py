@@ -87,6 +87,7 @@ def test_chapter_5_starts_where_the_paper_does():
 
 
 @pytest.mark.parametrize("reduced", [False, True])
+@pytest.mark.slow
 def test_chapter_5_examples(reduced):
     assert doi.adaptive(reduced) == pytest.approx(doi.EXAMPLES_5[reduced], abs=0.03)
 

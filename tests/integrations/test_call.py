@@ -44,6 +44,7 @@ async def converse(seed, seconds=2.5, channels=1):
     return mic, np.frombuffer(b"".join(heard), "<i2") / 32767
 
 
+@pytest.mark.slow
 def test_fifty_calls_on_one_loop_are_independent():
     async def fifty():
         return await asyncio.gather(*map(converse, range(50)))

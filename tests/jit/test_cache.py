@@ -91,6 +91,7 @@ def test_an_edit_to_a_file_that_no_kernel_imports_compiles_nothing(package, tmp_
 
 
 @needs_home
+@pytest.mark.slow
 def test_a_cache_from_the_build_serves_a_moved_installation_but_no_other_processor(package, tmp_path):
     assert run(package, SHARE, tmp_path / "builder").stderr.count("Compiling") == 1
     shutil.rmtree(tmp_path / "builder")
@@ -99,6 +100,7 @@ def test_a_cache_from_the_build_serves_a_moved_installation_but_no_other_process
     assert "another processor" in run(moved, RUN_A_KERNEL, NOWHERE, NUMBA_CPU_NAME="generic").stderr
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again(package, tmp_path):
     """A power cut can leave a file short, or at its full length with a hole."""
     run(package, RUN_A_KERNEL, NOWHERE, NUMBA_CACHE_DIR=tmp_path / "cache")
@@ -120,6 +122,7 @@ def test_without_a_writable_folder_it_runs_and_says_that_every_start_will_compil
 
 
 @needs_home
+@pytest.mark.slow
 def test_after_warm_up_another_user_compiles_nothing(package, tmp_path):
     # The builder has this run's engine, which spares the test half a minute. It compiles all else itself.
     own = Path(run(package, ASK, tmp_path / "builder").stdout.strip())

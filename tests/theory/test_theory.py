@@ -22,6 +22,7 @@ def test_the_learning_curve_is_within_3_db_of_affine_projection(name, order):
 
 @pytest.mark.parametrize("name", tanaka.VOICES)
 @pytest.mark.parametrize(("order", "worst_db", "longest"), [(3, 1.5, 10_000), (32, 4.5, 5000)])
+@pytest.mark.slow
 def test_the_learning_curve_over_several_passages_of_speech(name, order, worst_db, longest):
     """The passages miss by 0.3 to 1.1 dB at order 3. At order 32 it is 2.4 to 3.7, past the aim of 3 dB."""
     misses_db = []
