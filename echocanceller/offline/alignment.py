@@ -11,6 +11,7 @@ from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.dsp.decibels import ratio_db
 from echocanceller.errors import InputError, RunError
 from echocanceller.offline import remarks
+from echocanceller.offline.full_mix import echo_delay_in_reference_s
 from echocanceller.offline.own_voice import ReferenceWithoutOwnVoice
 from echocanceller.offline.pairs import Pair
 from echocanceller.offline.search.direction import SHORTEST_CALL_S
@@ -253,9 +254,14 @@ def _search(mic: Reading, reference: Reading) -> Timing:
         reference = replace(reference, mix=reference.mix @ SEARCH_MIX)
     try:
         with _whitened(mic) as heard:
-            return find_timing(
+            timing = find_timing(
                 heard, lambda speed: _whitened(replace(reference, rate_hz=reference.rate_hz * speed))
             )
+        if not (timing.cues and timing.cues.is_exact_copy):
+            return timing
+        if (delay_s := echo_delay_in_reference_s(mic, reference, timing.cues.lag_s)) is None:
+            return timing
+        return Timing(sent_back_s=timing.cues.lag_s - delay_s, mic_is_mix=True)
     except OSError as error:
         raise RunError(
             f"the search for the echo needs 60 MB of temporary files for each hour of sound: "
@@ -269,13 +275,21 @@ def _whitened(reading: Reading) -> Whitened:
         return Whitened(stream.pieces(BLOCK), in_memory)
 
 
+def _may_be_mix(timing: Timing, max_delay_s: float) -> bool:
+    """At the delay of an echo, a copy may also be a very dry loudspeaker, and needs no warning."""
+    if not ((cues := timing.cues) and cues.is_exact_copy):
+        return False
+    is_echo_delay = 0 < cues.lag_s < max_delay_s
+    return abs(cues.lag_s) < LAG_PRECISION_S or (cues.is_one_part_of_a_mix and not is_echo_delay)
+
+
 def _shift_into_reach(aligned: AlignedPair, max_delay_s: float) -> None:
     """Sets the offset, so that the echo lies within the canceller's range and a voice sent back does not."""
     timing, echo = aligned.timing, aligned.timing.echo
     has_options = not isinstance(aligned.pair.mic, ArrayTrack)
     copy_in_reach = timing.sent_back_s is not None and timing.sent_back_s > -SENT_BACK_MARGIN_S
     copy_in_reach &= not aligned.is_second_microphone
-    if timing.may_be_mix and aligned.pair.mic != aligned.pair.reference:
+    if _may_be_mix(timing, max_delay_s) and aligned.pair.mic != aligned.pair.reference:
         aligned.warnings.append(remarks.EXACT_COPY)
     if timing.mic_is_mix:
         aligned.warnings.append(remarks.MIX_AS_MICROPHONE)

@@ -79,7 +79,8 @@ class Findings:
         if (problem := stats.problem) and not self._is_explained(problem.cause):
             pair = self._aligned.pair
             # A hardware loopback is as close to its echo as a second microphone is to the first.
-            may_be_one_microphone = pair.is_guess and not self._aligned.timing.is_unlike_a_second_microphone
+            cues = self._aligned.timing.cues
+            may_be_one_microphone = pair.is_guess and not (cues and cues.is_unlike_a_second_microphone)
             if problem.cause is ProblemCause.REFERENCE_IS_MIC and may_be_one_microphone:
                 raise one_microphone_error(pair.mic, pair.reference)
             earlier = self._seen.get(problem.cause)

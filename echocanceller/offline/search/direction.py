@@ -63,6 +63,19 @@ class DirectionCues(NamedTuple):
     """The same the other way round. If the microphone is the source, all of it reaches the reference."""
     gain_db: float
     """The microphone's level over the reference's, where they match."""
+    score: float
+    """The median over the windows."""
+    lag_s: float
+    """Where they match."""
+
+    @property
+    def is_dry(self) -> bool:
+        return self.reverberation < _LEAST_REVERBERATION and self.score >= CLEAR_SCORE
+
+    @property
+    def is_exact_copy(self) -> bool:
+        """Whether the sound went from one recording to the other by wire, through no loudspeaker or room."""
+        return self.is_dry and self.ringing_db < RINGING_DB
 
     @property
     def is_reversed(self) -> bool:
@@ -76,9 +89,18 @@ class DirectionCues(NamedTuple):
         return self.ringing_db > 2 * RINGING_DB or self.unheard_fraction > _SURE_UNHEARD_FRACTION
 
     @property
+    def is_from_a_loudspeaker(self) -> bool:
+        """Either sign will do. If the peak lies late in a diffuse path, the ringing comes before it."""
+        return self.ringing_db > RINGING_DB or self.unheard_fraction < _UNHEARD_FRACTION
+
+    @property
+    def mic_has_other_sound(self) -> bool:
+        return self.unsent_fraction > _UNHEARD_FRACTION
+
+    @property
     def is_one_part_of_a_mix(self) -> bool:
         """Whether the microphone holds the reference unfiltered, and other sound too."""
-        return abs(self.ringing_db) < RINGING_DB and self.unsent_fraction > _UNHEARD_FRACTION
+        return abs(self.ringing_db) < RINGING_DB and self.mic_has_other_sound
 
     @property
     def is_surely_reversed(self) -> bool:
@@ -123,17 +145,10 @@ def find_sent_back(
     return found
 
 
-def cues_of(mic: Whitened, reference: Whitened, run: Run) -> DirectionCues:
+def cues_of(mic: Whitened, reference: Whitened, chain: list[Run]) -> DirectionCues:
+    """Those of the chain's best supported run."""
+    run = max(chain, key=lambda run: run.support)
     return _measure_cues(mic, reference, run, (run.anchors[0].start, run.last.start))
-
-
-def is_exact_copy(run: Run, cues: DirectionCues) -> bool:
-    """Whether the sound went from one recording to the other by wire, through no loudspeaker or room."""
-    return _is_dry(run, cues) and cues.ringing_db < RINGING_DB
-
-
-def _is_dry(run: Run, cues: DirectionCues) -> bool:
-    return cues.reverberation < _LEAST_REVERBERATION and run.usual_score >= CLEAR_SCORE
 
 
 def _may_be_swapped(lag: float, cues: DirectionCues) -> bool:
@@ -143,10 +158,9 @@ def _may_be_swapped(lag: float, cues: DirectionCues) -> bool:
 
 
 def _is_sent_back(run: Run, cues: DirectionCues) -> bool:
-    is_dry = _is_dry(run, cues)
-    is_bare_copy = is_exact_copy(run, cues) and cues.gain_db > _LOUDEST_DRY_ECHO_DB
+    is_bare_copy = cues.is_exact_copy and cues.gain_db > _LOUDEST_DRY_ECHO_DB
     if -LONGEST_ROUND_TRIP < run.lag < -SAME_LAG / 4:
-        return cues.is_reversed or is_bare_copy or (is_dry and cues.unheard_fraction > _UNHEARD_FRACTION)
+        return cues.is_reversed or is_bare_copy or (cues.is_dry and cues.unheard_fraction > _UNHEARD_FRACTION)
     # A lag that is no round trip also needs recorders that started apart, and so takes more evidence.
     return cues.is_surely_reversed or (is_bare_copy and cues.unheard_fraction > _SURE_UNHEARD_FRACTION)
 
@@ -198,6 +212,8 @@ def _measure_cues(mic: Whitened, reference: Whitened, run: Run, span: tuple[int,
         unheard_fraction=_missing_fraction(gain * played, heard),
         unsent_fraction=_missing_fraction(heard, gain * played),
         gain_db=float(10 * np.log10(gain)),
+        score=run.usual_score,
+        lag_s=run.lag / RATE,
     )
 
 

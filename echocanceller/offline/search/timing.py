@@ -9,11 +9,10 @@ import numpy as np
 from echocanceller.offline.search.chaining import LEAST_SUPPORT, best_chain
 from echocanceller.offline.search.crosstalk import BleedOnly, Crosstalk, find_crosstalk, is_bleed
 from echocanceller.offline.search.direction import (
-    LONGEST_ROUND_TRIP,
+    DirectionCues,
     SentBack,
     cues_of,
     find_sent_back,
-    is_exact_copy,
 )
 from echocanceller.offline.search.lags import LagRange
 from echocanceller.offline.search.matched_filter import MatchedMicrophone
@@ -85,12 +84,10 @@ class Timing:
     sent_back_s: float | None = None
     """A lag at which the reference holds the microphone's own sound."""
     may_be_swapped: bool = False
-    may_be_mix: bool = False
-    """Whether the echo is the reference itself, as in a mix, and not what a loudspeaker made of it."""
+    cues: DirectionCues | None = None
+    """What kind of echo it is."""
     mic_is_mix: bool = False
     """Whether the reference is a microphone, and the microphone a mix that holds it."""
-    is_unlike_a_second_microphone: bool = False
-    """Whether the echo shows that the reference is a loudspeaker's feed, however short its delay."""
     support: float = 0.0
     """How sure the echo is: its matches' scores above chance, summed."""
     crosstalk: Crosstalk | None = None
@@ -106,14 +103,14 @@ def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Tim
     with reference_at(1.0) as reference:
         if reference.is_silent:
             return Timing()
-        timing = _at_one_speed(mic, reference)
+        timing = find_timing_within(mic, reference)
         # At a wrong speed a held note or a drum may still match now and then.
         is_clear = timing.sent_back_s is not None or timing.support > min(len(mic) / STEP, 120)
         speeds = [] if is_clear else likely_speeds(mic, reference)
     # Another speed must explain clearly more of the recording.
     for speed in speeds:
         with reference_at(speed) as reference:
-            if (other := _at_one_speed(mic, reference)).support > 2 * timing.support + 2 * LEAST_SUPPORT:
+            if (other := find_timing_within(mic, reference)).support > 2 * timing.support + 2 * LEAST_SUPPORT:
                 timing = replace(other, speed=speed)
                 break
     # A large drift blurs the peak that it is measured by, so a second round refines it.
@@ -123,7 +120,7 @@ def find_timing(mic: Whitened, reference_at: Callable[[float], Whitened]) -> Tim
         if abs(drift) > min(_LARGEST_DRIFT, largest_s * RATE / len(mic)):
             speed = timing.speed * (1 - drift)
             with reference_at(speed) as reference:
-                if (other := _at_one_speed(mic, reference)).support >= 0.9 * timing.support:
+                if (other := find_timing_within(mic, reference)).support >= 0.9 * timing.support:
                     timing = replace(other, speed=speed)
     if timing.echo and _has_large_correction(timing.echo, timing.edits):
         with reference_at(timing.speed) as reference:
@@ -141,19 +138,20 @@ def _simpler(mic: Whitened, reference: Whitened, timing: Timing) -> Timing | Non
     lag, reach = overall_peak(mic, reference).lag, round(_LARGE_CORRECTION_S * RATE / 2)
     if timing.echo and not _has_large_correction(timing.echo, timing.edits, lag / RATE):
         return None
-    simpler = _at_one_speed(mic, reference, (lag - reach, lag + reach))
+    simpler = find_timing_within(mic, reference, (lag - reach, lag + reach))
     return replace(simpler, speed=timing.speed) if simpler.echo else None
 
 
-def _at_one_speed(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LAG) -> Timing:
+def find_timing_within(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LAG) -> Timing:
+    """The search at the reference's stated speed, over these lags."""
     chain, support = _best_chain(mic, reference, [], within)
     if chain and (crosstalk := find_crosstalk(mic, reference, Run.joined(chain))):
         chain, _ = _best_chain(bleed := BleedOnly(mic, crosstalk), reference, [], within)
         chain = [run for run in chain if is_bleed(run, mic, reference, crosstalk)] or [crosstalk.bleed]
         timing = _timing_of(bleed, reference, chain)
         sent_back_s = chain[0].lag / RATE - crosstalk.round_trip_s
-        timing = replace(timing, support=support, sent_back_s=sent_back_s, crosstalk=crosstalk)
-        return _with_kind_of_echo(mic, reference, chain, timing)
+        cues = cues_of(mic, reference, chain)
+        return replace(timing, support=support, sent_back_s=sent_back_s, crosstalk=crosstalk, cues=cues)
     sent_back: list[SentBack] = []
     # A voice that is sent back can hide a true echo, so search again without its lags.
     for passes_left in reversed(range(_SENT_BACK_PASSES)):
@@ -166,20 +164,7 @@ def _at_one_speed(mic: Whitened, reference: Whitened, within: LagRange = _ANY_LA
     if sent_back:
         swapped = sent_back[0].may_be_swapped and timing.echo is None
         timing = replace(timing, sent_back_s=sent_back[0].lag / RATE, may_be_swapped=swapped)
-    return _with_kind_of_echo(mic, reference, chain, timing) if chain else timing
-
-
-def _with_kind_of_echo(mic: Whitened, reference: Whitened, chain: list[Run], timing: Timing) -> Timing:
-    run = max(chain, key=lambda run: run.support)
-    cues = cues_of(mic, reference, run)
-    if not is_exact_copy(run, cues):
-        return replace(timing, is_unlike_a_second_microphone=cues.is_unlike_a_second_microphone)
-    # The microphone may be a mix. If the reference holds an echo of the mix's other part, it is a microphone.
-    earlier = (round(run.lag) - LONGEST_ROUND_TRIP, round(run.lag - 2 * SAME_LAG))
-    for other in best_chain(track(mic, reference, [], earlier)):
-        if other.support >= LEAST_SUPPORT and cues_of(mic, reference, other).is_reversed:
-            return Timing(sent_back_s=other.lag / RATE, mic_is_mix=True, support=timing.support)
-    return replace(timing, may_be_mix=abs(run.lag) < SAME_LAG or cues.is_one_part_of_a_mix)
+    return replace(timing, cues=cues_of(mic, reference, chain)) if chain else timing
 
 
 def _best_chain(

@@ -95,7 +95,8 @@ def full_mix(delay_ms, echo_db, mic_gain):
 
 
 @pytest.mark.parametrize(
-    ("delay_ms", "echo_db", "mic_gain", "late_s"), [(60, -6, 1, 0), (200, -15, 0.3, 0), (100, -10, 1, 2.5)]
+    ("delay_ms", "echo_db", "mic_gain", "late_s"),
+    [(60, -6, 1, 0), (200, -15, 0.3, 0), (100, -10, 1, 2.5), (25, -20, 2, 0)],
 )
 def test_a_full_mix_with_its_own_microphone_as_the_reference_keeps_the_voice(
     caplog, delay_ms, echo_db, mic_gain, late_s
