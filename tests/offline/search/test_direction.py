@@ -107,7 +107,7 @@ def test_a_full_mix_with_its_own_microphone_as_the_reference_keeps_the_voice(
     assert "is a mix that holds the reference itself" in caplog.text
 
 
-@pytest.mark.parametrize("late_s", [0, 0.7])
+@pytest.mark.parametrize("late_s", [0, 2.5])
 def test_a_full_mix_without_an_echo_cannot_show_which_part_is_the_voice_and_says_so(late_s):
     mix, mic, _ = full_mix(60, -120, 1)
     (warning,) = aligned(later(mix, late_s), mic).warnings
