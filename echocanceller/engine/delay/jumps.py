@@ -53,23 +53,27 @@ _FEW_FRAMES = 3
 _LARGEST_ERROR_OF_FEW = 0.4
 # A match of `MOST_FRAMES` may leave this much.
 _LARGEST_ERROR_OF_MOST = 0.9
-# A filter that has lost the echo goes on searching for seconds, which gives chance more tries.
-_LARGEST_ERROR_WHEN_LOST = 0.65
+# With no misfit to prompt the search, it may leave this much.
+_LARGEST_ERROR_UNPROMPTED = 0.65
+# A filter that has lost the echo searches all delays for seconds, which gives chance more tries.
+_LARGEST_ERROR_WHEN_LOST = 0.5
 # A steady vowel also matches a pitch period away, so a jump is checked again after this many frames.
 _RECHECK_AFTER_FRAMES = (5, 10, 15)
 # A match must leave under this fraction of the filter's present error.
 _IMPROVEMENT_RATIO = 0.7
 # A filter that has lost the echo searches once in this many frames.
 _LOST_SEARCH_FRAMES = 6
+# A predicted echo this far under the usual one (65 dB) is a stopped player's, and no pause in speech.
+_SILENT_RATIO = 3e-7
 # Sound after this much silence (375 ms) is a new answer, whose delay is in doubt.
 _PAUSE_FRAMES = 50
 # Its echo may begin faintly, so any sound this far above the microphone's least energy counts (15 dB).
 _SOUND_OVER_NOISE = 30.0
 # That least energy may rise by 10 dB a second.
 _NOISE_RISE = 10**HOP_S
-# The doubt ends once the filter has fitted this many frames in a row.
-_CONFIRMING_FRAMES = 6
-# The saved weights make a match so sure that a jump is followed this far beyond `delay.max_ms`.
+# The doubt ends once the filter has expected an echo for this many frames, with no misfit.
+_CONFIRMING_FRAMES = 12
+# The saved weights make a match so sure that an answer is followed this far beyond `delay.max_ms`.
 _REACH_OVER_LONGEST = 2
 
 
@@ -98,6 +102,7 @@ def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> Jumps:
             # Frames in a row with no echo predicted, and those of an answer whose delay is still in doubt.
             silent_frames=0,
             answer_frames=0,
+            has_kept_delay=False,
             # Whether the microphone's newest sound may turn out to be that answer's echo.
             awaits_match=False,
         ),
@@ -130,6 +135,23 @@ class _Query(NamedTuple):
 
 
 @kernel
+def _follow_answer(jumps: Jumps, health: Monitor, framing: Framing, expects_echo: bool) -> None:
+    """An answer's delay is in doubt from its start until its echo has come where it was expected."""
+    now, seen = jumps.now[0], health.now[0]
+    plays = jump_search.newest_prediction(jumps.search) > _SILENT_RATIO * seen.echo_power
+    now.fitting_frames = 0 if seen.suspected_frames else now.fitting_frames + expects_echo
+    if now.answer_frames:
+        is_confirmed = now.fitting_frames >= _CONFIRMING_FRAMES
+        if is_confirmed:
+            now.has_kept_delay = now.frames_since_jump > now.answer_frames
+        is_over = is_confirmed or now.answer_frames * framing.hop_s > jumps.reach_s
+        now.answer_frames = 0 if is_over else now.answer_frames + 1
+    elif plays and now.silent_frames > _PAUSE_FRAMES:
+        now.answer_frames, now.fitting_frames = 1, 0
+    now.silent_frames = 0 if plays else now.silent_frames + 1
+
+
+@kernel
 def _count_frames(jumps: Jumps, health: Monitor, framing: Framing) -> None:
     now, search, faint = jumps.now[0], jumps.search, _FAINT_RATIO * health.now[0].echo_power
     mic, estimate = recent_energy(search, MIC, 1), recent_energy(search, ESTIMATE, 1)
@@ -139,17 +161,8 @@ def _count_frames(jumps: Jumps, health: Monitor, framing: Framing) -> None:
     now.noise_energy = min(mic, now.noise_energy * _NOISE_RISE) + TINY_POWER
     is_unexplained = error > _MISFIT_FRACTION * mic and mic > min(faint, _SOUND_OVER_NOISE * now.noise_energy)
     now.unexplained_frames = now.unexplained_frames + 1 if is_unexplained else 0
-    now.fitting_frames = now.fitting_frames + 1 if mic > faint and not misfits else 0
     now.frames_since_jump += 1
-    plays = jump_search.newest_prediction(search) > faint
-    if plays and now.silent_frames > _PAUSE_FRAMES and not now.answer_frames:
-        now.answer_frames = 1
-    elif now.answer_frames:
-        is_over = (
-            now.fitting_frames >= _CONFIRMING_FRAMES or now.answer_frames * framing.hop_s > jumps.reach_s
-        )
-        now.answer_frames = 0 if is_over else now.answer_frames + 1
-    now.silent_frames = 0 if plays else now.silent_frames + 1
+    _follow_answer(jumps, health, framing, estimate > faint)
 
 
 @kernel
@@ -165,7 +178,7 @@ def _next_query(jumps: Jumps, health: Monitor, framing: Framing, read_delay: flo
     mic, faint = recent_energy(search, MIC, 1), _FAINT_RATIO * health.now[0].echo_power
     span, longest = (SPAN_HOPS - 2) * framing.hop, jumps.reach_s * framing.sample_rate
     first = max(min(read_delay - span / 2, longest - span), 0.0)
-    last, limit = min(first + span, longest), 1.0 if is_suspected else _LARGEST_ERROR_WHEN_LOST
+    last, limit = min(first + span, longest), 1.0 if is_suspected else _LARGEST_ERROR_UNPROMPTED
     if now.frames_since_jump in _RECHECK_AFTER_FRAMES:
         frames = now.frames_since_jump
         return _Query(MIC, frames, first, last, min(_largest_error(frames), limit))
@@ -174,11 +187,12 @@ def _next_query(jumps: Jumps, health: Monitor, framing: Framing, read_delay: flo
         frames = 0 if now.unexplained_frames % period else min(now.unexplained_frames, MOST_FRAMES)
         # The answer may have begun faintly, within the pause.
         latest = min(float((now.answer_frames + _PAUSE_FRAMES) * framing.hop), longest)
-        return _Query(MIC, frames, 0.0, latest, min(_largest_error(frames), _LARGEST_ERROR_WHEN_LOST))
+        return _Query(MIC, frames, 0.0, latest, min(_largest_error(frames), _LARGEST_ERROR_UNPROMPTED))
     # A filter that has lost the echo adapts until its frames no longer misfit, so it searches regardless.
     is_lost = not (filter_fits(health) or is_suspected)
     if is_lost and now.frames_since_jump % _LOST_SEARCH_FRAMES == 0 and mic > faint:
-        return _Query(MIC, MOST_FRAMES, 0.0, longest, _LARGEST_ERROR_WHEN_LOST)
+        latest = max(health.longest_delay_s * framing.sample_rate, read_delay)
+        return _Query(MIC, MOST_FRAMES, 0.0, latest, _LARGEST_ERROR_WHEN_LOST)
     # Frames overlap so much that every second one will do.
     is_due = now.misfit_frames > 0 and now.misfit_frames % 2 == 0
     if is_due and is_suspected:
@@ -196,7 +210,9 @@ def find(jumps: Jumps, health: Monitor, framing: Framing, read_delay: float, may
     """The read delay at which the saved weights fit the microphone better than the filter does, or `NONE`."""
     now, search = jumps.now[0], jumps.search
     _count_frames(jumps, health, framing)
-    now.awaits_match = may_move and now.answer_frames > 0 and 0 < now.unexplained_frames <= MOST_FRAMES
+    # Waiting for a match mutes the start of a voice too, so a player that kept its last delay is trusted.
+    may_be_late = may_move and now.answer_frames > 0 and not now.has_kept_delay
+    now.awaits_match = may_be_late and 0 < now.unexplained_frames <= MOST_FRAMES
     signal, frames, shortest, longest, largest_error = _next_query(jumps, health, framing, read_delay)
     if not frames:
         return NONE

@@ -42,6 +42,8 @@ _COARSE_SLACK_HOPS = 6
 _REACH_HOPS = 16
 # A quarter of a second.
 _SAVE_EVERY_FRAMES = 32
+# Shorter tones may be a held vowel, and teach the filter little that is wrong.
+_SHORTEST_TONES_S = 1.0
 # The end of tones is noticed about this late.
 _NOTICED_AFTER_FRAMES = 10
 
@@ -55,7 +57,7 @@ class Placement(NamedTuple):
     """`placed`: a first delay has been chosen. `lead`: the echo's delay less the read delay, in samples.
 
     `last_save` is a frame. `misplaced_s` is for how long the envelope search has found the echo elsewhere.
-    `knows_only_tones`: tones have played, and the filter has not yet learned any other sound.
+    `only_tones_s` is for how long tones have played to a filter that has learned no other sound.
     """
 
 
@@ -83,7 +85,7 @@ def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Place
             lead=0.0,
             last_save=0,
             misplaced_s=0.0,
-            knows_only_tones=False,
+            only_tones_s=0.0,
             tone_frames_left=0,
         ),
     )
@@ -246,8 +248,8 @@ def decide(
     echo_frames = max(int(at.read_delay / framing.hop) - _NOTICED_AFTER_FRAMES, 1)
     now.tone_frames_left = echo_frames if evidence.now[0].only_tones else max(now.tone_frames_left - 1, 0)
     only_tones = now.tone_frames_left > 0
-    tones_have_ended = now.knows_only_tones and not only_tones
-    now.knows_only_tones = only_tones and not now.has_saved
+    tones_have_ended = now.only_tones_s > _SHORTEST_TONES_S and not only_tones
+    now.only_tones_s = now.only_tones_s + framing.hop_s if only_tones and not now.has_saved else 0.0
     placement.jumps.now[0].awaits_match = False
     if tones_have_ended:
         # Tones give only a rough delay, and the room only at their own frequencies. So start afresh.

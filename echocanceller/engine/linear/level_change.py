@@ -14,9 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.dsp.framing import SEARCH_STEP_FRAMES, TINY_POWER
+from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, SEARCH_STEP_FRAMES, TINY_POWER
 from echocanceller.engine.linear.riccati import Riccati
-from echocanceller.jit.kernel import Doubles, Scalars, Spectrum, clear, copy, kernel, scalars, spectra, zeros
+from echocanceller.jit.kernel import (
+    Doubles,
+    Floats,
+    Scalars,
+    Spectrum,
+    clear,
+    copy,
+    kernel,
+    scalars,
+    spectra,
+    zeros,
+)
 from echocanceller.jit.lanes import LANES, conj, load, load_planar, power, real, splat, store, total
 
 # Changes are looked for over this many steps, which is 180 ms.
@@ -33,7 +44,7 @@ _SMALLEST_CHANGE = 0.1
 _LARGEST_GAIN = 10.0
 # Each of the two tests is Σ t / √(Σ t²). By chance that reaches about 4, since frames and bins overlap.
 _CHANGE_THRESHOLD = 8.0
-_PRESENCE_THRESHOLD = 5.0
+_PRESENCE_THRESHOLD = 7.0
 
 
 class LevelChange(NamedTuple):
@@ -47,7 +58,7 @@ class LevelChange(NamedTuple):
 
 def create() -> LevelChange:
     sums = zeros(2, _AGES, _SUMS, dtype=np.float64)
-    return LevelChange(sums, spectra(_BLOCKS * LANES), scalars(gain=1.0, age_taps=0))
+    return LevelChange(sums, spectra(_BLOCKS * LANES), scalars(gain=1.0, age_taps=0, first_frame=0))
 
 
 @kernel
@@ -95,12 +106,20 @@ def _accumulate(level: LevelChange, main: Riccati, history: Spectrum, mic: Spect
 
 
 @kernel
+def note_gate(level: LevelChange, frame: int, mic_hop: Floats) -> None:
+    """A noise gate gives digital silence. The frames that hold some say nothing of the echo's level."""
+    end = load(mic_hop, len(mic_hop) - LANES)
+    if total(end * end) == 0:
+        level.now[0].first_frame = frame + HOPS_PER_WINDOW + 2
+
+
+@kernel
 def update(
     level: LevelChange, frame: int, main: Riccati, history: Spectrum, mic: Spectrum, channels: int, runs: bool
 ) -> bool:
     """Call once the main filter has seen the frame. Returns whether the level has changed."""
     now = level.now[0]
-    now.gain = 1.0
+    now.gain, runs = 1.0, runs and frame >= now.first_frame
     if not runs:
         clear(level.sums)
     if not runs or frame % SEARCH_STEP_FRAMES:

@@ -26,11 +26,11 @@ _WINDOW_S = 3
 _CLIPPED_FRACTION = 0.002
 # An overload below full scale is looked for in a histogram with this many bins, from 0 to the peak.
 _HISTOGRAM_BINS = 10
-# Its top bin must have this many times the samples of the next one, where a voice's has fewer.
-_PILE_UP_RATIO = 1.5
+# Its top bin must have this many times the samples of the next. A voice's has fewer, and a sine's 2.3 times.
+_PILE_UP_RATIO = 3.0
 # A ceiling under this (-30 dBFS) would be a fault of another kind.
 _LOWEST_CEILING = 0.03
-# Tones that start or stop pile up by chance, so it must show in this fraction of the checks.
+# A few peaks may be level by chance, so it must show in this fraction of the checks.
 _OVERLOADED_FRACTION = 0.2
 # Mixing and resampling overshoot full scale a little, but never this far.
 _BEYOND_SCALE = 4.0
@@ -100,14 +100,11 @@ def _count_levels(samples: Floats, counts: Integers) -> float:
 
 
 def _piles_up(samples: Floats) -> bool:
-    """Whether the samples grow rarer with their level, as sound's do, and then pile up under a ceiling.
-
-    A sine piles up at its peak too, but never grows rarer.
-    """
+    """Whether the samples pile up under a ceiling, as those of no sound do by themselves."""
     counts = np.empty((2, _HISTOGRAM_BINS), np.int64)
     return _count_levels(samples, counts) > _LOWEST_CEILING and any(
-        top > max(_PILE_UP_RATIO * below, 2 * _CLIPPED_FRACTION * len(samples)) and 2 * lower < low
-        for low, lower, below, top in counts[:, [1, -3, -2, -1]].tolist()
+        top > max(_PILE_UP_RATIO * below, 2 * _CLIPPED_FRACTION * len(samples))
+        for below, top in counts[:, -2:].tolist()
     )
 
 

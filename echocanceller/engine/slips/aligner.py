@@ -5,6 +5,7 @@ the echo. It runs in rounds of a few queries each. To the engine a move is a jum
 it keeps the echo path.
 """
 
+import math
 from collections.abc import Generator
 from itertools import cycle, islice
 from typing import NamedTuple
@@ -42,6 +43,8 @@ _NOTICED_AFTER_S = 0.2
 _SILENT_READ_S = 0.5
 # Tones match at many lags and rates, so nothing is searched while they play, or in gaps this long.
 _TONE_GAP_S = 4
+# Their echo may go on for this long.
+_TONE_ECHO_S = 1.0
 # A move restores the echo's last delay, but leaves at least this much for drift to use up.
 _LEAST_DELAY_S = 0.04
 # The delay that a move leaves before any echo has been found.
@@ -95,6 +98,8 @@ class Aligner:
         self._queries: list[Query] = []
         self._other_rates_hz = cycle(rate for rate in COMMON_RATES_HZ if rate != store.source_rate)
         self._rounds = 0
+        self._tones_s = -math.inf
+        """When tones last played."""
         self._next_round_s = 0.0
         # The last time that no search was needed, and those of the last late match and report.
         self._rested_s = self._late_match_s = self._reported_s = 0.0
@@ -111,6 +116,7 @@ class Aligner:
         store, delay = self._store, None
         sound_is_queued = store.sound_end > store.position
         plays_tones = engine.only_tones and engine.far_silent_s < _TONE_GAP_S
+        self._tones_s = self._time_s if plays_tones else self._tones_s
         if engine.has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
             self._rest()
             self._note_in_step()
@@ -166,7 +172,8 @@ class Aligner:
             queries.insert(1, Query(declared_hz, LEVELS_S, by_levels=True))
         elif self._rounds % 4 == 0:
             queries.append(Query(declared_hz, age_s=min(self._time_s - WAVEFORM_S, _LATEST_REFERENCE_S)))
-        return queries
+        since_tones_s = self._time_s - self._tones_s - _TONE_ECHO_S
+        return [q for q in queries if q == queries[0] or q.age_s + q.length_s < since_tones_s]
 
     def _act_on(self, candidate: DelayCandidate, engine: EngineStatus) -> int | None:
         """Returns the echo's delay, if the engine should be told of it."""

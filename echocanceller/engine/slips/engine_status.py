@@ -59,5 +59,5 @@ def read_status(state: State) -> EngineStatus:
         None if placement.searches else fixed,
         delays,
         1000 * longest_s,
-        max(longest, delays.stop),
+        longest if placement.searches else max(longest, delays.stop),
     )

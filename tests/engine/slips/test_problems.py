@@ -96,11 +96,14 @@ def test_following_the_advice_clears_the_problem():
 
 
 def test_a_long_delay_that_each_queued_answer_starts_with_is_named():
+    """Up to twice `delay.max_ms`, each answer is found and cancelled."""
     answer, starts_s = speech("far", 5), (0, 9)
-    played = np.r_[answer, np.zeros(4 * RATE, np.float32), speech("near", 5), np.zeros(2 * RATE, np.float32)]
+    played = np.r_[answer, np.zeros(4 * RATE, np.float32), speech("near", 5), np.zeros(3 * RATE, np.float32)]
     events = [(t, "play", span(played, t, t + 5)) for t in starts_s]
+    call = Call(events, blocks("hear", echo(played, delay_ms=2500)))
+    assert the_only(call.problems, ProblemCause.DELAY_TOO_LONG, 15).delay_ms == pytest.approx(2500, abs=25)
     call = Call(events, blocks("hear", echo(played, delay_ms=1500)))
-    assert the_only(call.problems, ProblemCause.DELAY_TOO_LONG, 14).delay_ms == pytest.approx(1500, abs=25)
+    assert not call.problems and call.removed_db(9) > 30
 
 
 def test_no_reference_and_one_that_breaks_off():
