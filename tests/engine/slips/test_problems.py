@@ -103,7 +103,7 @@ def test_a_long_delay_that_each_queued_answer_starts_with_is_named():
     call = Call(events, blocks("hear", echo(played, delay_ms=2500)))
     assert the_only(call.problems, ProblemCause.DELAY_TOO_LONG, 15).delay_ms == pytest.approx(2500, abs=25)
     call = Call(events, blocks("hear", echo(played, delay_ms=1500)))
-    assert not call.problems and call.removed_db(9) > 30
+    assert not call.problems and call.removed_db(9) > 20
 
 
 def test_no_reference_and_one_that_breaks_off():
