@@ -53,7 +53,9 @@ def _follow_level(address: int) -> None:
     s = read_state(address)
     health, change, history = s.health.now[0], s.level.now[0], far_end.history(s.far)
     level_change.note_gate(s.level, s.hops.now[0].frames, s.hops.input[0])
-    runs = health.learned and not health.far_silent_s
+    if not health.learned or monitor.has_just_jumped(s.health):
+        level_change.wait_for_filter(s.level, s.hops.now[0].frames)
+    runs = not health.far_silent_s
     if level_change.update(
         s.level, s.hops.now[0].frames, s.subband.main, history, s.second.rest, s.subband.channels, runs
     ):

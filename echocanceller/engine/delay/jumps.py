@@ -189,7 +189,7 @@ def _next_query(jumps: Jumps, health: Monitor, framing: Framing, read_delay: flo
         latest = min(float((now.answer_frames + _PAUSE_FRAMES) * framing.hop), longest)
         return _Query(MIC, frames, 0.0, latest, min(_largest_error(frames), _LARGEST_ERROR_UNPROMPTED))
     # A filter that has lost the echo adapts until its frames no longer misfit, so it searches regardless.
-    is_lost = not (filter_fits(health) or is_suspected)
+    is_lost = not is_suspected and (health.now[0].suspected_frames > 0 or not filter_fits(health))
     if is_lost and now.frames_since_jump % _LOST_SEARCH_FRAMES == 0 and mic > faint:
         latest = max(health.longest_delay_s * framing.sample_rate, read_delay)
         return _Query(MIC, MOST_FRAMES, 0.0, latest, _LARGEST_ERROR_WHEN_LOST)
