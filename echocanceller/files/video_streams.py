@@ -99,6 +99,7 @@ def shown_packets(source: InputContainer) -> Iterator[av.Packet]:
     """Leaves out what a trimmed MP4 holds but hides, except what the shown frames are decoded from."""
     hidden: dict[int, list[av.Packet]] = defaultdict(list)
     for packet in packets_of(source):
+        assert packet.stream is not None  # Only a packet that was made by hand has none.
         held = hidden[packet.stream.index]
         if packet.is_keyframe:
             del held[: -_PRIMING_PACKETS if packet.stream.type == "audio" else None]
@@ -130,7 +131,7 @@ class StreamCopier:
 
     def copy(self, packet: av.Packet) -> bool:
         """Whether the packet belongs to a stream that is copied."""
-        if (index := packet.stream.index) not in self._copies:
+        if packet.stream is None or (index := packet.stream.index) not in self._copies:
             return False
         time_base = packet.time_base
         for written in self._filters[index].filter(packet) if index in self._filters else [packet]:
@@ -181,7 +182,11 @@ class StreamCopier:
         if self._encoding.container != "matroska" or not hasattr(self._target, "add_attachment"):
             raise ValueError("no place for a cover")
         with open_video(self._encoding.source) as source:
-            picture = next(packet for packet in packets_of(source) if packet.stream.index == cover.index)
+            picture = next(
+                each for each in packets_of(source) if each.stream and each.stream.index == cover.index
+            )
+        if cover.codec_context is None:
+            raise ValueError("a cover of an unknown kind")
         kind = cover.codec_context.name.replace("mjpeg", "jpeg")
         name = cover.metadata.get("filename", f"cover.{kind.replace('jpeg', 'jpg')}")
         self._target.add_attachment(name, f"image/{kind}", bytes(picture))
