@@ -53,7 +53,7 @@ def _follow_level(address: int) -> None:
     s = read_state(address)
     health, change, history = s.health.now[0], s.level.now[0], far_end.history(s.far)
     level_change.note_gate(s.level, s.hops.now[0].frames, s.hops.input[0])
-    if not health.learned or monitor.has_just_jumped(s.health):
+    if not health.learned:
         level_change.wait_for_filter(s.level, s.hops.now[0].frames)
     runs = not health.far_silent_s
     if level_change.update(
@@ -129,6 +129,8 @@ def _process_frame(address: int) -> None:
     )
     subband.handle(s.subband, event)
     if event.kind in (RESTORE, RELEARN):
+        if abs(event.delay - s.far.now[0].delay) > framing.hop:
+            level_change.wait_for_filter(s.level, frame)
         drift.note_jump(s.drift)
         far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:
