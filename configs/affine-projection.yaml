@@ -3,7 +3,7 @@
 filter:
   algorithm: affine-projection
   # Longer suits reverberant rooms, learns more slowly and costs more.
-  tail_ms: 192
+  tail_ms: 256
   affine_projection:
     # More learns speech sooner, costs more and amplifies noise. Order 1 is plain NLMS.
     order: 8

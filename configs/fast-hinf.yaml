@@ -3,9 +3,9 @@
 filter:
   algorithm: fast-hinf
   # The cost grows in proportion to the tail.
-  tail_ms: 192
+  tail_ms: 256
   fast_hinf:
-    # The filter remembers gamma squared samples. null chooses 20 times its taps: gamma 248 for this tail.
+    # The filter remembers gamma squared samples. null chooses 20 times its taps: gamma 286 for this tail.
     # Less follows movement sooner, but under 5 times it keeps restarting on speech, and you get a warning.
     # At the paper's gamma of 2 it remembers four samples, and removes nothing.
     gamma: null

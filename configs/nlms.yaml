@@ -3,7 +3,7 @@
 filter:
   algorithm: nlms
   # Longer suits reverberant rooms, learns more slowly and costs more.
-  tail_ms: 192
+  tail_ms: 256
   nlms:
     # More learns sooner; less settles deeper.
     step: 0.7

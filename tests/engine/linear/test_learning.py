@@ -98,12 +98,12 @@ def test_a_stereo_reference_is_cancelled_as_two_channels(sound):
     assert ratio_db(mic, clean(mic, far.mean(axis=1), FILTER_ALONE), 6) < 15
 
 
-@pytest.mark.parametrize(("gamma", "warned"), [(2, True), (122, True), (123, False), (None, False)])
+@pytest.mark.parametrize(("gamma", "warned"), [(2, True), (142, True), (143, False), (None, False)])
 def test_a_gamma_too_small_for_speech_is_warned_about(gamma, warned, caplog, cli):
     EchoCanceller(RATE, load_config("fast-hinf", {"filter.fast_hinf.gamma": gamma}))
-    assert ("needs 123 or more" in caplog.text) == warned
+    assert ("needs 143 or more" in caplog.text) == warned
     said = cli("config", "check", "fast-hinf", "--set", f"filter.fast_hinf.gamma={gamma}").stderr
-    assert ("needs 123 or more" in " ".join(said.split())) == warned
+    assert ("needs 143 or more" in " ".join(said.split())) == warned
 
 
 @pytest.mark.parametrize("gamma", [2, 20])
