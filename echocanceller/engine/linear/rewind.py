@@ -62,6 +62,7 @@ def cancel(
     step_fraction: float,
     echo: Floats,
 ) -> None:
+    """Run the two oldest hops that wait. They take the newest one's step, as the control knows no other."""
     now, hop, ring = rewind.now[0], len(mic), len(rewind.mics)
     if is_young(hinf) and usual_power > _OUTGROWN_RATIO * now.start_power:
         restart(rewind, hinf, reference[hop:], usual_power, ring - 1)
@@ -69,9 +70,7 @@ def cancel(
     copy(mic, rewind.mics[now.head])
     for age in range(now.hops_behind, max(now.hops_behind - 2, -1), -1):
         past_mic = rewind.mics[(now.head - age) % ring]
-        # The control knows only the present. Past hops get a full step, unless a detector holds the filter.
-        fraction = 1.0 if age and step_fraction else step_fraction
-        fast_hinf.cancel(hinf, weights, reference[age * hop :], usual_power, past_mic, fraction, echo)
+        fast_hinf.cancel(hinf, weights, reference[age * hop :], usual_power, past_mic, step_fraction, echo)
     if now.hops_behind > 1:
         for i in range(hop):
             echo[i] = dot(weights, reference[hop - 1 - i :])
