@@ -19,7 +19,7 @@ CHANGE_AT = 100
 # Figures 13 and 9: seconds, by the number of taps.
 FAST_SECONDS = {48: 8.82, 96: 14.9, 192: 27.3, 384: 51.7}
 RICCATI_SECONDS = {48: 2.77, 96: 8.56, 192: 32.5, 384: 126.6}
-# The length of the `fast-hinf` preset, and what its stability is tried on.
+# The length at which the canceller's own form is tried for stability, and on what.
 CANCELLER_TAPS = 2048
 INPUTS = {"A woman's voice": "far", "A man's voice": "near", "White noise": None}
 
@@ -150,7 +150,8 @@ def stability(gamma, name, seconds=16, rate=16000):
         load_speech(INPUTS[name], rate, seconds) if INPUTS[name] else random.normal(0, 0.05, seconds * rate)
     )
     mic = convolve(reference, room_response(rate)) + random.normal(0, 10 ** (-70 / 20), len(reference))
-    settings = {"filter.fast_hinf.gamma": gamma, "suppressor.enabled": False}
+    tail_ms = 1000 * CANCELLER_TAPS / rate
+    settings = {"filter.fast_hinf.gamma": gamma, "filter.tail_ms": tail_ms, "suppressor.enabled": False}
     canceller = EchoCanceller(rate, load_config("fast-hinf", settings))
     out, late = canceller.process(mic, reference), slice(len(mic) // 2, None)
     return canceller.stats.recoveries, float(10 * np.log10(mic[late].var() / out[late].var()))
