@@ -56,6 +56,8 @@ def create(settings: DoubleTalkSettings) -> Adaptation:
             mic_echo_product=0.0,
             residual_power=0.0,
             error_power=0.0,
+            echo_power=0.0,
+            error_echo_product=0.0,
             kalman_error_power=0.0,
             kalman_echo_power=0.0,
             frame_error_power=0.0,
@@ -113,18 +115,23 @@ def detect(
 def observe(adaptation: Adaptation, mic: Spectrum, echo: Spectrum, subband: Subband, bins: int) -> None:
     """Compare a frame of the filter's estimate with the Kalman filter's."""
     residual, error, kalman_error, kalman_echo = splat(0), splat(0), splat(0), splat(0)
+    own_echo, product = splat(0), splat(0)
     for first in range(0, bins, LANES):
         y, blend = load(mic, first), load(subband.error, first)
         e = y - load(echo, first)
         # Against the main filter, since the shadow filter in the blend follows some of a voice.
         residual += power(e - load(subband.main.error, first))
         error += power(e)
+        own_echo += power(y - e)
+        product += real(e * conj(y - e))
         kalman_error += power(blend)
         kalman_echo += power(y - blend)
     now = adaptation.now[0]
     now.frame_error_power, now.frame_kalman_error_power = total(error), total(kalman_error)
     now.residual_power = smooth(now.residual_power, total(residual), _POWER_SMOOTHING)
     now.error_power = smooth(now.error_power, total(error), _POWER_SMOOTHING)
+    now.echo_power = smooth(now.echo_power, total(own_echo), _POWER_SMOOTHING)
+    now.error_echo_product = smooth(now.error_echo_product, total(product), _POWER_SMOOTHING)
     now.kalman_error_power = smooth(now.kalman_error_power, total(kalman_error), _POWER_SMOOTHING)
     now.kalman_echo_power = smooth(now.kalman_echo_power, total(kalman_echo), _POWER_SMOOTHING)
 
@@ -138,6 +145,12 @@ def echo_dominance(adaptation: Adaptation) -> float:
         (now.frame_kalman_error_power + TINY_POWER) / (now.frame_error_power + TINY_POWER),
     )
     return max(1 - _ECHO_DOMINANCE_RATIO * near_fraction, 0.0)
+
+
+@kernel
+def gain_error(adaptation: Adaptation) -> float:
+    """The δ for which the filter's estimate times 1 + δ fits the microphone best."""
+    return adaptation.now[0].error_echo_product / (adaptation.now[0].echo_power + TINY_POWER)
 
 
 @kernel
@@ -156,7 +169,9 @@ def step_fraction(adaptation: Adaptation, hop_error_power: float) -> float:
 def reset(adaptation: Adaptation) -> None:
     """Forget the powers, which may have overflowed."""
     now = adaptation.now[0]
-    now.residual_power = now.error_power = now.frame_error_power = 0.0
+    now.residual_power = now.error_power = now.frame_error_power = now.echo_power = now.error_echo_product = (
+        0.0
+    )
     now.kalman_error_power = now.kalman_echo_power = now.mic_power = now.mic_echo_product = 0.0
 
 

@@ -38,6 +38,7 @@ _BLEND_SMOOTHING = 0.15  # For the powers that decide whether an estimate is sub
 _DIVERGED_ERROR_RATIO = 10.0  # A filter whose error stays this far above the microphone has diverged.
 _DIVERGED_FRAMES = round(1 / HOP_S)  # It is restarted after a second of that.
 _LEAST_SQUARES_STEP_GAIN = 4.0  # Fast H∞'s full step is far shorter than NLMS's, so it is held back later.
+_LEVEL_AGREEMENT_FRACTION = 0.4  # A filter follows a change of level if its own error shows this much of it.
 _PATH_CHANGE_ERROR_RATIO = 8.0  # An error this far above the Kalman filter's shows that the path has changed.
 _PATH_CHANGE_ECHO_FRACTION = 0.1  # It must also be this much of the echo, which a tail left out is not.
 _PATH_CHANGE_FRAMES = 16  # It must last this long.
@@ -112,10 +113,12 @@ def handle(selected: SelectedFilter, far: FarEnd, framing: Framing, event: Event
 
 @kernel
 def scale(selected: SelectedFilter, gain: float) -> None:
-    """Follow a change of the echo's level."""
-    multiply(selected.time_domain.weights, gain)
-    multiply(selected.time_domain.foreground, gain)
+    """Follow a change of the echo's level that the Kalman filter has found."""
     multiply(selected.subband_nlms.weights, gain)
+    # This filter may have followed it already, and a Kalman filter that is still learning finds false ones.
+    if adaptation.gain_error(selected.adaptation) / (gain - 1) > _LEVEL_AGREEMENT_FRACTION:
+        multiply(selected.time_domain.weights, gain)
+        multiply(selected.time_domain.foreground, gain)
 
 
 @kernel
@@ -170,11 +173,8 @@ def _run_two_paths(selected: SelectedFilter, usual_power: float, mic: Spectrum, 
     # The background learns a new path sooner. Its estimate is used while there is no near sound to follow.
     weight = adaptation.echo_dominance(control)
     for first in range(0, fullband.bins, LANES):
-        store(
-            selected.echo,
-            first,
-            smooth(load(selected.echo, first), load(selected.background_echo, first), weight),
-        )
+        foreground, background = load(selected.echo, first), load(selected.background_echo, first)
+        store(selected.echo, first, smooth(foreground, background, weight))
     if selected.kind == time_domain.FAST_HINF:
         _follow_path_change(selected, usual_power)
     return step_fraction

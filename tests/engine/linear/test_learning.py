@@ -115,3 +115,11 @@ def test_the_subband_filter_holds_with_a_finite_gamma_through_a_tone_and_silence
     canceller = EchoCanceller(RATE, config)
     assert ratio_db(mic, canceller.process(mic, far), 20, 24) > 20
     assert canceller.stats.recoveries == 0
+
+
+@every_filter
+@pytest.mark.parametrize("gain", [0.25, 3])
+def test_a_change_of_volume_keeps_the_room(settings, gain):
+    far = speech("far", 8)
+    mic = echo(join(far, gain * far, 6))
+    assert ratio_db(mic, clean(mic, far, settings, FILTER_ALONE), 6.3) > 18
