@@ -134,9 +134,9 @@ class Agent:
         await asyncio.sleep(0.01)
         return kiosk
 
-    async def say(self, from_s, to_s):
+    async def say(self, from_s, to_s, channels=1):
         """A part of the bundled speech, all at once, as a text-to-speech service gives it."""
         audio = frames.TTSAudioRawFrame(
-            speech("far", self._out_rate, from_s, to_s).tobytes(), self._out_rate, 1
+            speech("far", self._out_rate, from_s, to_s).tobytes(), self._out_rate, channels
         )
         await self.worker.queue_frames([frames.TTSStartedFrame(), audio, frames.TTSStoppedFrame()])

@@ -337,7 +337,7 @@ async def test_a_microphone_that_bypasses_the_tap_is_logged_with_the_version(cap
 async def test_the_call_outlives_a_fault_of_ours(fault, monkeypatch):
     room, errors = Room(), []
     room.user_says(at_s=2.5, seconds=2)
-    agent = Agent(room, audio_out_channels=1 if fault else 6)
+    agent = Agent(room, audio_out_channels=(channels := 1 if fault else 6))
     agent.transport.input().add_event_handler("on_error", lambda _, error: errors.append(error))
     call = cancel_echo(agent.transport, on_problem=(told := []).append, record="take")
     if fault:
@@ -345,7 +345,7 @@ async def test_the_call_outlives_a_fault_of_ours(fault, monkeypatch):
     async with agent.running(detects_voice=False):
         await agent.connect()
         await room.until(1)
-        await agent.say(0, 1)
+        await agent.say(0, 1, channels)
         await room.until(4.5)
     assert room.level_db("mic", 1.2, 2) > -45  # The agent was heard.
     assert abs(room.removed_db(3, 4.5)) < 1
