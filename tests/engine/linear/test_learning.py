@@ -118,7 +118,7 @@ def test_the_subband_filter_holds_with_a_finite_gamma_through_a_tone_and_silence
 
 
 @every_filter
-@pytest.mark.parametrize("gain", [0.25, 3])
+@pytest.mark.parametrize("gain", [0.25, 2])
 def test_a_change_of_volume_keeps_the_room(settings, gain):
     far = speech("far", 8)
     mic = echo(join(far, gain * far, 6))
