@@ -1,28 +1,26 @@
 """ERLE and AECMOS on a folder of recordings, beside WebRTC's AEC3.
 
 pip install speechmos librosa onnxruntime livekit
-python benchmarks/real_recordings.py FOLDER [CONFIG ...] [--each]
+python benchmarks/real_recordings.py FOLDER [CANCELLER ...] [--each]
 
 FOLDER and the folders below it hold pairs named as in Microsoft's AEC Challenge: NAME_mic.wav and
 NAME_lpb.wav, where NAME has `farend`, `doubletalk` or `nearend` in it. docs/results.md says where to get
-them. Each canceller starts cold on each pair, and is fed 10 ms at a time.
+them. AECMOS rates silence highest, so read these figures beside those of known_voice.py.
 """
 
 import argparse
 import sys
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import cancellers
 import numpy as np
 import soundfile
-import soxr
-from livekit import rtc
+from signals import ratio_db, read_mono
 from speechmos import aecmos
 
-from echocanceller import Config, EchoCanceller, InputError, load_config
+from echocanceller import InputError
 
 AECMOS_RATES = (16000, 48000)
 AECMOS_LONGEST_S = 20
@@ -55,51 +53,6 @@ class Clip(NamedTuple):
         return slice(first, first + AECMOS_LONGEST_S * self.rate - 1)
 
 
-class Stream(NamedTuple):
-    process: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    latency_samples: int
-
-
-def untouched(rate: int) -> Stream:
-    return Stream(lambda mic, _: mic, 0)
-
-
-def ours(config: Config, rate: int) -> Stream:
-    canceller = EchoCanceller(rate, config)
-    return Stream(canceller.process, canceller.latency_samples)
-
-
-def aec3(rate: int) -> Stream:
-    """It does not state its latency, so that is measured: on noise, while nothing plays."""
-    probe = np.random.default_rng(0).normal(0, 0.05, rate).astype(np.float32)
-    out = clean(Stream(_new_aec3(rate), 0), rate, probe, np.zeros_like(probe))
-    correlation = np.fft.irfft(np.fft.rfft(out) * np.fft.rfft(probe).conj())
-    return Stream(_new_aec3(rate), int(np.argmax(correlation[: rate // 10])))
-
-
-def _new_aec3(rate: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    processor = rtc.AudioProcessingModule(echo_cancellation=True)
-
-    def as_frame(block: np.ndarray) -> rtc.AudioFrame:
-        pcm = np.rint(block * 32768).clip(-32768, 32767).astype(np.int16)
-        return rtc.AudioFrame(bytearray(pcm), rate, 1, len(pcm))
-
-    def process(mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        processor.process_reverse_stream(as_frame(reference))
-        processor.process_stream(capture := as_frame(mic))
-        return np.asarray(capture.data, np.float32) / 32768
-
-    return process
-
-
-def clean(stream: Stream, rate: int, mic: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The output, lined up with the microphone."""
-    block = rate // 100
-    tail = stream.latency_samples + -(len(mic) + stream.latency_samples) % block
-    blocks = (np.pad(signal, (0, tail)).reshape(-1, block) for signal in (mic, reference))
-    return np.concatenate(list(map(stream.process, *blocks)))[stream.latency_samples :][: len(mic)]
-
-
 def read_clip(mic_path: Path) -> Clip:
     talk = next((talk for talk in TALKS if talk in mic_path.name), None)
     if talk is None:
@@ -107,9 +60,9 @@ def read_clip(mic_path: Path) -> Clip:
     reference_path = mic_path.with_stem(mic_path.stem.removesuffix("mic") + "lpb")
     rate = soundfile.info(mic_path).samplerate
     rate = rate if rate in AECMOS_RATES else AECMOS_RATES[rate > AECMOS_RATES[0]]
-    mic = _read_mono(mic_path, rate)
+    mic = read_mono(mic_path, rate)
     if reference_path.exists():
-        reference = _read_mono(reference_path, rate)
+        reference = read_mono(reference_path, rate)
     elif talk == "nearend":  # The challenge has no reference for some of these.
         reference = np.zeros_like(mic)
     else:
@@ -119,17 +72,11 @@ def read_clip(mic_path: Path) -> Clip:
     return Clip(talk, rate, mic[:length], reference[:length])
 
 
-def _read_mono(path: Path, rate: int) -> np.ndarray:
-    samples, file_rate = soundfile.read(path, dtype="float32", always_2d=True)
-    return soxr.resample(samples.mean(axis=1), file_rate, rate)
-
-
 def score(clip: Clip, out: np.ndarray) -> dict[str, float]:
     mic, reference, out = (signal[clip.rated].clip(-1, 1) for signal in (clip.mic, clip.reference, out))
     talk_type, headings = TALKS[clip.talk]
     figures = aecmos.run({"mic": mic, "lpb": reference, "enh": out}, clip.rate, talk_type)
-    mic_db, out_db = (10 * np.log10(np.mean(np.square(x, dtype=float)) + 1e-20) for x in (mic, out))
-    figures["erle"] = mic_db - out_db
+    figures["erle"] = ratio_db(mic, out) if out.any() else np.inf
     return {heading: figures[key] for key, heading in headings.items()}
 
 
@@ -145,14 +92,9 @@ def print_means(scores: dict[str, dict[str, list[float]]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("configs", nargs="*", help="presets or YAML files, beside the default")
+    cancellers.add_argument(parser, "untouched zeros aec3 filter default call voice-agent")
     parser.add_argument("--each", action="store_true", help="also print each clip's figures")
     args = parser.parse_args()
-    cancellers = {"Untouched": untouched, "AEC3 in LiveKit": aec3, "Default": partial(ours, load_config())}
-    try:
-        cancellers |= {source: partial(ours, load_config(source)) for source in args.configs}
-    except InputError as error:
-        parser.error(str(error))
 
     scores: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for path in sorted(args.folder.rglob("*_mic.*")):
@@ -161,8 +103,8 @@ def main() -> None:
         except (InputError, soundfile.LibsndfileError) as error:
             print(f"{path} is left out: {error}", file=sys.stderr)
             continue
-        for name, start in cancellers.items():
-            figures = score(clip, clean(start(clip.rate), clip.rate, clip.mic, clip.reference))
+        for name in args.cancellers:
+            figures = score(clip, cancellers.clean(name, clip.rate, clip.mic, clip.reference))
             for heading, value in figures.items():
                 scores[name][heading].append(value)
             if args.each:

@@ -1,8 +1,11 @@
-"""The calls that the benchmarks process: the bundled speech in a simulated room."""
+"""The sound that the benchmarks process: files from a folder, or the bundled speech in a simulated room."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import soundfile
+import soxr
 
 from echocanceller.simulation.rooms import convolve, ringing_room_response, room_response
 from echocanceller.simulation.speech import load_speech
@@ -11,6 +14,19 @@ from echocanceller.simulation.speech import load_speech
 class Call(NamedTuple):
     mic: np.ndarray
     reference: np.ndarray
+
+
+def sound_files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.suffix.lower() in (".wav", ".flac", ".ogg"))
+
+
+def read_mono(path: Path, rate: int) -> np.ndarray:
+    samples, file_rate = soundfile.read(path, dtype="float32", always_2d=True)
+    return soxr.resample(samples.mean(axis=1), file_rate, rate)
+
+
+def at_level(sound: np.ndarray, dbfs: float) -> np.ndarray:
+    return sound * np.float32(10 ** (dbfs / 20) / sound.std())
 
 
 def noise(length: int, dbfs: float, seed: int) -> np.ndarray:
