@@ -1,4 +1,4 @@
-"""Prints the tables of docs/papers.md. A run of every part redraws docs/papers.png too."""
+"""Prints the tables of README.md. A run of every part redraws papers.png too."""
 
 import argparse
 from pathlib import Path
@@ -8,19 +8,16 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from benchmarks.papers.report import PARTS, RECORDED_PARTS
+from benchmarks.papers.report import PARTS
 
-PICTURE = Path(__file__).resolve().parents[2] / "docs" / "papers.png"
+PICTURE = Path(__file__).with_name("papers.png")
 
 
 def main():
-    names = [part.__name__ for part in PARTS + RECORDED_PARTS]
+    names = [part.__name__ for part in PARTS]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, metavar="PART", help=", ".join(names))
-    parser.add_argument("--scoreboard", type=Path, metavar="DIR", help="needed by the recorded_ parts")
     arguments = parser.parse_args()
-    if arguments.scoreboard and not (arguments.scoreboard / "scoreboard.py").is_file():
-        parser.error(f"{arguments.scoreboard} holds no scoreboard.py")
 
     figure = Figure((12, 9), dpi=80, layout="constrained")
 
@@ -29,15 +26,9 @@ def main():
         axes.set_title(title, fontsize=10)
         return axes
 
-    for part in PARTS + RECORDED_PARTS:
-        if part.__name__ not in (arguments.only or names):
-            continue
-        if part in PARTS:
+    for part in PARTS:
+        if part.__name__ in (arguments.only or names):
             part(panels)
-        elif arguments.scoreboard:
-            part(arguments.scoreboard)
-        else:
-            print(f"\n{part.__name__}: left out, for it needs --scoreboard")
     if not arguments.only:
         save(figure)
 

@@ -1,4 +1,4 @@
-"""A function for each part of docs/papers.md, which prints its tables and draws its panels."""
+"""A function for each part of README.md, which prints its tables and draws its panels."""
 
 import numpy as np
 
@@ -8,16 +8,13 @@ from benchmarks.papers import (
     nishiyama,
     ono,
     predictions,
-    recordings,
     tanaka,
     tanaka_equations,
     tones,
 )
 from echocanceller.simulation.speech import load_speech
 
-CLASSICAL = {"suppressor.method": "classical"}
 ORDERS = (1, 2, 3, 4, 8, 16, 32)
-PROTOTYPES = (None, (2.0, -42), (1.75, -36))
 
 
 def table(title, heads, rows, form=".2f"):
@@ -264,23 +261,6 @@ def fast_hinf_stability(_panels):
     table("fast-hinf: restarts in 16 s, and ERLE in dB", ("γ", "γ²", *nishiyama.INPUTS), rows, ".1f")
 
 
-def recorded_prototype(folder):
-    systems = [
-        recordings.system({**CLASSICAL, "suppressor.enabled": on}, p)
-        for on in (False, True)
-        for p in PROTOTYPES
-    ]
-    heads = ("", *(f"{p or 'sine'}{suffix}" for suffix in ("", ", suppressed") for p in PROTOTYPES))
-    scenes = ("scenes' ERLE dB", *recordings.linear_scores(folder, systems[:3]))
-    table("The bank's prototype", heads, [scenes, *recordings.real_scores(folder, systems)])
-
-
-def recorded_voices(folder):
-    changes = recordings.stoi_changes(folder)
-    row = len(changes), changes.mean(), changes.max()
-    table("STOI lost to the line canceller", ("Speakers", "Mean", "Worst"), [row], ".4f")
-
-
 PARTS = (
     line_canceller,
     affine_projection,
@@ -290,4 +270,3 @@ PARTS = (
     fast_hinf,
     fast_hinf_stability,
 )
-RECORDED_PARTS = (recorded_prototype, recorded_voices)

@@ -1,1 +1,1 @@
-"""The talk state and the meters. They report, and steer nothing."""
+"""The talk state and the meters."""
