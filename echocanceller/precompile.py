@@ -16,6 +16,6 @@ def warm_up(*configs: ConfigSource) -> Path | None:
     or None if none could be written.
     """
     for config in [as_config(source) for source in configs or (None, "voice-agent")]:
-        EchoCanceller(16000, config, reference_rate=24000)
+        EchoCanceller(16000, config, mic_channels=2, reference_rate=24000)
     compile_streams()
     return share_cache()

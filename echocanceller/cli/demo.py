@@ -25,6 +25,12 @@ def demo(
     fast: Annotated[
         bool, typer.Option("--fast", help="Do not keep to real time. Off a terminal it never does.")
     ] = False,
+    microphones: Annotated[
+        int,
+        typer.Option(
+            min=1, max=2, metavar="N", help="2 plays a laptop with two, and also leaves what one alone gives."
+        ),
+    ] = 1,
     config: ConfigOption = None,
     algorithm: AlgorithmOption = None,
     assignments: SetOption = None,
@@ -44,16 +50,18 @@ def demo(
     from echocanceller.engine.summary import summarize
     from echocanceller.files.output_file import Encoding, sound_output
     from echocanceller.files.whole_files import check_outputs, make_folder
+    from echocanceller.offline.arrays import cancel_as_given
     from echocanceller.offline.steps import STEP_S, cancel_blocks, paced
     from echocanceller.simulation.rooms import ringing_room_response
-    from echocanceller.simulation.story import SAMPLE_RATE, tell
+    from echocanceller.simulation.story import SAMPLE_RATE, tell, tell_with_two_microphones
     from echocanceller.ui.terminal.summary import print_summary
 
-    paths = {name: folder / f"{name}.wav" for name in ("before", "after", "reference")}
+    names = ["before", "after", "reference"] + ["one_microphone"] * (microphones > 1)
+    paths = {name: folder / f"{name}.wav" for name in names}
     make_folder(folder)
     check_outputs(paths.values(), config_paths(config))
-    story = tell(room=ringing_room_response)
-    canceller = EchoCanceller(SAMPLE_RATE, settings)
+    story = tell(room=ringing_room_response) if microphones == 1 else tell_with_two_microphones()
+    canceller = EchoCanceller(SAMPLE_RATE, settings, mic_channels=microphones)
 
     size = round(STEP_S * SAMPLE_RATE)
     cuts = range(size, len(story.mic), size)
@@ -69,7 +77,10 @@ def demo(
             if step.stats.erle_is_current and step.stats.erle_db is not None:
                 shown_db.append((step.stats.erle_db, step.stats.filter_erle_db))
 
-    sounds = {"before": story.mic, "after": np.concatenate(cleaned), "reference": story.reference}
+    first = story.mic if microphones == 1 else story.mic[:, 0]
+    sounds = {"before": first, "after": np.concatenate(cleaned), "reference": story.reference}
+    if microphones > 1:
+        sounds["one_microphone"] = cancel_as_given(first, story.reference, SAMPLE_RATE, settings)
     encoding = Encoding("WAV", "PCM_16", SAMPLE_RATE)
     for name, samples in sounds.items():
         with termination_as_interrupt(), sound_output(paths[name], encoding, SAMPLE_RATE) as output:
@@ -81,5 +92,5 @@ def demo(
     print_summary(
         {**summarize(canceller, 100 * step.load), **typical, "duration_s": step.end_s, **paths},
         as_json,
-        [(name.capitalize(), str(path)) for name, path in paths.items()],
+        [(name.replace("_", " ").capitalize(), str(path)) for name, path in paths.items()],
     )

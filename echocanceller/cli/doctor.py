@@ -57,6 +57,7 @@ def doctor(
         matching_settings,
     )
     from echocanceller.doctor.analysis import analyse
+    from echocanceller.doctor.channels import channel_uses, channels_finding, lead_channel
     from echocanceller.doctor.filter_trial import try_filters
     from echocanceller.doctor.recording import record_probe
     from echocanceller.ui.terminal.summary import print_json
@@ -74,8 +75,12 @@ def doctor(
         say("Playing three rising tones, as loud as speech. Please keep quiet for ten seconds.")
         limit_real_time()
         recording = record_probe(route, rate)
-    found = analyse(recording.mic, recording.played, rate)
+    measured = [analyse(channel, recording.played, rate) for channel in recording.mic.T]
+    uses = channel_uses(recording.mic, measured)
+    found = measured[lead_channel(uses)]
     findings = diagnose(found, route.mic, route.speaker, recording.has_dropouts, sys.platform)
+    if len(uses) > 1 and found.peak_dbfs is not None:
+        findings.append(channels_finding(uses, route.mic_channels))
     if recording.buffer_ms > route.buffer_ms:
         findings.append(buffer_finding(recording.buffer_ms))
     if recording.raw_mode_refused:
@@ -87,7 +92,7 @@ def doctor(
         figures = {name: value for name, value in asdict(found).items() if name != "response"}
         devices = {role: device.name for role, device in route.devices.items()}
         words = {"findings": [asdict(finding) for finding in findings], "settings": matching_settings(found)}
-        print_json({"devices": devices, "sample_rate": rate, **figures, **words})
+        print_json({"devices": devices, "sample_rate": rate, **figures, "microphones": uses, **words})
     else:
         _print_report(route, findings)
     if save_config or save_response:

@@ -29,6 +29,10 @@ _FILE_SIGNATURES = {b"RIFF": "WAV", b"RF64": "WAV", b"fLaC": "FLAC", b"OggS": "O
 
 def pipe(
     rate: Annotated[int, typer.Option("--rate", metavar="HZ", help="The sample rate of all the signals.")],
+    mic_channels: Annotated[
+        int,
+        typer.Option(metavar="N", help="How many of a frame's first samples are the microphone's, up to 8."),
+    ] = 1,
     reference_channels: Annotated[
         int, typer.Option(metavar="N", help="2 for frames of microphone, left and right.")
     ] = 1,
@@ -51,7 +55,9 @@ def pipe(
     announce_compiling()
     announce_problems()
     settings = config_from_options(config, algorithm, assignments)
-    canceller = EchoCanceller(rate, settings, reference_channels=reference_channels)
+    canceller = EchoCanceller(
+        rate, settings, mic_channels=mic_channels, reference_channels=reference_channels
+    )
     try:
         clean_stream(canceller, reference_channels, sys.stdin.buffer, sys.stdout.buffer)
     except BrokenPipeError:
@@ -76,7 +82,8 @@ def clean_stream(
     """Write a sample for each s16le frame of microphone and reference, until `source` ends."""
     import numpy as np
 
-    frame_bytes, unused, frames_done = 2 * (1 + reference_channels), b"", 0
+    mic_channels = len(canceller.stats.microphones)
+    frame_bytes, unused, frames_done = 2 * (mic_channels + reference_channels), b"", 0
     while arrived := cast(io.BufferedReader, source).read1(_LONGEST_READ_BYTES):
         data = unused + arrived
         if not frames_done and (kind := _FILE_SIGNATURES.get(data[:4])):
@@ -89,7 +96,7 @@ def clean_stream(
             np.frombuffer(data[:whole_bytes], "<i2").reshape(-1, frame_bytes // 2),
             data[whole_bytes:],
         )
-        _send(sink, canceller.process(frames[:, 0], frames[:, 1:]).tobytes())
+        _send(sink, canceller.process(frames[:, :mic_channels], frames[:, mic_channels:]).tobytes())
         frames_done += len(frames)
     if unused:
         raise InputError(

@@ -113,6 +113,14 @@ class FilterSettings(Section):
         return self.auto_tail and self.algorithm == "subband" and self.subband.rule == "hinf"
 
 
+class MicrophonesSettings(Section):
+    combine: Literal["beam", "mix", "first"] = Field(
+        default="beam",
+        description="For a microphone with 2 to 8 channels: cancel the echo on each and combine them with "
+        "an adaptive beamformer, take their mean, or use the first alone.",
+    )
+
+
 class FilterBankSettings(Section):
     low_latency: bool = Field(
         default=False, description="Halves the latency from 31 ms to 16 ms, at some cost in voice quality."
@@ -276,6 +284,7 @@ class LineCancellerSettings(Section):
 class Config(Section):
     """All settings of a canceller. Immutable; `load_config` makes one."""
 
+    microphones: MicrophonesSettings = MicrophonesSettings()
     filter: FilterSettings = FilterSettings()
     filter_bank: FilterBankSettings = FilterBankSettings()
     high_pass: HighPassSettings = HighPassSettings()

@@ -23,6 +23,7 @@ _RETRY_BUFFERS_MS = (40, 80, 160)
 
 class SweepRecording(NamedTuple):
     mic: np.ndarray
+    """Of shape (samples, channels)."""
     played: np.ndarray
     has_dropouts: bool
     raw_mode_refused: bool
@@ -51,6 +52,7 @@ def _record(route: Route, sample_rate: int) -> SweepRecording:
     pairs, frames = [], 0
     processor = create_processor(sample_rate, 1, Lock().address)
     processed = ProcessedReader(processor)
+    processor.now["mic_channels"] = len(route.mic_columns(route.mic.channels))
     with DeviceManager(route, processor, to_play.mixer) as devices:
         graph = devices.graph
         losses = graph.losses if graph else 0

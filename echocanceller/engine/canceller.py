@@ -23,11 +23,11 @@ from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.problems.problem import BAD_CAPTURE_TIME, QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.samples import (
     Pcm,
-    as_array,
+    check_mic_channels,
     from_engine,
     is_engine_mono,
     is_pcm,
-    mono_mic,
+    mic_to_engine,
     to_engine,
 )
 from echocanceller.engine.slips.capture_gaps import CaptureGaps, check_capture_time
@@ -72,6 +72,9 @@ class EchoCanceller:
     `sample_rate` is that of the microphone and the output, and of the reference unless `reference_rate` is
     given. The first canceller on a machine takes some seconds to compile, unless `warm_up` has done so.
 
+    A microphone may have up to 8 channels. `mic_channels` is needed only for bytes, which have no shape.
+    With it the code for several channels is also compiled now, and not at the first `process`.
+
     `name` starts each of its log lines, and `on_problem` is called once for each cause of `stats.problem`.
     `record` is a folder to write for `replay`, until `close` or until it holds `record_limit_mb`.
 
@@ -91,6 +94,7 @@ class EchoCanceller:
         sample_rate: int,
         config: ConfigSource = None,
         *,
+        mic_channels: int | None = None,
         reference_channels: int = 1,
         reference_rate: int | None = None,
         name: str | None = None,
@@ -109,6 +113,8 @@ class EchoCanceller:
         if reference_channels not in (1, 2):
             raise InputError(f"the reference has {reference_channels!r} channels, but must have 1 or 2")
         self._channels = int(reference_channels)
+        self._named_mic_channels = None if mic_channels is None else check_mic_channels(mic_channels)
+        self._mic_channels = self._named_mic_channels or 1
         self._lock, self._configuring = threading.Lock(), threading.Lock()
         self._install(as_config(config), keep_learning=False)
         self._recorder: Recorder | None = None
@@ -147,19 +153,25 @@ class EchoCanceller:
         and lags it by `latency_samples`. Without `reference` it takes that much from `queue_reference`, and
         silence once that has run out. If the two slip apart, it finds the echo again by itself.
 
-        A `mic` of shape (samples, channels) is mixed to one channel. `at_s` is when its first sample was
-        captured, on any steady clock. With it a gap in the microphone's stream is known, and costs no echo.
+        A `mic` of shape (samples, channels) gives one channel. `at_s` is when its first sample was captured,
+        on any steady clock. With it a gap in the microphone's stream is known, and costs no echo.
         """
-        near, given = (mic, None) if is_engine_mono(mic) else mono_mic(as_array("mic", mic, 1))
+        if is_engine_mono(mic) and self._mic_channels == 1:
+            near, channels, given = mic, 1, None
+        else:
+            near, channels, given = mic_to_engine(mic, self._named_mic_channels)
         if at_s is not None:
             check_capture_time(at_s)
         far = None if reference is None else to_engine("reference", reference, self._channels)
         with self._lock:
+            if channels != self._mic_channels and len(near):
+                self._change_mic_channels(channels)
             supervisor = self._queued if far is None else self._paired
-            far = None if far is None else self._pair(far, len(near))
-            if gap := self._gaps.before_chunk(at_s, len(near)):
+            far = None if far is None else self._pair(far, len(near) // channels)
+            if gap := self._gaps.before_chunk(at_s, len(near) // channels):
                 near, far, gap = self._fill(gap, near, far)
-            near, out = self._mic_delay(near) if self._mic_delay else near, np.empty_like(near)
+            near = self._mic_delay(near, self._mic_channels) if self._mic_delay else near
+            out = np.empty(len(near) // channels, np.float32)
             supervisor.run(self._state, self._handle.address, near, far, out)
             out = self._gaps.without_silences(out, gap, self.latency_samples if gap else 0)
             if len(near):
@@ -279,7 +291,7 @@ class EchoCanceller:
             far = np.pad(far, (filled * self._channels, 0))
         elif gap != filled:
             store.move_to(store.position + gap - filled)
-        return np.pad(near, (filled, 0)), far, filled
+        return np.pad(near, (filled * self._mic_channels, 0)), far, filled
 
     def _pair(self, far: Floats, mic_samples: int) -> Floats:
         """The reference that came with this much microphone, at the microphone's rate."""
@@ -288,7 +300,7 @@ class EchoCanceller:
             if far_samples != mic_samples:
                 raise InputError(
                     f"mic has {mic_samples} samples, but reference has {far_samples}. If it is at another "
-                    "rate, pass reference_rate"
+                    "rate, pass reference_rate. If the microphone's channels are interleaved, pass mic_channels"
                 )
             return far
         if not self._pair_resampler.covers(far_samples, mic_samples):
@@ -300,19 +312,33 @@ class EchoCanceller:
         return self._pair_resampler.convert(far, mic_samples)
 
     def _install(self, config: Config, keep_learning: bool) -> None:
-        state = create_state(self._sample_rate, config, self._channels)
+        state = create_state(self._sample_rate, config, self._channels, self._mic_channels)
         for caution in cautions(config, self._sample_rate):
             NamedLog("echocanceller.config", self._name).warning("%s", caution)
         # This may compile, so it comes before the lock that the audio waits for.
-        addresses = optional_stages.needed_by(state)
+        optional_stages.needed_by(state)
         with self._lock:
+            if len(state.array.input) != self._mic_channels:  # `process` has changed them meanwhile.
+                state = create_state(self._sample_rate, config, self._channels, self._mic_channels)
             state = carry_over(self._state, state) if keep_learning else state
-            for stage, address in addresses.items():
-                state.on_demand[stage] = address
-            self._switch_to(state, handle_for(state), config)
+            self._switch_to(state, self._prepare(state), config)
+
+    def _change_mic_channels(self, channels: int) -> None:
+        """Call with the lock held. What the lead has learned stays."""
+        state = carry_over(
+            self._state, create_state(self._sample_rate, self._config, self._channels, channels)
+        )
+        self._switch_to(state, self._prepare(state), self._config)
+
+    @staticmethod
+    def _prepare(state: State) -> Handle:
+        for stage, address in optional_stages.needed_by(state).items():
+            state.on_demand[stage] = address
+        return handle_for(state)
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         self._state, self._handle, self._config = state, handle, config
+        self._mic_channels = len(state.array.input)
 
 
 def last_spectra(canceller: EchoCanceller) -> Spectra:

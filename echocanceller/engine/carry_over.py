@@ -11,12 +11,15 @@ from echocanceller.engine.state import State
 def carry_over(old: State, new: State) -> State:
     """`new`, with the arrays of `old` that still fit. They are shared, so `old` must not run again."""
     state = _merge(old, new)
+    if (old.array.combine, len(old.array.input)) != (new.array.combine, len(new.array.input)):
+        state = state._replace(array=new.array)
+        state.array.input[:] = old.hops.input[0]  # The hop that is being gathered.
     if not new.second.searches:
         state.second.now["active"] = False
     if _shapes(old.selected) != _shapes(new.selected):
         _carry_selected(old.selected, state.selected)
     if not np.array_equal(old.mic_line.high_pass, new.mic_line.high_pass):
-        for line in (state.mic_line, state.far.line):
+        for line in (state.mic_line, state.array.line, state.far.line):
             # Set the biquad's state to the same output with no slope. With a lower cutoff the old slope
             # would cause a large transient.
             line.high_pass_state[:, 1] = line.high_pass_state[:, 0] * (1 + line.high_pass[3])

@@ -1,22 +1,16 @@
-"""The stages that the default config does not use. Each is compiled when a config first needs it.
+"""The stages that the default config on one microphone does not use. Each is compiled when first needed.
 
 They take the address of the state's handle, and `pipeline` calls them through `state.on_demand`.
 """
 
+from echocanceller.engine import array_stages
 from echocanceller.engine.linear import selected
-from echocanceller.engine.linear.interface import Event, FilterOutput
+from echocanceller.engine.linear.interface import Event
 from echocanceller.engine.metering import meters
-from echocanceller.engine.state import State, read_state
+from echocanceller.engine.state import State, filter_output, read_state
 from echocanceller.engine.tones import line_canceller
 from echocanceller.jit.calls import address_of
-from echocanceller.jit.kernel import entry_point, view_kernel
-
-
-@view_kernel
-def filter_output(s: State) -> FilterOutput:
-    return FilterOutput(
-        s.mic, s.selected.error, s.subband.error, s.subband.main.error, s.subband.shadow.error
-    )
+from echocanceller.jit.kernel import entry_point
 
 
 @entry_point
@@ -53,6 +47,14 @@ def _tones_addresses() -> dict[str, int]:
     return {"tones": address_of(_remove_tones, 0)}
 
 
+def array_addresses() -> dict[str, int]:
+    return {
+        "read_channels": address_of(array_stages.read_channels, 0),
+        "combine_channels": address_of(array_stages.combine_channels, 0, False, False),
+        "adapt_channels": address_of(array_stages.adapt_channels, 0, 0, 0),
+    }
+
+
 def compile_all() -> None:
     _other_filter_addresses()
     _tones_addresses()
@@ -65,4 +67,6 @@ def needed_by(state: State) -> dict[str, int]:
         addresses |= _other_filter_addresses()
     if state.line_canceller.enabled:
         addresses |= _tones_addresses()
+    if len(state.array.input) > 1:
+        addresses |= array_addresses()
     return addresses

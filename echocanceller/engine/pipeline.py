@@ -1,5 +1,6 @@
 """The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
 
+from echocanceller.engine.array.state import combined
 from echocanceller.engine.delay import drift, evidence, placement, second_arrival
 from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
@@ -7,10 +8,8 @@ from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import level_change, selected, subband
 from echocanceller.engine.linear.interface import RELEARN, RESTORE, UNCHANGED
 from echocanceller.engine.metering import double_talk, meters
-from echocanceller.engine.optional_stages import filter_output
-from echocanceller.engine.state import read_state
+from echocanceller.engine.state import lead_output, read_state
 from echocanceller.engine.suppression import features, gain_control, residual, suppressor
-from echocanceller.engine.tones import line_canceller
 from echocanceller.jit.calls import call_at
 from echocanceller.jit.denormals import flush_denormals, restore_float_mode
 from echocanceller.jit.kernel import Floats, entry_point, kernel
@@ -76,27 +75,30 @@ def _process_frame(address: int) -> None:
     undelayed.advance(s.undelayed, s.far, framing, s.bank)
     second_arrival.subtract(s.second, framing, s.bank, s.mic)
     recovered = subband.cancel(s.subband, s.second.rest, s.far, frame, unsettled)
-    if health.found and not (health.far_silent_s or unsettled):
+    fits_tail = health.found and not (health.far_silent_s or unsettled)
+    if fits_tail:
         subband.fit_tail(s.subband, frame)
     if s.selected.kind != selected.SUBBAND_HINF:
         call_at(optional.other_filter, (address,))
     selected.finish(s.selected, s.mic, s.subband, health.found, unsettled)
     meters.count_recovery(s.meters, recovered)
-    linear = filter_output(s)
 
-    # Remove steady tones, judge the filter, suppress what is left of the echo, and tell who is talking.
+    # Remove tones, combine the microphones, judge the filter, suppress what is left, and tell who talks.
     if s.line_canceller.enabled:
         call_at(optional.tones, (address,))
-        linear = line_canceller.output(s.line_canceller)
+    if s.array.now[0].is_awake:
+        call_at(optional.combine_channels, (address, unsettled, fits_tail))
+    linear = lead_output(s)
+    beam = combined(s.array, linear)
     first_echo = second_arrival.first_alone(s.second, linear)
     envelope_match = s.evidence.envelope_search.now[0]
     hears_echo = suppressor.hears_only_echo(s.suppressor, s.residual)
     signs = monitor.Signs(evidence.shows_echo(s.evidence), envelope_match.best_correlation, hears_echo)
     monitor.update(s.health, frame, s.far, first_echo, signs)
-    residual.update(s.residual, linear, s.subband, health.found)
+    residual.update(s.residual, beam, s.subband, health.found)
     suppressor.suppress(
         s.suppressor,
-        linear,
+        beam,
         s.far,
         s.subband,
         s.residual,
@@ -143,21 +145,29 @@ def _process_frame(address: int) -> None:
     monitor.handle(s.health, event, s.placement.jumps.now[0].awaits_match)
     if optional.other_filter_event and event.kind != UNCHANGED:
         call_at(optional.other_filter_event, (address, event.kind, event.shift_taps))
+    if s.array.now[0].is_awake:
+        call_at(optional.adapt_channels, (address, event.kind, event.shift_taps))
 
 
 @entry_point
 def process_chunk(address: int, mic: Floats, reference: Floats, out: Floats) -> None:
-    """Frames fall on the stream's own count of samples, so the output does not depend on how it is cut."""
+    """The inputs are interleaved. Frames fall on the stream's own count of samples, however it is cut."""
     state, float_mode = read_state(address), flush_denormals()
     hop_in, hop_out, position = state.hops.input, state.hops.output, state.hops.now[0]
     channels, filled = len(hop_in) - 1, position.samples % len(hop_out)
-    for i in range(len(mic)):
-        hop_in[0, filled] = mic[i]
+    mic_hops, mics = state.array.input, len(state.array.input)
+    for i in range(len(mic) // mics):
+        hop_in[0, filled] = mic[i * mics]
+        if mics > 1:
+            for channel in range(mics):
+                mic_hops[channel, filled] = mic[i * mics + channel]
         for channel in range(channels):
             hop_in[1 + channel, filled] = reference[i * channels + channel]
         position.samples += 1
         filled += 1
         if filled == len(hop_out):
+            if mics > 1:
+                call_at(state.on_demand[0].read_channels, (address,))
             if _take_in(address):
                 _idle(address)
             else:

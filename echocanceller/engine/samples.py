@@ -5,14 +5,13 @@ from typing import Any, TypeGuard, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from echocanceller.engine.array.state import MOST_MIC_CHANNELS
 from echocanceller.errors import InputError
 
 Pcm = bytes | bytearray | memoryview
 """16-bit little-endian samples, with the channels interleaved."""
 
 _INT16_SCALE, _FLOAT32 = np.float32(32768), np.dtype(np.float32)
-# More than this is far likelier to be (channels, samples).
-_MOST_MIC_CHANNELS = 8
 
 
 def is_pcm(audio: object) -> bool:
@@ -30,9 +29,10 @@ def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
         return np.asarray(audio)
     data = bytes(cast(Pcm, audio))
     if len(data) % (2 * channels):
+        layout = {1: "mono", 2: "stereo"}.get(channels, f"{channels}-channel")
         raise InputError(
-            f"{name} has {len(data)} bytes, but 16-bit {'mono' if channels == 1 else 'stereo'} PCM comes in "
-            f"multiples of {2 * channels}. Keep the odd bytes, and put them before the next chunk"
+            f"{name} has {len(data)} bytes, but 16-bit {layout} PCM comes in multiples of {2 * channels}. "
+            "Keep the odd bytes, and put them before the next chunk"
         )
     return np.frombuffer(data, "<i2").reshape(-1, channels)
 
@@ -62,14 +62,24 @@ def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.
     raise InputError(f"{name} holds {array.dtype}, but must hold floats from -1 to 1, int16 or bytes")
 
 
-def mono_mic(mic: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[Any]]:
-    """The mean of the channels, and an array of the type and shape that the output should have."""
-    if mic.ndim != 2 or not 1 < mic.shape[1] <= _MOST_MIC_CHANNELS:
-        return to_engine("mic", mic, 1), mic
-    channels = mic.shape[1]
-    return to_engine("mic", mic, channels).reshape(-1, channels) @ np.full(
-        channels, 1 / channels, np.float32
-    ), mic[:, 0]
+def check_mic_channels(channels: int) -> int:
+    if channels not in range(1, MOST_MIC_CHANNELS + 1):
+        raise InputError(f"the microphone has {channels!r} channels, but must have 1 to {MOST_MIC_CHANNELS}")
+    return int(channels)
+
+
+def mic_to_engine(
+    mic: ArrayLike | Pcm, named_channels: int | None
+) -> tuple[NDArray[np.float32], int, NDArray[Any]]:
+    """The interleaved samples, their channels, and an array of the type and shape that the output gets."""
+    array = as_array("mic", mic, named_channels or 1)
+    channels = named_channels or (array.shape[1] if array.ndim == 2 else 1) or 1
+    if channels > MOST_MIC_CHANNELS:
+        raise InputError(
+            f"mic has shape {array.shape}, but must have shape (samples,) or (samples, channels), "
+            f"with up to {MOST_MIC_CHANNELS} channels"
+        )
+    return to_engine("mic", array, channels), channels, array if channels == 1 else array[:, 0]
 
 
 def from_engine(samples: NDArray[np.float32], like: NDArray[Any]) -> NDArray[Any]:

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocanceller.engine.array.state import COPY, FIRST, IN_USE, NOT_CHOSEN
 from echocanceller.engine.dsp.decibels import power_db, powers_db
 from echocanceller.engine.linear.selected import SUBBAND_HINF
 from echocanceller.engine.linear.tail import reverberation_time_s
 from echocanceller.engine.metering import erle
 from echocanceller.engine.metering.meters import MIC, OUT, REFERENCE, RESIDUAL_ECHO
 from echocanceller.engine.state import State
-from echocanceller.engine.stats import Stats, TalkState, Tone
+from echocanceller.engine.stats import ChannelUse, Microphone, Stats, TalkState, Tone
 from echocanceller.jit.lanes import LANES
 
 _TALK_STATES = (TalkState.SILENCE, TalkState.FAR, TalkState.NEAR, TalkState.BOTH)
+_CHANNEL_USES = tuple(ChannelUse)
 # About 500 Hz to 3.7 kHz, where speech teaches the filter well.
 _PATH_BLOCKS = slice(1, 7)
 
@@ -41,6 +43,19 @@ def _tones(state: State) -> tuple[Tone, ...]:
     stage, hz_per_radian = state.line_canceller, state.framing.sample_rate / (2 * math.pi)
     found = sorted(zip(stage.notches.tones["angle"].tolist(), stage.watch["level"].tolist(), strict=True))
     return tuple(Tone(angle * hz_per_radian, power_db(level)) for angle, level in found if angle > 0)
+
+
+def _microphones(state: State) -> tuple[Microphone, ...]:
+    array, lead = state.array, state.array.selection.now["lead"][0]
+    if array.now["is_awake"][0]:
+        uses = array.selection.channels["use"].tolist()
+    elif len(array.mics):
+        # Before the first sound, equal channels are only silent.
+        uses = [COPY if array.now["has_sounded"][0] else IN_USE] * len(array.input)
+    else:
+        uses = [NOT_CHOSEN if array.combine == FIRST else IN_USE] * len(array.input)
+    uses[lead] = IN_USE  # If all are faulty, one is used all the same.
+    return tuple(Microphone(_CHANNEL_USES[use], bool(index == lead)) for index, use in enumerate(uses))
 
 
 def take_snapshot(state: State) -> Stats:
@@ -81,6 +96,7 @@ def take_snapshot(state: State) -> Stats:
         echo_path_start_ms=float(far["delay"] / samples_per_ms),
         echo_path_step_ms=state.framing.hop_s * 1000,
         tones=_tones(state),
+        microphones=_microphones(state),
         health=state.health_state,
         tail_ms=len(path_db) * state.framing.hop_s * 1000,
         reverberation_time_s=reverberation_time_s(state.subband.tail, state.framing.hop_s)

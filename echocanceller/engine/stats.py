@@ -1,5 +1,6 @@
 """What a canceller reports about itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -12,6 +13,46 @@ class TalkState(StrEnum):
     FAR = "far"
     NEAR = "near"
     BOTH = "both"
+
+
+class ChannelUse(StrEnum):
+    IN_USE = "in-use"
+    COPY = "copy"
+    DEAD = "dead"
+    NOISY = "noisy"
+    FAINT = "faint"
+    NOT_CHOSEN = "not-chosen"
+
+
+_WHY_UNUSED = {
+    ChannelUse.COPY: "is a copy of another",
+    ChannelUse.DEAD: "is dead",
+    ChannelUse.NOISY: "is too noisy",
+    ChannelUse.FAINT: "is faint or covered",
+    ChannelUse.NOT_CHOSEN: "is left out by microphones.combine",
+}
+
+
+@dataclass(frozen=True)
+class Microphone:
+    """One channel of the microphone."""
+
+    use: ChannelUse
+    """`in-use`, or why it is not."""
+    is_lead: bool
+    """The output has the voice as this channel hears it. The timing and the meters are this channel's too."""
+
+    @property
+    def in_use(self) -> bool:
+        return self.use is ChannelUse.IN_USE
+
+
+def describe_channels(uses: Sequence[str], numbers: Sequence[int] = ()) -> str:
+    """As in "channels 1, 2 in use; 3 is dead". `numbers` are the device's, if they are not 1, 2 and so on."""
+    numbered = list(zip(numbers or range(1, len(uses) + 1), map(ChannelUse, uses), strict=True))
+    used = [str(number) for number, use in numbered if use is ChannelUse.IN_USE]
+    unused = [f"{number} {_WHY_UNUSED[use]}" for number, use in numbered if use is not ChannelUse.IN_USE]
+    return "; ".join([f"channel{'s' * (len(used) > 1)} {', '.join(used)} in use", *unused])
 
 
 @dataclass(frozen=True)
@@ -79,3 +120,10 @@ class Stats:
     """The room's RT60, from the decay of the learned echo path. None until enough of it is known."""
     adaptation: float = 0.0
     """How much of its step the filter took over the last 100 ms, from 0 to 1. 0 while nothing plays."""
+    microphones: tuple[Microphone, ...] = (Microphone(ChannelUse.IN_USE, True),)
+    """For each channel of the microphone."""
+
+    @property
+    def lead_channel(self) -> int:
+        """Counted from 0."""
+        return [microphone.is_lead for microphone in self.microphones].index(True)

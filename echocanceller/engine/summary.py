@@ -29,5 +29,6 @@ def summarize(canceller: "EchoCanceller", cpu_percent: float | None = None) -> S
         "recoveries": stats.recoveries,
         "cpu_percent": cpu_percent,
         "tones_hz": [tone.frequency_hz for tone in stats.tones],
+        "microphones": [microphone.use for microphone in stats.microphones],
         "problem": stats.problem and asdict(stats.problem),
     }

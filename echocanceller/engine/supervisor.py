@@ -29,18 +29,21 @@ class Supervisor:
         self.tap: Callable[[Floats, Floats, Floats, int], None] | None = None
         """Gets each piece's microphone, reference and output as the engine had them, and the latency."""
         self.problem: Problem | None = None
+        self._lead = 0
+        """The microphone's channel that is searched and checked: the engine's lead, as of the last stop."""
         self._detector = ProblemDetector(store, self._mic)
         self._backlog = None if is_paired else Backlog(store, address)
         self._check_period = self._next_check = round(CHECK_S * store.sample_rate)
         self._next_stop = min(self.aligner.next_step, self._next_check)
 
     def run(self, state: State, address: int, mic: Floats, reference: Floats | None, out: Floats) -> None:
-        """Without `reference`, as much is taken from the store's queue."""
+        """The inputs are interleaved. Without `reference`, as much is taken from the store's queue."""
+        channels = len(state.array.input)
         while len(mic):
-            heard, played = self._store_piece(mic, reference)
+            heard, played = self._store_piece(mic, channels, reference)
             process_chunk(address, heard, played, out)
             if self.tap:
-                self.tap(heard, played, out[: len(heard)], state.latency_samples)
+                self.tap(heard, played, out[: len(heard) // channels], state.latency_samples)
             if self._backlog:
                 self._backlog.observe()
             if self.store.clock == self._next_stop:
@@ -51,33 +54,37 @@ class Supervisor:
                     self._backlog.take_up(state, address, self._check_period)
             if heard is mic:
                 break
-            mic, out = mic[len(heard) :], out[len(heard) :]
+            mic, out = mic[len(heard) :], out[len(heard) // channels :]
             reference = None if reference is None else reference[len(played) :]
 
     def observe(self, engine: EngineStatus, mic: Floats, reference: Floats) -> int | None:
-        """For signals that the engine has had on another thread. Returns any delay to report to it."""
-        found = None
+        """For signals that the engine has had on another thread. Returns any delay to report to it.
+
+        `mic` has shape (samples, channels).
+        """
+        found, channels, mic = None, mic.shape[1], mic.ravel()
         while len(mic):
-            heard, played = self._store_piece(mic, reference)
+            heard, played = self._store_piece(mic, channels, reference)
             if self.store.clock == self._next_stop and (delay := self._step(engine)) is not None:
                 found = delay
             mic, reference = mic[len(heard) :], reference[len(played) :]
         return found
 
-    def _store_piece(self, mic: Floats, reference: Floats | None) -> tuple[Floats, Floats]:
+    def _store_piece(self, mic: Floats, channels: int, reference: Floats | None) -> tuple[Floats, Floats]:
         """Store and return the start of both signals, up to the next stop."""
         store = self.store
-        if len(mic) > (room := self._next_stop - store.clock):
-            mic, reference = mic[:room], None if reference is None else reference[: room * store.channels]
+        if len(mic) > (room := self._next_stop - store.clock) * channels:
+            mic = mic[: room * channels]
+            reference = None if reference is None else reference[: room * store.channels]
         if reference is None:
-            reference = store.take(len(mic))
+            reference = store.take(len(mic) // channels)
         else:
             store.pass_through(reference)
-        self._mic.append(mic)
+        self._mic.append(mic if channels == 1 else mic[min(self._lead, channels - 1) :: channels])
         return mic, reference
 
     def _step(self, engine: EngineStatus) -> int | None:
-        store = self.store
+        store, self._lead = self.store, engine.lead_channel
         delay = self.aligner.step(engine) if store.clock == self.aligner.next_step else None
         if store.clock == self._next_check:
             self._next_check += self._check_period

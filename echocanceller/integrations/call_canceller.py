@@ -92,8 +92,6 @@ class CallCanceller:
         """`skipped_s` of the queued reference was played before this chunk, and has no microphone."""
         # Converted here, because each NumPy call on the other thread gives up the GIL to a busy loop.
         near: NDArray[np.float32] = np.divide(mic, 32768, dtype=np.float32)
-        if (channels := mic.shape[1]) > 1:
-            near = near.mean(axis=1, keepdims=True, dtype=np.float32)
         at_s, duration_s = self._next_at_s + skipped_s, len(mic) / canceller.sample_rate
         self._next_at_s = at_s + duration_s
         loop = asyncio.get_running_loop()
@@ -103,7 +101,7 @@ class CallCanceller:
             self._log.warn_once(_OVERLOADED)
         self._log.time_s, self._log.failure = self._next_at_s, None
         self._note_problems(canceller)
-        return from_engine(out, like=mic[:, :1]).repeat(channels).tobytes()
+        return from_engine(out, like=mic[:, :1]).repeat(mic.shape[1]).tobytes()
 
     def finish_recording(self, is_last: bool = True) -> asyncio.Future[None] | None:
         """The result is done once the files are complete. It does not wait for a compile."""

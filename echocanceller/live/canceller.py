@@ -6,13 +6,14 @@ import numpy as np
 
 from echocanceller.audio.graph.processor import ProcessedBlock, create_processor
 from echocanceller.config.settings import Config
+from echocanceller.engine import optional_stages
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.engine.slips.engine_status import EngineStatus, read_status
-from echocanceller.engine.state import State, create_state, handle_for
+from echocanceller.engine.state import State, create_state
 from echocanceller.jit.calls import address_of
 from echocanceller.jit.handle import Handle
 from echocanceller.jit.locks import Lock
@@ -59,13 +60,19 @@ class LiveCanceller(EchoCanceller):
         with self._lock:
             self._is_attached, self.processor.now["engine"] = False, 0
 
-    def use_room_of(self, pair_key: Hashable) -> None:
+    def use_room_of(self, pair_key: Hashable, mic_channels: int = 1) -> None:
         """Put aside what was learned of the last microphone and speakers, and take up that of this pair."""
         with self._configuring:
+            if mic_channels > 1:
+                optional_stages.array_addresses()  # This may compile, so it comes before the audio's lock.
             last_key, self._pair_key = self._pair_key, pair_key
             if last_key in (None, pair_key):
+                if mic_channels != self._mic_channels:
+                    with self._lock:
+                        self._change_mic_channels(mic_channels)
                 return
-            last, state = self._state, create_state(self.sample_rate, self._config, self.reference_channels)
+            last = self._state
+            state = create_state(self.sample_rate, self._config, self.reference_channels, mic_channels)
             if known := self._other_rooms.pop(pair_key, None):
                 state = carry_over(known, state)  # The settings may have changed since.
             # The stream and its meters go on.
@@ -74,9 +81,8 @@ class LiveCanceller(EchoCanceller):
                 mic_line=last.mic_line,
                 bank=last.bank,
                 meters=last.meters,
-                on_demand=last.on_demand,
             )
-            handle = handle_for(state)
+            handle = self._prepare(state)
             with self._lock:
                 self._switch_to(state, handle, self._config)
             self._other_rooms = dict([*self._other_rooms.items(), (last_key, last)][1 - _MOST_ROOMS :])
@@ -84,7 +90,9 @@ class LiveCanceller(EchoCanceller):
     def observe(self, block: ProcessedBlock) -> None:
         """Look for problems in what the engine has been given, as `process` does between its pieces."""
         # The search is too slow to keep the audio thread waiting, so it runs outside the lock.
-        delay = self._paired.observe(self.engine_status, block.mic, block.reference.ravel())
+        status = self.engine_status
+        self.processor.now["lead_channel"] = status.lead_channel
+        delay = self._paired.observe(status, block.mic, block.reference.ravel())
         if delay is not None:
             with self._lock:
                 report_delay(self._state.evidence, delay)
@@ -110,4 +118,5 @@ class LiveCanceller(EchoCanceller):
         super()._switch_to(state, handle, config)
         if self._is_attached:
             self.processor.now["engine"] = handle.address
+            self.processor.now["mic_channels"] = self._mic_channels
             self.processor.now["latency_samples"] = self.latency_samples

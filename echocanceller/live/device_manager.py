@@ -40,11 +40,12 @@ class DeviceManager:
         mixer: Mixer,
         own_devices: VirtualDevices | None = None,
         needs_mic: Callable[[], bool] = lambda: False,
-        on_pairing: Callable[[Hashable], None] = lambda _: None,
+        on_pairing: Callable[[Hashable, int], None] = lambda *_: None,
     ) -> None:
         """With `own_devices`, the microphone is open only while a program listens or `needs_mic`.
 
-        `on_pairing` gets a key for a microphone and speakers, before any sound from the two is passed on.
+        `on_pairing` gets a key for a microphone and speakers, and how many of the microphone's channels are
+        used, before any sound from the two is passed on.
         """
         self.graph: GraphController | None = None
         """The running graph, once its streams are steady enough to be steered."""
@@ -235,7 +236,7 @@ class DeviceManager:
         if not graph.keeps_speaker:
             self.graph = None
         if graph.has_mic:
-            self._on_pairing(pair_key)
+            self._on_pairing(pair_key, len(graph.mic_columns))
         return graph
 
     def _fail(self, role: Role, reason: str, streams: OpenStreams) -> None:

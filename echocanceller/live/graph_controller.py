@@ -67,9 +67,10 @@ class GraphController:
                 buffers["speaker"], bridge, size, streams["speaker"].period_s
             )
 
-        mic_channels = buffers["mic"].ring.channels if self.has_mic else 1
-        # A microphone that has taken another's place may lack the channels that were named.
-        mic_columns = [n - 1 for n in route.mic_channels if n <= mic_channels] or [0, 1][:mic_channels]
+        self.mic_columns = mic_columns = route.mic_columns(
+            buffers["mic"].ring.channels if self.has_mic else 1
+        )
+        """The device's channels that the engine gets, counted from 0."""
         lead_s = driver.reference_lead_s if paired_role == "speaker" else driver.recorded_reference_lead_s
         self._graph = graph = create_graph(
             processor, mixer, buffers, mic_columns, lead_s + _REFERENCE_TIMEOUT_S, paired_role, bridge

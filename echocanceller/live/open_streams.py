@@ -10,6 +10,7 @@ from echocanceller.audio.pulse.driver import PulseDriver
 from echocanceller.audio.pulse.library import libpulse
 from echocanceller.audio.routing.route import Route
 from echocanceller.audio.stream import PORTS, Stream
+from echocanceller.engine.array.state import MOST_MIC_CHANNELS
 
 # Waits are counted in checks, not seconds, so that suspending the process does not look like a stall.
 _STALL_CHECKS = 10
@@ -58,7 +59,11 @@ class OpenStreams:
         return {role for role, *_ in have ^ want}
 
     def open(self, role: Role, device: Device, mic_channels: tuple[int, ...], is_movable: bool) -> None:
-        channels = min(device.channels, max((2, *mic_channels)) if role == "mic" else 2)
+        channels = min(device.channels, 2)
+        if role == "mic":
+            # ALSA's plugins offer 32 or more channels, whatever is behind them.
+            most = device.channels if device.channels <= MOST_MIC_CHANNELS else 2
+            channels = min(device.channels, max((2, *mic_channels)) if mic_channels else most)
         if role == "mic" and device.server_name:
             channels = device.channels  # Asked for fewer than it has, a server would downmix them all.
         self.by_role[role] = self.driver.open(device, role, channels, is_movable)

@@ -15,6 +15,7 @@ from echocanceller.audio.graph.processor import ProcessedReader
 from echocanceller.audio.pulse.virtual import MICROPHONE, VirtualDevices, is_claimed
 from echocanceller.audio.routing.route import Route
 from echocanceller.engine.health.states import Health
+from echocanceller.engine.optional_stages import array_addresses
 from echocanceller.jit.calls import read_system_time_s
 from echocanceller.live.canceller import LiveCanceller
 from echocanceller.live.device_manager import DeviceManager
@@ -51,6 +52,8 @@ class Runner:
         With `own_devices`, the microphone is open only while a program listens or there is a `recorder`.
         """
         compile_streams(route)
+        if len(route.mic_columns(route.mic.channels)) > 1:
+            array_addresses()  # Compile now, since the devices must open within seconds.
         self.canceller, processor = canceller, canceller.processor
         self.to_play = PlayQueue(canceller.reference_channels)
         self.recorder: Recorder | None = None
@@ -176,4 +179,5 @@ class Runner:
         if recorder := self.recorder:
             frames = canceller.latency_samples
             silence = np.zeros((frames, canceller.reference_channels), np.float32)
-            recorder.add(None, canceller.process(np.zeros(frames, np.float32), silence), frames)
+            mic = np.zeros((frames, len(canceller.stats.microphones)), np.float32)
+            recorder.add(None, canceller.process(mic, silence).ravel(), frames)

@@ -19,7 +19,7 @@ from echocanceller.offline.search.recording import BLOCK, RATE, Whitened
 from echocanceller.offline.search.timing import Echo, Timing, find_timing
 from echocanceller.offline.search.wrong_rate import usual_rate
 from echocanceller.offline.steps import BULK_STEP_S, cancel_blocks, problems_unlogged
-from echocanceller.offline.tracks.mic_mix import mic_mix
+from echocanceller.offline.tracks.mic_channels import mic_channels
 from echocanceller.offline.tracks.reference_mix import reference_mix
 from echocanceller.offline.tracks.roles import BY_ECHO, one_microphone_error, roles_note
 from echocanceller.offline.tracks.source import ArrayTrack, Reader, Track
@@ -55,6 +55,9 @@ class AlignedPair:
 
     pair: Pair
     mic: Reading
+    """In mono, as the search hears it."""
+    mic_columns: np.ndarray
+    """The mix that gives the channels for the canceller."""
     reference: Reading
     mic_subtype: str
     stated_mic_frames: int | None
@@ -101,13 +104,17 @@ class AlignedPair:
         crosstalk = self.timing.crosstalk
         return crosstalk is not None and crosstalk.round_trip_s < SHORT_ROUND_TRIP_S
 
+    def on_one_channel(self) -> "AlignedPair":
+        return replace(self, mic_columns=self.mic.mix)
+
     def fraction_done(self, time_s: float) -> float:
         return min(time_s / self.duration_s, 1) if self.duration_s else 0
 
     def blocks(self, step_s: float, rate: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Equal lengths of microphone and reference, until the microphone ends."""
         rate = rate or self.sample_rate
-        with TrackStream(self.mic, rate) as mic, self._reference_stream(rate) as reference:
+        every_channel = replace(self.mic, mix=self.mic_columns)
+        with TrackStream(every_channel, rate) as mic, self._reference_stream(rate) as reference:
             for block in mic.pieces(round(step_s * rate)):
                 self.mic_timestamp_lead_s = mic.reader.timestamp_lead_s
                 played = reference.take_padded(len(block))
@@ -169,20 +176,21 @@ def _as_recorded(pair: Pair) -> tuple[AlignedPair, int | None]:
     """The pair as its headers describe it, and the reference's stated length in frames."""
     with pair.mic.open() as mic, pair.reference.open() as reference:
         mic_picks, reference_picks = _picked(pair.mic, mic), _picked(pair.reference, reference)
-    mic_weights, mic_note = mic_mix(pair.mic, mic_picks, mic.channels, mic.sample_rate)
+    heard = mic_channels(pair.mic, mic_picks, mic.channels, mic.sample_rate, pair.session is not None)
     weights, reference_note = reference_mix(reference_picks, reference.channels, reference.speakers)
     # Timestamps of different files have no clock in common.
     later_s = reference.start_s - mic.start_s if pair.mic.path == pair.reference.path else 0.0
     aligned = AlignedPair(
         pair,
-        Reading(pair.mic, mic_weights, mic.sample_rate),
+        Reading(pair.mic, heard.to_search, mic.sample_rate),
+        heard.to_canceller,
         Reading(pair.reference, weights, reference.sample_rate, shift_s=later_s),
         mic.subtype,
         mic.frames,
         notes=list(pair.notes),
     )
     for role, track, reader, note in (
-        ("mic", pair.mic, mic, mic_note),
+        ("mic", pair.mic, mic, heard.note),
         ("reference", pair.reference, reference, reference_note),
     ):
         if reader.tracks > 1 and track.number is None:
@@ -229,7 +237,7 @@ def _removed_db_s(aligned: AlignedPair) -> float:
     canceller = EchoCanceller(RATE, config, reference_channels=aligned.reference_channels)
     total = 0.0
     with problems_unlogged(), np.errstate(all="ignore"):
-        for step in cancel_blocks(canceller, aligned.blocks(BULK_STEP_S, RATE)):
+        for step in cancel_blocks(canceller, aligned.on_one_channel().blocks(BULK_STEP_S, RATE)):
             total += np.nan_to_num(ratio_db(float(step.mic @ step.mic), float(step.out @ step.out)), posinf=0)
     return total * BULK_STEP_S
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
-from echocanceller.engine.samples import from_engine, to_engine
+from echocanceller.engine.samples import from_engine, mic_to_engine, to_engine
 from echocanceller.errors import InputError
 from echocanceller.files.blocks import BLOCK_FRAMES
 from echocanceller.files.scale import integer_scale
@@ -56,6 +56,8 @@ def cancel(
             part = out[done : done + len(step.out)]
             part[:] = from_engine(step.out * np.float32(heard.full_scale), like=part)
             done += len(part)
+    for note in findings.channel_notes:
+        _logger.warning(note)
     for spell in findings.spells:
         PROBLEM_LOGGER.warning("%s", spell.problem)
     return out
@@ -68,10 +70,11 @@ def cancel_as_given(
     mic, reference = np.asarray(mic), np.asarray(reference)
     channels = reference.shape[1] if reference.ndim == 2 else 1
     canceller = EchoCanceller(sample_rate, config, reference_channels=channels)
-    near, far = to_engine("mic", mic, 1), to_engine("reference", reference, channels)[: len(mic) * channels]
-    near = np.pad(near, (0, canceller.latency_samples))
+    near, mic_channels, like = mic_to_engine(mic, None)
+    near = np.pad(near.reshape(-1, mic_channels), ((0, canceller.latency_samples), (0, 0)))
+    far = to_engine("reference", reference, channels)[: len(mic) * channels]
     far = np.pad(far, (0, len(near) * channels - len(far))).reshape(-1, channels)
-    return from_engine(canceller.process(near, far)[canceller.latency_samples :], like=mic)
+    return from_engine(canceller.process(near, far)[canceller.latency_samples :], like=like)
 
 
 def _track(name: str, samples: np.ndarray, sample_rate: int) -> ArrayTrack:

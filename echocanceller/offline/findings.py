@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from echocanceller.engine.problems.problem import Problem, ProblemCause
-from echocanceller.engine.stats import Stats
+from echocanceller.engine.stats import ChannelUse, Stats, describe_channels
 from echocanceller.offline.alignment import SHIFTED_DELAY_S, AlignedPair
 from echocanceller.offline.tracks.roles import one_microphone_error
 from echocanceller.offline.tracks.source import ArrayTrack
@@ -139,7 +139,17 @@ class Findings:
         stats, timing = self._stats, self._aligned.timing
         has_no_echo = timing.echo is None and stats.delay_ms is None and stats.time_s >= MIN_JUDGED_S
         has_no_echo &= self._aligned.pair.has_reference
-        return [_NO_ECHO] if has_no_echo and timing.sent_back_s is None and not self.spells else []
+        has_no_echo &= timing.sent_back_s is None and not self.spells
+        return self.channel_notes + ([_NO_ECHO] if has_no_echo else [])
+
+    @property
+    def channel_notes(self) -> list[str]:
+        """Of the microphone's channels that were faulty at the end, by their numbers in the file."""
+        uses = [microphone.use for microphone in self._stats.microphones]
+        if not {ChannelUse.DEAD, ChannelUse.NOISY, ChannelUse.FAINT} & set(uses):
+            return []
+        numbers = (self._aligned.mic_columns.argmax(axis=0) + 1).tolist()
+        return [f"The microphone has {describe_channels(uses, numbers)}"]
 
     def _for_files(self, problem: Problem) -> Problem:
         if isinstance(self._aligned.pair.mic, ArrayTrack):  # The wording for files names options.

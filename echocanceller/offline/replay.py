@@ -25,7 +25,12 @@ if TYPE_CHECKING:
 
 
 def canceller_for(aligned: AlignedPair, config: Config) -> EchoCanceller:
-    return EchoCanceller(aligned.sample_rate, config, reference_channels=aligned.reference_channels)
+    return EchoCanceller(
+        aligned.sample_rate,
+        config,
+        mic_channels=aligned.mic_columns.shape[1],
+        reference_channels=aligned.reference_channels,
+    )
 
 
 def replay_pair(

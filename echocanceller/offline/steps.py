@@ -31,6 +31,7 @@ class Step:
     """Equal lengths of the three signals, lined up, and the stats once the inputs had gone in."""
 
     mic: np.ndarray
+    """Its lead channel."""
     reference: np.ndarray
     out: np.ndarray
     stats: Stats
@@ -64,11 +65,13 @@ def cancel_blocks(canceller: "EchoCanceller", blocks: Blocks) -> Iterator[Step]:
         cpu_s += time.thread_time() - started_s
         frames += len(mic)
         out = np.concatenate([out, fresh])
-        waiting.append((mic, reference, canceller.stats, frames / canceller.sample_rate, cpu_s))
+        stats = canceller.stats
+        lead = mic if mic.ndim == 1 else mic[:, stats.lead_channel]
+        waiting.append((lead, reference, stats, frames / canceller.sample_rate, cpu_s))
         yield from ready()
     if waiting:
-        silence = np.zeros((latency, *reference.shape[1:]), np.float32)
-        out = np.concatenate([out, canceller.process(np.zeros(latency, np.float32), silence)])
+        silences = (np.zeros((latency, *signal.shape[1:]), np.float32) for signal in (mic, reference))
+        out = np.concatenate([out, canceller.process(*silences)])
         yield from ready()
 
 

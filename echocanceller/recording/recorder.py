@@ -32,7 +32,7 @@ _LAST_OUTPUT_WAIT_S = 0.4
 Folder = str | os.PathLike[str]
 Samples = NDArray[np.float32]
 Inputs = tuple[Samples, Samples]
-"""The microphone and the reference."""
+"""The microphone and the reference, each of shape (samples, channels)."""
 
 
 class _RecordedBlock(NamedTuple):
@@ -100,9 +100,8 @@ class Recorder:
                 for name, channels in zip(_SOUND_FILES, (1, reference_channels, 1), strict=True)
             )
             self._files = files.pop_all()
-        self._frame_bytes = 4 * (2 + reference_channels)
         self._sample_rate, self._limit_bytes, self._on_stop = sample_rate, limit_bytes, on_stop
-        self._max_frames = (limit_bytes - len(settings) - 3 * HEADER_BYTES) / self._frame_bytes
+        self._max_sound_bytes = limit_bytes - len(settings) - 3 * HEADER_BYTES
         self._frames_added = self._frames_taken = 0  # Put in the queue, and taken from it for the disk.
         self._takes_inputs, self._closed = True, threading.Event()
         self._blocks: deque[_RecordedBlock] = deque()
@@ -120,9 +119,12 @@ class Recorder:
         """
         if self.problem or self._closed.is_set():
             return
-        if self._frames_added + len(clean) > self._max_frames:
+        if inputs and not self._frames_added:
+            self._mic.channels = inputs[0].shape[1]
+        frame_bytes = 4 * (self._mic.channels + self._reference.channels + 1)
+        if (self._frames_added + len(clean)) * frame_bytes > self._max_sound_bytes:
             self.problem = f"{self.folder}: has reached its limit of {self._limit_bytes / 1e6:g} MB"
-        elif (self._frames_added - self._frames_taken) * self._frame_bytes > _MAX_WAITING_BYTES:
+        elif (self._frames_added - self._frames_taken) * frame_bytes > _MAX_WAITING_BYTES:
             self.problem = f"{self.folder}: the disk has fallen {_MAX_WAITING_BYTES / 1e6:g} MB behind"
         else:
             self._frames_added += len(clean)
@@ -130,10 +132,10 @@ class Recorder:
             self._blocks.append(_RecordedBlock(inputs, clean, latency_samples))
 
     def add_copies(self, mic: Samples, reference: Samples, clean: Samples, latency_samples: int) -> None:
-        """As `add`, for arrays that the caller will use again. `reference` is interleaved."""
+        """As `add`, for arrays that the caller will use again. The inputs are interleaved."""
         if not (self.problem or self._closed.is_set()):
-            by_channel = reference.reshape(-1, self._reference.channels)
-            self.add((mic.copy(), by_channel.copy()), clean.copy(), latency_samples)
+            near, far = (signal.reshape(len(clean), -1).copy() for signal in (mic, reference))
+            self.add((near, far), clean.copy(), latency_samples)
 
     def close(self, *, awaits_tail: bool = True) -> None:
         """Take no more inputs, and return once the files are complete.
@@ -168,7 +170,9 @@ class Recorder:
         if not blocks:
             return False
         if inputs := [block.inputs for block in blocks if block.inputs]:
-            self._mic.write(np.concatenate([mic for mic, _ in inputs]))
+            # The first block has set the file's channels. Another microphone's are cut off, or repeated.
+            columns = range(self._mic.channels)
+            self._mic.write(np.concatenate([mic.take(columns, axis=1, mode="wrap") for mic, _ in inputs]))
             self._reference.write(np.concatenate([reference for _, reference in inputs]))
         lined_up, out_frames = [], self._out.frames
         for _, clean, latency_samples in blocks:

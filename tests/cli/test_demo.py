@@ -10,7 +10,8 @@ import pytest
 import soundfile
 
 from echocanceller.simulation.rooms import convolve, room_response
-from echocanceller.simulation.story import DEMO, SAMPLE_RATE, tell
+from echocanceller.simulation.story import DEMO, SAMPLE_RATE, tell, tell_with_two_microphones
+from tests.engine.calls import voice_db
 
 ROOT = Path(__file__).parents[2]
 
@@ -29,6 +30,14 @@ def test_the_demo_removes_the_echo_and_keeps_the_voice(cli):
         assert power_db(before[learned]) - power_db(after[learned]) > 25
     assert power_db(after[both:near]) == pytest.approx(power_db(story.near[both:near]), abs=2)
     assert np.corrcoef(after[both:near], story.near[both:near])[0, 1] > 0.8
+
+
+def test_two_microphones_leave_less_around_the_voice_than_one(cli):
+    summary, story = cli("demo", "--microphones", 2, "--json").summary, tell_with_two_microphones()
+    one, two = (soundfile.read(summary[name])[0] for name in ("one_microphone", "after"))
+    both_s = story.starts_s[1]
+    assert summary["microphones"] == ["in-use", "in-use"]
+    assert voice_db(story.near, two, both_s) > voice_db(story.near, one, both_s) + 2
 
 
 def test_the_closing_figure_is_what_the_demo_showed(cli):

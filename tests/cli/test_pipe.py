@@ -28,6 +28,12 @@ def expected(frames, config=None):
     return canceller.process(frames[:, 0], frames[:, 1:]).tobytes()
 
 
+def test_a_frame_may_start_with_several_channels_of_the_microphone(frames):
+    wide = np.c_[frames[:16000, 0], np.roll(frames[:16000, 0], 2), frames[:16000, 1]]
+    out = EchoCanceller(16000).process(wide[:, :2], wide[:, 2])
+    assert subprocess.check_output([*COMMAND, "--mic-channels", "2"], input=wide.tobytes()) == out.tobytes()
+
+
 def test_each_frame_is_answered_before_the_next_is_sent_however_the_bytes_are_cut(frames):
     data, sent, out = frames[:8000].tobytes(), 0, b""
     with (

@@ -100,8 +100,8 @@ def doctor(cli, monkeypatch):
 
     def run(sound, *options, mic=MIC, speaker=SPEAKER, status=0):
         devices = {"mic": mic, "speaker": speaker}
-        route = SimpleNamespace(**devices, devices=devices, buffer_ms=15)
-        recorded = SweepRecording(sound, PLAYED, False, False, 15)
+        route = SimpleNamespace(**devices, devices=devices, buffer_ms=15, mic_channels=())
+        recorded = SweepRecording(sound.reshape(len(sound), -1), PLAYED, False, False, 15)
         monkeypatch.setattr("echocanceller.audio.routing.planning.plan_route", lambda request: route)
         monkeypatch.setattr("echocanceller.doctor.recording.record_probe", lambda route, rate: recorded)
         return cli("doctor", *options, status=status)
@@ -116,6 +116,16 @@ def test_a_test_that_was_not_heard_fails(doctor):
     assert "are muted" in doctor(hiss, speaker=replace(SPEAKER, muted=True), status=1).stdout
     assert doctor(hiss, "--json", status=1).summary["echo_db"] is None
     assert "All is well" in doctor(hiss, speaker=replace(SPEAKER, name="USB Headset")).stdout
+
+
+def test_each_channel_is_judged_and_the_figures_are_a_good_ones(doctor):
+    good, other = heard(), heard(seed=1)
+    channels = [heard(0 * PLAYED, -90), good, good, other, heard(noise_dbfs=-35), other / 20, 0 * good]
+    summary = doctor(np.transpose(channels), "--json").summary
+    assert summary["microphones"] == ["dead", "in-use", "copy", "in-use", "noisy", "faint", "dead"]
+    assert summary["delay_ms"] == pytest.approx(40, abs=1)
+    assert "! Channels       channel 1 in use; 2 is dead" in doctor(np.c_[good, 0 * good]).stdout
+    assert "All is well." in doctor(np.c_[good, good]).stdout
 
 
 def test_the_next_command_keeps_the_devices_and_the_saved_config(doctor):

@@ -103,7 +103,7 @@ class Desk:
         """The roles whose devices move no audio."""
         self._glitched = set()
         self._in_speaker = np.zeros(round(speaker_latency_s * RATE), np.float32)
-        self._monitored = np.zeros(BLOCK, np.float32)
+        self._monitored = self._last_mic = np.zeros(BLOCK, np.float32)
         self._response = room_response(RATE, 1, rt60_s=0.15, delay_ms=10, gain_db=-10)
         self._ringing, self._random = np.zeros(len(self._response) + BLOCK - 1), np.random.default_rng(0)
         self.run(0.5)
@@ -149,7 +149,11 @@ class Desk:
         self._ringing += fftconvolve(played, self._response)
         mic = (self._ringing[:BLOCK] + talker + self._random.normal(0, 1e-4, BLOCK)).astype(np.float32)
         self._ringing = np.append(self._ringing[BLOCK:], np.zeros(BLOCK))
-        self._call("mic", roles, mic)
+        # Each further channel is a sample farther from it all, and has a hiss of its own.
+        air, channels = np.append(self._last_mic, mic), self.driver.devices.get("mic", MIC).channels
+        further = [air[BLOCK - n : -n] + self._random.normal(0, 1e-4, BLOCK) for n in range(1, channels)]
+        self._call("mic", roles, np.stack([mic, *further], axis=1).astype(np.float32))
+        self._last_mic = mic
         for name, block in (("speaker", played), ("mic", mic), ("send", self._call("send", roles))):
             self._blocks[name].append(block)
 

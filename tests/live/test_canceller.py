@@ -15,7 +15,7 @@ from tests.listening import level_db
 
 RATE = 16000
 SILENCE = np.zeros(1600, np.float32)
-BLOCK = ProcessedBlock(SILENCE, SILENCE[:, None], SILENCE, SILENCE, 0)
+BLOCK = ProcessedBlock(SILENCE[:, None], SILENCE[:, None], SILENCE, SILENCE, 0)
 
 
 def test_observing_waits_until_the_engine_is_between_two_frames():

@@ -40,8 +40,8 @@ def either_driver(request, monkeypatch):
         monkeypatch.setattr(open_streams, "libpulse", lambda: None)
 
 
-@pytest.mark.parametrize(("channels", "expected"), [((), 0.15), ((3,), 0.3), ((1, 4), 0.25)])
-def test_the_microphones_channels_are_mixed_as_asked(server, new_session, either_driver, channels, expected):
+@pytest.mark.parametrize(("channels", "expected"), [((), 0.1), ((3,), 0.3), ((2, 4), 0.2)])
+def test_the_first_of_the_chosen_channels_leads(server, new_session, either_driver, channels, expected):
     layout = "channel_map=front-left,front-right,rear-left,rear-right"  # As ALSA's devices have.
     server.pactl("load-module", "module-null-sink", "sink_name=array", "channels=4", layout, "norewinds=1")
     tone = np.sin(2 * np.pi * 440 * np.arange(15 * 48000) / 48000)
@@ -50,6 +50,7 @@ def test_the_microphones_channels_are_mixed_as_asked(server, new_session, either
     server.spawn(["paplay", "--device=array", *form, server.folder / "tone.raw"])
     with new_session(input_device="array.monitor", mic_channels=channels) as session:
         peaks = [np.abs(block).max() for block in islice(session, 50)]
+        assert len(session.stats.microphones) == (len(channels) or 4)
     assert np.median(peaks) == pytest.approx(expected, rel=0.03)
 
 

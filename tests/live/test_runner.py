@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import soundfile
 
+from echocanceller.recording.recorder import Recorder
 from echocanceller.simulation.speech import load_speech
 from tests.listening import find_voice, level_db
 from tests.live.simulated import CABLE, CALL, FAR_END, MIC, PLAYING, RATE, SPARE_MIC, SPEAKER, Desk
@@ -24,6 +26,28 @@ def learned_call(call):
     call.run(3)
     assert call.runner.canceller.stats.filter_erle_db > 20
     return call
+
+
+def test_an_array_is_used_whole_and_its_recording_replays_to_the_same_output(monkeypatch, cli, tmp_path):
+    array = replace(MIC, channels=4)
+    monkeypatch.setattr(Desk, "run", lambda *_: None)  # So that the recording starts with the stream.
+    with monkeypatch.context() as patches:
+        desk = Desk(patches, replace(CALL, mic=array))
+        monkeypatch.undo()
+        desk.runner.recorder = Recorder(tmp_path / "call", RATE, 1, desk.runner.canceller.config)
+        desk.sound("reference", load_speech("far", RATE, 4))
+        desk.run(4)
+        desk.runner.recorder.close(awaits_tail=False)
+        assert [each.use for each in desk.runner.canceller.stats.microphones] == ["in-use"] * 4
+        desk.plug(SPARE_MIC, SPEAKER, FAR_END, CABLE)
+        desk.run(1)
+        assert len(desk.runner.canceller.stats.microphones) == 1
+    cli("replay", tmp_path / "call", "-o", tmp_path / "again.wav")
+    mic, out, again = (
+        soundfile.read(tmp_path / name)[0] for name in ("call/mic.wav", "call/out.wav", "again.wav")
+    )
+    assert mic.shape[1] == 4 and level_db(mic[RATE:, 0]) - level_db(out[RATE:]) > 30
+    assert np.array_equal(out[:-RATE], again[:-RATE])
 
 
 def test_playback_has_no_gap_while_the_microphone_is_closed_opened_replaced_and_lost(call):

@@ -26,7 +26,7 @@ class Pairing(NamedTuple):
     mic: ResamplingReader
     reference: ResamplingReader
     mic_columns: Integers
-    """The device's channels that are mixed."""
+    """The device's channels that the engine gets."""
     mic_piece: Samples
     reference_piece: Samples
     patience_frames: int
@@ -62,7 +62,10 @@ def create_pairing(
 
 @kernel
 def read_pair(pairing: Pairing, mic: Samples, reference: Samples) -> int:
-    """Fill the start of both with what is ready. Returns the number of frames."""
+    """Fill the start of both with what is ready. Returns the number of frames.
+
+    If `mic` has another number of channels than `mic_columns`, as while a device changes, they are repeated.
+    """
     now, near, far = pairing.now[0], pairing.mic, pairing.reference
     behind_s = backlog_frames(near) / near.ring.sample_rate
     if not now.moves or behind_s > READABLE_S:
@@ -78,9 +81,9 @@ def read_pair(pairing: Pairing, mic: Samples, reference: Samples) -> int:
         read(far, pairing.reference_piece[:frames])
         copy_frames(pairing.reference_piece[:frames], reference)
     for frame in range(frames):
-        total = np.float32(0)
-        for column in pairing.mic_columns:
-            total += pairing.mic_piece[frame, column]
-        mic[frame, 0] = total / np.float32(len(pairing.mic_columns))
+        for channel in range(mic.shape[1]):
+            mic[frame, channel] = pairing.mic_piece[
+                frame, pairing.mic_columns[channel % len(pairing.mic_columns)]
+            ]
     now.gap_s = near.now[0].position / near.ring.sample_rate - far.now[0].position / far.ring.sample_rate
     return frames

@@ -6,6 +6,7 @@ from itertools import product
 
 from echocanceller.audio.device import Device, Role
 from echocanceller.audio.portaudio import windows
+from echocanceller.engine.array.state import MOST_MIC_CHANNELS
 from echocanceller.errors import InputError
 
 # Virtual cables. Their two ends have the same name, apart from the words "input" and "output".
@@ -29,7 +30,7 @@ class Route:
     send: Device | None = None
     """Where the cleaned voice is played."""
     mic_channels: tuple[int, ...] = ()
-    """Those to mix, counted from 1. Empty mixes the first two."""
+    """Those to use, counted from 1. Empty takes all, or the first two of more than eight."""
     buffer_ms: float = DEFAULT_BUFFER_MS
     followed: tuple[Role, ...] = ()
     """The roles for which no device was named. A followed reference is what the default speakers play."""
@@ -39,6 +40,11 @@ class Route:
     @property
     def plays_reference(self) -> bool:
         return bool(self.speaker and self.reference and not self.records_speaker)
+
+    def mic_columns(self, open_channels: int) -> list[int]:
+        """Counted from 0. A microphone that has taken another's place may lack those that were named."""
+        named = [channel - 1 for channel in self.mic_channels if channel <= open_channels]
+        return named or list(range(open_channels if open_channels <= MOST_MIC_CHANNELS else 2))
 
     @property
     def devices(self) -> dict[Role, Device]:
@@ -55,6 +61,10 @@ class Route:
         """Raise InputError if this route cannot work, or would howl."""
         if not 5 <= self.buffer_ms <= 500:
             raise InputError(f"The buffer must be from 5 to 500 ms, not {self.buffer_ms:g}.")
+        if len(self.mic_channels) > MOST_MIC_CHANNELS:
+            raise InputError(
+                f"{len(self.mic_channels)} microphone channels are named, but the limit is {MOST_MIC_CHANNELS}."
+            )
         for channel in self.mic_channels:
             if not 1 <= channel <= self.mic.channels:
                 raise InputError(

@@ -18,7 +18,7 @@ MicChannelOption = Annotated[
     typer.Option(
         "--mic-channel",
         metavar="N[,N...]",
-        help="The microphone's channel, from 1, or several to mix. Default: the first two, mixed.",
+        help="The microphone's channel, from 1, or up to eight to combine. Default: all, or the first two of more than eight.",
     ),
 ]
 BufferOption = Annotated[

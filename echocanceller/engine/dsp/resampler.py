@@ -87,11 +87,14 @@ class Delay:
     """Holds the microphone back by as much as the resampler does the reference, which must not come late."""
 
     def __init__(self, samples: int) -> None:
-        self._held = np.zeros(samples, np.float32)
+        self._held = np.zeros((samples, 1), np.float32)
 
-    def __call__(self, samples: Floats) -> Floats:
-        joined = np.concatenate([self._held, samples])
-        self._held = joined[len(samples) :].copy()
+    def __call__(self, samples: Floats, channels: int) -> Floats:
+        """`samples` are interleaved. If their channels change, the first of those held stands for all."""
+        if self._held.shape[1] != channels:
+            self._held = self._held[:, :1].repeat(channels, axis=1)
+        joined = np.concatenate([self._held.ravel(), samples])
+        self._held = joined[len(samples) :].reshape(-1, channels).copy()
         return joined[: len(samples)]
 
 

@@ -31,6 +31,7 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import (
     LANES,
+    Lanes,
     complex_of,
     load,
     load_planar,
@@ -160,23 +161,29 @@ def _adapt(
 
 
 @kernel
-def _blend(subband: Subband, first: int, mic: Spectrum) -> None:
-    """Weigh the two errors and the bare microphone by the inverse fourth power of their recent powers."""
-    powers = subband.powers
-    signals = load(mic, first), load(subband.main.error, first), load(subband.shadow.error, first)
-    least = splat(np.inf)
+def blend(subband: Subband, first: int, signals: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    """Weigh the bare microphone and the two errors by the inverse fourth power of their recent powers."""
+    powers, least = subband.powers, splat(np.inf)
     for i in range(_BLENDED_SIGNALS):
-        average = smooth(load(powers, (i, first)), power(signals[i]) + TINY_POWER, _BLEND_SMOOTHING)
-        store(powers, (i, first), average)
-        least = minimum(least, average)
-    blend, weights = signals[0] * 0, splat(0)
+        least = minimum(least, load(powers, (i, first)))
+    weighted, weights = signals[0] * 0, splat(0)
     for i in range(_BLENDED_SIGNALS):
         weight = least / load(powers, (i, first))
         weight *= weight
         weight *= weight
-        blend += signals[i] * weight
+        weighted += signals[i] * weight
         weights += weight
-    store(subband.error, first, blend / weights)
+    return weighted / weights
+
+
+@kernel
+def _blend_errors(subband: Subband, first: int, mic: Spectrum) -> None:
+    powers = subband.powers
+    signals = load(mic, first), load(subband.main.error, first), load(subband.shadow.error, first)
+    for i in range(_BLENDED_SIGNALS):
+        average = smooth(load(powers, (i, first)), power(signals[i]) + TINY_POWER, _BLEND_SMOOTHING)
+        store(powers, (i, first), average)
+    store(subband.error, first, blend(subband, first, signals))
     for row, error in ((_SLOW_MAIN, signals[1]), (_SLOW_SHADOW, signals[2])):
         store(powers, (row, first), smooth(load(powers, (row, first)), power(error), _COMPARISON_SMOOTHING))
 
@@ -239,7 +246,7 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
         reference_power, y = _gather(subband, block, history), load(mic, first)
         tail_echo = riccati.observe(subband.main, block, subband.reference, y)
         riccati.observe(subband.shadow, block, subband.reference, y)
-        _blend(subband, first, mic)
+        _blend_errors(subband, first, mic)
         tail.predict_late_echo(subband.tail, subband.main, block, subband.reference)
         # A muted microphone says nothing about the echo path.
         mic_power = total(power(y))
@@ -303,6 +310,14 @@ def _relearn(subband: Subband) -> None:
     clear(subband.gain_terms)
     tail.restart(subband.tail)
     _restore(subband, 0, 1.0)
+
+
+@kernel
+def reopen(subband: Subband, covariance_fraction: float) -> None:
+    """Add this fraction of its initial value to P, so that the filter learns quickly again."""
+    for block in range(len(subband.initial_covariance)):
+        subband.initial_covariance[block] = max(subband.initial_covariance[block], covariance_fraction)
+    tail.release_priors(subband.tail, covariance_fraction)
 
 
 @kernel

@@ -67,6 +67,8 @@ class Tail(NamedTuple):
     """For each block, the least that the error has been over the microphone."""
     decay: Floats
     """For each block, of the echo's power in a frame at the tail's end."""
+    stale_fractions: Floats
+    """For each block, how much of the tail's weights its last fit dropped."""
     last_tap_power: Floats
     late_power: Floats
     """For each bin, the echo that lies beyond the tail."""
@@ -100,6 +102,7 @@ def create(framing: Framing, taps: int, channels: int, fits_room: bool) -> Tail:
         zeros(len(first), 4),
         zeros(BLOCKS) + 1,
         zeros(len(first)),
+        zeros(BLOCKS),
         zeros(len(first)),
         zeros(framing.bins),
     )
@@ -135,7 +138,7 @@ def observe(tail: Tail, block: int, mic: Lanes, error: Lanes, tail_echo: Lanes, 
 @kernel
 def _drop_stale_echo(tail: Tail, main: Riccati, block: int) -> None:
     """After the room has changed, the error holds the old tail's echo, inverted. Learn those taps again."""
-    means = tail.means[block]
+    means, tail.stale_fractions[block] = tail.means[block], 0
     if means[_CROSS] > -_STALE_CORRELATION_THRESHOLD:
         return
     stale_fraction = min(-means[_CROSS] / means[_TAIL_ECHO], 1.0)
@@ -143,7 +146,7 @@ def _drop_stale_echo(tail: Tail, main: Riccati, block: int) -> None:
         weight, place = load_planar(main.weights, (block, row, 0)), (block, row, 0)
         store_planar(main.weights, place, weight * (1 - stale_fraction))
         store(main.variance, place, load(main.variance, place) + stale_fraction * power(weight))
-    means[_CROSS] = 0
+    means[_CROSS], tail.stale_fractions[block] = 0, stale_fraction
 
 
 @kernel

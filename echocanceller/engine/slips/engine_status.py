@@ -33,6 +33,8 @@ class EngineStatus(NamedTuple):
     """The setting `delay.max_ms`."""
     longest_delay: int
     """That setting, or the end of `delays` if a fixed delay lies beyond it."""
+    lead_channel: int
+    """Of the microphone, counted from 0."""
 
 
 def read_status(state: State) -> EngineStatus:
@@ -60,4 +62,5 @@ def read_status(state: State) -> EngineStatus:
         delays,
         1000 * longest_s,
         longest if placement.searches else max(longest, delays.stop),
+        int(state.array.selection.now["lead"][0]),
     )

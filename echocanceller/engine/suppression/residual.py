@@ -90,6 +90,14 @@ def _track_floor(residual: Residual, first: int, level: Lanes, heard: Lanes) -> 
 
 
 @kernel
+def forget_floor(residual: Residual) -> None:
+    """The next frames set it, as at the start."""
+    residual.now[0].frame = 0
+    for i in range(len(residual.floor_power)):
+        residual.floor_power[i] = residual.window_floor_power[i] = 1
+
+
+@kernel
 def update(residual: Residual, linear: FilterOutput, subband: Subband, echo_found: bool) -> None:
     residual.now[0].frame += 1
     for first in range(0, len(linear.mic), LANES):

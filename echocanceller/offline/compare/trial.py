@@ -123,6 +123,7 @@ def on_equal_terms(trials: Sequence[Trial]) -> list[Trial]:
 
 def survey(aligned: AlignedPair, config: Config, tick: Tick, max_far_alone_s: float = math.inf) -> Survey:
     """Of `config` only the delay settings count, so that the default canceller can find the echo."""
+    aligned = aligned.on_one_channel()  # How the other channels would hear the known voice is not known.
     canceller = canceller_for(aligned, load_config(None, {"delay": config.delay.model_dump()}))
     states, energies, findings, far_alone_s = [], [], Findings(aligned), 0.0
     for step in cancel_blocks(canceller, aligned.blocks(STEP_S)):

@@ -13,7 +13,7 @@ from echocanceller.ui.terminal.history import Trend
 from echocanceller.ui.terminal.messages import plain
 from echocanceller.ui.terminal.rows import Row, fit, panel, side_by_side
 from echocanceller.ui.terminal.summary import clock
-from echocanceller.ui.terminal.view import View, tone_list
+from echocanceller.ui.terminal.view import View, channel_list, tone_list
 
 _BRAND = " echocanceller "
 # The narrowest that a column of panels gets.
@@ -107,6 +107,7 @@ def _messages(view: View, width: int) -> list[Row]:
         (" › ", view.caption, "bold"),
         (" ! ", stats.problem.message if stats.problem else "", "gold1"),
         (" · ", view.remark, "dim"),
+        (" · ", f"Microphone: {channels}" if (channels := channel_list(stats)) else "", panels.MIC_COLOUR),
         (" ~ ", f"Removing tones: {tone_list(stats)}" if stats.tones else "", panels.FILTER_COLOUR),
     ]
     return [row for message in messages for row in _paragraph(*message, width)]

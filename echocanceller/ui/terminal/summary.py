@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, TextIO
 
+from echocanceller.engine.stats import describe_channels
 from echocanceller.engine.summary import Summary
 from echocanceller.ui.terminal.messages import plain
 
@@ -42,6 +43,8 @@ def summary_rows(summary: Summary) -> list[Row]:
     rows.append(("Echo delay", delay))
     if summary["cpu_percent"] is not None:
         rows.append(("CPU", f"{summary['cpu_percent']:.1f}% of one core"))
+    if len(summary.get("microphones", ())) > 1:
+        rows.append(("Microphone", describe_channels(summary["microphones"])))
     if summary.get("tones_hz"):
         rows.append(("Tones removed", ", ".join(f"{hertz:.0f}" for hertz in summary["tones_hz"]) + " Hz"))
     counts = {"Delay jumps": "delay_jumps", "Clipped samples": "clipped_samples", "Recoveries": "recoveries"}

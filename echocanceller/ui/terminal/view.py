@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from echocanceller.config.settings import Config
-from echocanceller.engine.stats import Stats
+from echocanceller.engine.stats import Stats, describe_channels
 from echocanceller.ui.terminal.history import Trend
 from echocanceller.ui.terminal.summary import clock
 
@@ -38,6 +38,12 @@ def tone_list(stats: Stats) -> str:
     return ", ".join(f"{tone.frequency_hz:.0f}" for tone in stats.tones) + " Hz"
 
 
+def channel_list(stats: Stats) -> str:
+    """Empty for a single microphone."""
+    uses = [microphone.use for microphone in stats.microphones]
+    return describe_channels(uses) if len(uses) > 1 else ""
+
+
 def plain_line(view: View) -> str:
     """The frame for a log: ASCII, with no colour."""
     stats = view.stats
@@ -48,6 +54,8 @@ def plain_line(view: View) -> str:
         f"ERLE {rounded(stats.erle_db, 'dB')} (filter {rounded(stats.filter_erle_db, 'dB')})",
         f"delay {rounded(stats.delay_ms, 'ms')}",
     ]
+    if channels := channel_list(stats):
+        parts.append(channels)
     if stats.tones:
         parts.append(f"tones {tone_list(stats)}")
     if view.load is not None:

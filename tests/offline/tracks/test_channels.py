@@ -12,7 +12,7 @@ from echocanceller import cancel, load_config
 from echocanceller.offline.alignment import align
 from echocanceller.offline.pairs import find_inputs
 from echocanceller.simulation.speech import load_speech
-from tests.engine.calls import voice_db
+from tests.engine.calls import noise, voice_db
 from tests.files.media import Audio, write_media
 
 RATE = 16000
@@ -27,23 +27,28 @@ def as_read(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("gains", "delays", "kept", "said"),
-    [
-        ((1, -1), (0, 0), 1, "does not cancel: channel 2"),
-        ((0.5, -1), (0, 0), 0.75, "does not cancel: channel 2"),
-        ((1, -1, 1, -1), (0, 0, 0, 0), 1, "channels 2, 4"),
-        ((0, 1), (0, 0), 1, "left out: channel 1"),
-        ((1, 1), (0, 0), 1, "2 channels are mixed;"),
-        ((1, 0.9), (0, 16), 1, "only channel 1"),
-        ((1, -0.9), (0, 6), 1, "only channel 1"),
-    ],
+    ("gains", "delays", "lead"),
+    [((1, -1), (0, 0), 0), ((1, -1, 1, -1), (0, 0, 0, 0), 0), ((0, 1), (0, 0), 1), ((1, -0.9), (0, 6), 0)],
 )
-def test_a_microphones_channels_do_not_cancel_the_voice(gains, delays, kept, said):
+def test_a_microphones_channels_do_not_cancel_the_voice(gains, delays, lead):
     channels = np.stack([gain * np.roll(VOICE, delay) for gain, delay in zip(gains, delays, strict=True)], 1)
-    soundfile.write("mic.wav", channels, RATE, "FLOAT")
+    assert voice_db(channels[:, lead], cancel(channels, 0 * VOICE, RATE)) > 25
+
+
+@pytest.mark.parametrize(("dbfs", "said"), [(-90, "is dead"), (-30, "is too noisy")])
+def test_the_echo_is_searched_for_in_a_channel_that_works(cli, call, dbfs, said):
+    soundfile.write("mic.wav", np.c_[call.mic, noise(len(call.mic), dbfs), call.mic], RATE, "FLOAT")
+    soundfile.write("ref.wav", np.roll(call.reference, RATE // 2), RATE)
+    summary = cli("replay", "mic.wav", "ref.wav", "--mic-channel", "2,3", "--json").summary
+    assert summary["offset_s"] < -0.3 and summary["erle_db"] > 20
+    assert f"channel 3 in use; 2 {said}" in summary["notes"][-1]
+
+
+def test_nine_channels_are_cut_to_the_limit():
+    soundfile.write("mic.wav", np.tile(VOICE[:, None], 9), RATE)
     soundfile.write("ref.wav", VOICE, RATE)
     mic, _, notes = as_read(Path("mic.wav"), Path("ref.wav"))
-    assert np.allclose(mic, kept * VOICE, atol=1e-6) and said in notes
+    assert mic.shape[1] == 8 and "the limit is 8" in notes
 
 
 def test_two_talkers_on_two_channels_are_both_kept(call):
@@ -54,9 +59,9 @@ def test_two_talkers_on_two_channels_are_both_kept(call):
 
 
 def test_cancel_takes_the_same_channels(caplog):
-    out = cancel(np.c_[VOICE, -VOICE], np.zeros((len(VOICE), 6)), RATE)
+    out = cancel(np.c_[VOICE, 0 * VOICE], np.zeros((len(VOICE), 6)), RATE)
     assert voice_db(VOICE, out) > 25
-    assert "Inverted" in caplog.text and "left and right" in caplog.text and "--" not in caplog.text
+    assert "2 is dead" in caplog.text and "left and right" in caplog.text and "--" not in caplog.text
 
 
 @pytest.mark.parametrize(
