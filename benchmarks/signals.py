@@ -7,6 +7,7 @@ import numpy as np
 import soundfile
 import soxr
 
+from echocanceller.simulation.arrays import array_response, heard_by_each, ring
 from echocanceller.simulation.rooms import convolve, ringing_room_response, room_response
 from echocanceller.simulation.speech import load_speech
 
@@ -42,6 +43,15 @@ def double_talk(rate: int, seconds: int) -> Call:
     far = load_speech("far", rate, seconds) + noise(rate * seconds, -60, 0)
     near = load_speech("near", rate, seconds) + noise(rate * seconds, -60, 1)
     return Call(convolve(far, room_response(rate)) + 0.5 * near, far)
+
+
+def on_array(rate: int, seconds: int, count: int) -> Call:
+    """`double_talk` on a ring of microphones. The loudspeaker and the talker are on opposite sides."""
+    far, near = (load_speech(voice, rate, seconds) for voice in ("far", "near"))
+    far, positions = far + noise(len(far), -60, 0), ring(0.07, count)
+    echo = heard_by_each(far, array_response(rate, positions, -90, 1, rt60_s=0.25, delay_ms=40, gain_db=-6))
+    voice = heard_by_each(near, array_response(rate, positions, 90, 2, gain_db=-6))
+    return Call(echo + voice + noise(voice.size, -66, 1).reshape(voice.shape), far)
 
 
 def ringing(rate: int, seconds: int, rt60_s: float) -> Call:

@@ -1,7 +1,7 @@
 """CPU time of every preset beside WebRTC's AEC3, the slowest blocks, and scaling. Run it on an idle machine.
 
 pip install pywebrtc-audio
-python benchmarks/speed.py [presets] [paced] [lengths] [sounds] [stages] [threads]
+python benchmarks/speed.py [presets] [paced] [lengths] [sounds] [microphones] [stages] [threads]
 """
 
 import os
@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pywebrtc_audio
-from signals import Call, double_talk, eventful, noise, ringing
+from signals import Call, double_talk, eventful, noise, on_array, ringing
 
 from echocanceller import EchoCanceller, load_config
 
@@ -108,6 +108,18 @@ def sounds() -> None:
         print(f"{name:20}{us:12.0f}{us / yardstick_us:9.2f}{cancellers[0].stats.tail_ms:11.0f}")
 
 
+def microphones() -> None:
+    """Against the first microphone alone."""
+    print(f"\n{'':22}µs per 10 ms   2 copies   2 microphones   4 microphones   8 microphones")
+    for name, rate in (("subband", 16000), ("subband", 48000), ("voice-agent", 16000)):
+        arrays = [on_array(rate, SECONDS // 2, count) for count in (2, 4, 8)]
+        first, far = arrays[0].mic[:, 0].copy(), arrays[0].reference
+        calls = [Call(first, far), Call(np.c_[first, first], far), *arrays]
+        us = np.min([[mean_us(start(name, rate), call, rate) for call in calls] for _ in range(RUNS)], 0)
+        ratios = "".join(f"{ratio:15.2f}×" for ratio in us[2:] / us[0])
+        print(f"{name:13}{rate:6} Hz{us[0]:12.0f}{us[1] / us[0]:10.2f}×{ratios}")
+
+
 def stages() -> None:
     """A stage's cost is the time that is saved when it is cut down or left out."""
     call, rate = double_talk(16000, SECONDS), 16000
@@ -152,6 +164,8 @@ def threads(streams: int = 32) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (presets, paced, lengths, sounds, stages, threads)}
+    tables = {
+        table.__name__: table for table in (presets, paced, lengths, sounds, microphones, stages, threads)
+    }
     for chosen in sys.argv[1:] or tables:
         tables[chosen]()

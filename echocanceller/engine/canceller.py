@@ -300,7 +300,7 @@ class EchoCanceller:
             if far_samples != mic_samples:
                 raise InputError(
                     f"mic has {mic_samples} samples, but reference has {far_samples}. If it is at another "
-                    "rate, pass reference_rate. If the microphone's channels are interleaved, pass mic_channels"
+                    "rate, pass reference_rate. If the microphone has several channels, pass mic_channels"
                 )
             return far
         if not self._pair_resampler.covers(far_samples, mic_samples):

@@ -84,7 +84,7 @@ class Desk:
     canceller has delivered, and "send" is what it has played into the cable.
     """
 
-    def __init__(self, monkeypatch, route, config=None, speaker_latency_s=0.02):
+    def __init__(self, monkeypatch, route, config=None, speaker_latency_s=0.02, recorder=None):
         monkeypatch.setattr(open_streams, "PulseDriver", Driver)
         monkeypatch.setattr(open_streams, "libpulse", lambda: True)
         monkeypatch.setattr(runner, "compile_streams", lambda route: None)
@@ -93,6 +93,7 @@ class Desk:
         self.runner = runner.Runner(
             route, LiveCanceller(RATE, config, 1), deliver=self._blocks["voice"].append
         )
+        self.runner.recorder = recorder
         self.runner.canceller.attach()
         self.devices, self.to_play = self.runner.devices, self.runner.to_play
         self.devices.server = SimpleNamespace(is_listened_to=True, check=lambda *_, **__: set())

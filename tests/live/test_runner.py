@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from echocanceller import Config
 from echocanceller.recording.recorder import Recorder
 from echocanceller.simulation.speech import load_speech
 from tests.listening import find_voice, level_db
@@ -29,19 +30,15 @@ def learned_call(call):
 
 
 def test_an_array_is_used_whole_and_its_recording_replays_to_the_same_output(monkeypatch, cli, tmp_path):
-    array = replace(MIC, channels=4)
-    monkeypatch.setattr(Desk, "run", lambda *_: None)  # So that the recording starts with the stream.
-    with monkeypatch.context() as patches:
-        desk = Desk(patches, replace(CALL, mic=array))
-        monkeypatch.undo()
-        desk.runner.recorder = Recorder(tmp_path / "call", RATE, 1, desk.runner.canceller.config)
-        desk.sound("reference", load_speech("far", RATE, 4))
-        desk.run(4)
-        desk.runner.recorder.close(awaits_tail=False)
-        assert [each.use for each in desk.runner.canceller.stats.microphones] == ["in-use"] * 4
-        desk.plug(SPARE_MIC, SPEAKER, FAR_END, CABLE)
-        desk.run(1)
-        assert len(desk.runner.canceller.stats.microphones) == 1
+    recorder = Recorder(tmp_path / "call", RATE, 1, Config())
+    desk = Desk(monkeypatch, replace(CALL, mic=replace(MIC, channels=4)), recorder=recorder)
+    desk.sound("reference", load_speech("far", RATE, 4))
+    desk.run(4)
+    recorder.close(awaits_tail=False)
+    assert [each.use for each in desk.runner.canceller.stats.microphones] == ["in-use"] * 4
+    desk.plug(SPARE_MIC, SPEAKER, FAR_END, CABLE)
+    desk.run(1)
+    assert len(desk.runner.canceller.stats.microphones) == 1
     cli("replay", tmp_path / "call", "-o", tmp_path / "again.wav")
     mic, out, again = (
         soundfile.read(tmp_path / name)[0] for name in ("call/mic.wav", "call/out.wav", "again.wav")

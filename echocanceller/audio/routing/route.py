@@ -63,7 +63,7 @@ class Route:
             raise InputError(f"The buffer must be from 5 to 500 ms, not {self.buffer_ms:g}.")
         if len(self.mic_channels) > MOST_MIC_CHANNELS:
             raise InputError(
-                f"{len(self.mic_channels)} microphone channels are named, but the limit is {MOST_MIC_CHANNELS}."
+                f"{len(self.mic_channels)} channels are named, but the limit is {MOST_MIC_CHANNELS}."
             )
         for channel in self.mic_channels:
             if not 1 <= channel <= self.mic.channels:

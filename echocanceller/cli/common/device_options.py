@@ -18,7 +18,7 @@ MicChannelOption = Annotated[
     typer.Option(
         "--mic-channel",
         metavar="N[,N...]",
-        help="The microphone's channel, from 1, or up to eight to combine. Default: all, or the first two of more than eight.",
+        help="The microphone's channel, from 1, or up to 8 to combine. Default: all, or two of more than 8.",
     ),
 ]
 BufferOption = Annotated[

@@ -35,7 +35,7 @@ from echocanceller.jit.lanes import (
 )
 
 _VOICE, _NOISE = range(2)  # The first axis of `Beam.covariances`.
-_LEAD_POWER, _BEAM_POWER = range(2)  # The rows of `Beam.powers`.
+_LEAD_POWER, _BEAM_POWER, _NOISE_POWER, _CHANGE_POWER = range(4)  # The rows of `Beam.powers`.
 # Frames overlap so much that a block learns from every second one, and renews its weights as often.
 STEP_FRAMES = 2
 _VOICE_SMOOTHING = STEP_FRAMES * HOP_S / 2.0  # a
@@ -43,10 +43,11 @@ _NOISE_SMOOTHING = STEP_FRAMES * HOP_S / 1.0  # b
 _UNHEARD_VOICE_FRACTION = 1e-3  # Φv holds this much of Φn. Until a voice has been heard, w is then the lead.
 _LOADING = 1e-3  # A's diagonal is raised by this fraction, as if by the capsules' own noise.
 _LEAST_PIVOT = 1e-6  # Keeps the Cholesky factor finite, whatever rounding has done to A.
-_DISTORTION_WEIGHT = 0.1  # κ over the ratio of voice to noise.
+_DISTORTION_WEIGHT = 0.2  # κ over the ratio of voice to noise.
 _LEAST_NOISE_FRACTION = 0.01  # That ratio stops at 20 dB.
 _POWER_SMOOTHING = 0.2  # For `Beam.powers`.
 _LOUDER_RATIO = 1.5  # A beam that is this much louder than the lead is out of date, and gives way to it.
+_CHANGE_RATIO = 3.0  # So does one that changes the lead by this much more than the lead's noise.
 
 
 @kernel
@@ -110,6 +111,17 @@ def _average(beam: Beam, row: int, first: int, signal: Lanes) -> Lanes:
 
 
 @kernel
+def _trust(beam: Beam, first: int, error: Lanes, change: Lanes, voice: Lanes) -> Lanes:
+    """How much of the beam's change to make. What goes beyond taking out the noise harms a new talker."""
+    lead_power = _average(beam, _LEAD_POWER, first, error)
+    beam_power = _average(beam, _BEAM_POWER, first, error + change)
+    noise_power = _average(beam, _NOISE_POWER, first, error * (1 - voice))
+    change_power = _average(beam, _CHANGE_POWER, first, change)
+    is_quieter = minimum(_LOUDER_RATIO * lead_power / beam_power, 1)
+    return is_quieter * is_quieter * minimum(_CHANGE_RATIO * noise_power / change_power, 1)
+
+
+@kernel
 def combine(
     beam: Beam, frame: int, used: Integers, errors: Spectrum, mask: Floats, lead: FilterOutput
 ) -> None:
@@ -120,18 +132,15 @@ def combine(
     for row in range(len(lead)):
         copy(lead[row], beam.output[row])
     for block in range(BLOCKS):
-        first, change = block * LANES, complex_of(0, 0)
+        first, change, voice = block * LANES, complex_of(0, 0), load(mask, block * LANES)
         if (frame + block) % STEP_FRAMES == 0:
-            voice = load(mask, first)
             voice_to_noise = voice * voice / ((1 - voice) * (1 - voice) + _LEAST_NOISE_FRACTION)
             _solve(beam, block, len(used), _DISTORTION_WEIGHT * voice_to_noise)
         for i, channel in enumerate(used):
             change += conj(load_planar(beam.weights, (block, i, 0))) * load(errors, (channel, first))
-        error = load(errors, (used[0], first))
-        ratio = _average(beam, _LEAD_POWER, first, error) / _average(beam, _BEAM_POWER, first, error + change)
-        trust = minimum(_LOUDER_RATIO * ratio, 1)
+        change *= _trust(beam, first, load(errors, (used[0], first)), change, voice)
         for row in range(len(lead)):
-            store(beam.output, (row, first), load(beam.output, (row, first)) + change * (trust * trust))
+            store(beam.output, (row, first), load(beam.output, (row, first)) + change)
 
 
 @kernel

@@ -136,7 +136,8 @@ def _judge_clarity(selection: Selection) -> None:
         # Hiss that has just begun is far above its floor too, but is flat.
         if channel.is_distinct and channel.use != NOISY and channel.modulation > _SOUND_MODULATION_DB:
             loudest = max(loudest, channel.near_level)
-            clearest = max(clearest, channel.near_level - channel.floor)
+            if channel.use == IN_USE:
+                clearest = max(clearest, channel.near_level - channel.floor)
     for channel in channels:
         if channel.is_distinct and clearest > _SOUND_OVER_FLOOR_DB:
             is_faint = channel.near_level < loudest - FAINT_DB
@@ -158,6 +159,9 @@ def judge(selection: Selection, near_is_audible: bool) -> int:
         if channel.is_distinct:
             evidence_s = min(channel.hearing_s, channel.clarity_s)
             is_good = evidence_s > (-_VERDICT_S if channel.use == IN_USE else _VERDICT_S)
+            if is_good and channel.use == FAINT:
+                # Its noise was covered too, and the old floor would make it seem clearer than the rest.
+                channel.floor = max(channel.floor, channels[lead].floor)
             channel.use = IN_USE if is_good else channel.fault
             evidence_s += 2 * _MOST_EVIDENCE_S * is_good
             if evidence_s > best_evidence_s:

@@ -146,7 +146,7 @@ def create(
             zeros(2, BLOCKS, entries, 2 * LANES),
             zeros(BLOCKS, count, 2 * LANES),
             zeros(entries, 2 * LANES),
-            zeros(2, bins),
+            zeros(4, bins),
             spectra(len(FilterOutput._fields), framing.bins * bool(count)),
         ),
         scalars(is_awake=False, has_sounded=False),

@@ -37,7 +37,7 @@ def test_the_beam_is_that_of_its_formulas(used):
         if frame == 398:
             with_prior = voice + 1e-3 * rest
             scaled_voice, scaled_rest = with_prior / with_prior[:, :1, :1], rest / rest[:, :1, :1]
-            a = (scaled_rest + 0.1 * m**2 / ((1 - m) ** 2 + 0.01) * scaled_voice) * (1 + 1e-3 * np.eye(count))
+            a = (scaled_rest + 0.2 * m**2 / ((1 - m) ** 2 + 0.01) * scaled_voice) * (1 + 1e-3 * np.eye(count))
             d = scaled_voice[:, :, :1]
             w = np.linalg.solve(a, d)
             w = (w / (d.conj().swapaxes(1, 2) @ w))[..., 0]
@@ -47,6 +47,7 @@ def test_the_beam_is_that_of_its_formulas(used):
         voice += 0.015 / 2 * (m * (1 + np.sqrt(kept)) / 2) ** 2 * (outer - voice)
         rest += 0.015 * (1 - m) ** 2 * (outer - rest)
     trust = np.minimum(1.5 * beam.powers[0] / beam.powers[1], 1)[:bins] ** 2
+    trust *= np.minimum(3 * beam.powers[2] / beam.powers[3], 1)[:bins]
     expected = e[:, 0] + trust * ((w.conj() * e).sum(axis=1) - e[:, 0])
     assert np.allclose(beam.output[1, :bins], expected, atol=2e-5)
     assert not np.allclose(expected, e[:, 0], atol=1e-3)
@@ -54,7 +55,12 @@ def test_the_beam_is_that_of_its_formulas(used):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"suppressor.method": "classical"}, {"filter.algorithm": "nlms"}, {"line_canceller.enabled": True}],
+    [
+        {},
+        FILTER_ALONE | {"suppressor.method": "classical"},
+        {"filter.algorithm": "nlms"},
+        {"line_canceller.enabled": True},
+    ],
 )
 def test_two_microphones_keep_more_of_a_voice_under_echo_than_one(settings):
     mics, far, voice = call()
