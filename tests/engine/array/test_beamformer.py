@@ -83,7 +83,7 @@ def test_in_a_quiet_room_the_voice_keeps_its_level_and_colour():
 
 
 def walking():
-    words, places = only(speech("near", SECONDS), 1, SECONDS), np.linspace(-80, 80, 9)
+    words, places = only(speech("near", SECONDS), 1, SECONDS), np.linspace(80, -80, 9)
     position = np.linspace(0, len(places) - 1, len(words))
     return sum(
         from_azimuth(words * np.maximum(1 - np.abs(position - step), 0), degrees, 2, gain_db=-6)
@@ -108,6 +108,14 @@ def test_no_talker_is_lost_to_a_beam_that_points_elsewhere(voice, starts_s, play
     for start_s in starts_s:
         one_db, two_db = (voice_db(voice[:, 0], out, start_s, start_s + 1) for out in (one, two))
         assert two_db > one_db - 1, start_s
+
+
+def test_a_first_word_from_the_loudspeakers_direction_is_coloured_but_not_lost():
+    """The beam has a null there until it has heard the voice."""
+    voice, (with_voice, far, other_voice) = talker(-70, 1, SECONDS), call()
+    out = run(voice + with_voice - other_voice, far, "voice-agent")[0]
+    assert abs(ratio_db(voice[:, 0], out, 1, 1.2)) < 3
+    assert voice_db(voice[:, 0], out, 1, 1.2) > 6
 
 
 @pytest.mark.parametrize(
