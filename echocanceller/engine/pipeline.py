@@ -1,7 +1,7 @@
 """The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
 
 from echocanceller.engine.array.state import combined
-from echocanceller.engine.delay import drift, evidence, placement, second_arrival
+from echocanceller.engine.delay import drift, evidence, jumps, placement, second_arrival
 from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
@@ -52,9 +52,11 @@ def _follow_level(address: int) -> None:
     s = read_state(address)
     health, change, history = s.health.now[0], s.level.now[0], far_end.history(s.far)
     level_change.note_gate(s.level, s.hops.now[0].frames, s.hops.input[0])
-    if not health.learned:
-        level_change.wait_for_filter(s.level, s.hops.now[0].frames)
-    runs = not health.far_silent_s
+    # A young filter's weights grow as if the level did. After a wrong jump one reflection may still fit, as a
+    # quieter echo would.
+    is_settled = health.learned and jumps.has_settled(s.placement.jumps, s.framing, s.far.now[0].delay)
+    level_change.note_gate(s.level, s.hops.now[0].frames, s.hops.input[0])
+    runs = is_settled and not health.far_silent_s
     if level_change.update(
         s.level, s.hops.now[0].frames, s.subband.main, history, s.second.rest, s.subband.channels, runs
     ):
@@ -131,8 +133,6 @@ def _process_frame(address: int) -> None:
     )
     subband.handle(s.subband, event)
     if event.kind in (RESTORE, RELEARN):
-        if abs(event.delay - s.far.now[0].delay) > framing.hop:
-            level_change.wait_for_filter(s.level, frame)
         drift.note_jump(s.drift)
         far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:

@@ -73,6 +73,8 @@ _SOUND_OVER_NOISE = 30.0
 _NOISE_RISE = 10**HOP_S
 # The doubt ends once the filter has expected an echo for this many frames, with no misfit.
 _CONFIRMING_FRAMES = 12
+# A filter goes on converging for about this long after its weights are first saved.
+_SETTLED_S = 2.0
 # The saved weights make a match so sure that an answer is followed this far beyond `delay.max_ms`.
 _REACH_OVER_LONGEST = 2
 
@@ -113,7 +115,16 @@ def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> Jumps:
 def forget(jumps: Jumps) -> None:
     """The weights have been shifted or cleared, so the last jump can no longer be corrected or undone."""
     jump_search.forget(jumps.search)
-    jumps.now[0].frames_since_jump = MOST_FRAMES
+    jumps.now[0].frames_since_jump, jumps.now[0].delay_before = MOST_FRAMES, -np.inf
+
+
+@kernel
+def has_settled(jumps: Jumps, framing: Framing, read_delay: float) -> bool:
+    """Whether the filter has been at this delay for a while, apart from a jump that was undone."""
+    now = jumps.now[0]
+    return (
+        now.frames_since_jump * framing.hop_s > _SETTLED_S or abs(read_delay - now.delay_before) < framing.hop
+    )
 
 
 @kernel

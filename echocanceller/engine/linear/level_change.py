@@ -45,8 +45,6 @@ _LARGEST_GAIN = 10.0
 # Each of the two tests is Σ t / √(Σ t²). By chance that reaches about 4, since frames and bins overlap.
 _CHANGE_THRESHOLD = 8.0
 _PRESENCE_THRESHOLD = 7.0
-# A filter goes on converging for about this long (2 s) after it has first removed some echo.
-_CONVERGING_FRAMES = 266
 
 
 class LevelChange(NamedTuple):
@@ -108,21 +106,11 @@ def _accumulate(level: LevelChange, main: Riccati, history: Spectrum, mic: Spect
 
 
 @kernel
-def wait_for_filter(level: LevelChange, frame: int) -> None:
-    """Call while the filter has not learned the echo, and after a jump.
-
-    A young filter's weights grow as if the level did. After a wrong jump one reflection may still fit, as a
-    quieter echo would.
-    """
-    level.now[0].first_frame = frame + _CONVERGING_FRAMES
-
-
-@kernel
 def note_gate(level: LevelChange, frame: int, mic_hop: Floats) -> None:
     """A noise gate gives digital silence. The frames that hold some say nothing of the echo's level."""
     end = load(mic_hop, len(mic_hop) - LANES)
     if total(end * end) == 0:
-        level.now[0].first_frame = max(level.now[0].first_frame, frame + HOPS_PER_WINDOW + 2)
+        level.now[0].first_frame = frame + HOPS_PER_WINDOW + 2
 
 
 @kernel
