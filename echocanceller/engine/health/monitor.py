@@ -39,6 +39,8 @@ _GONE_AFTER_S = 6.0
 _SEARCH_S = 1.0
 # Reference counts only this much towards that while the suppressor is sure that it hears an echo.
 _HEARD_ECHO_WEIGHT = 0.2
+# A known echo is found and learned again within this much reference.
+_RELEARNING_S = 1.0
 # A misfit is suspected once `Fit.cusum` passes this.
 _SUSPECT_CUSUM = 0.001
 # For 0.2 s it may be a jump. Then it counts as a changed echo path, which the filter must be free to learn.
@@ -116,6 +118,8 @@ def create(max_delay_ms: float, envelopes: Envelopes) -> Monitor:
             settling_frames=0,
             # A sound has begun that may be the echo of a new answer, at another delay.
             awaits_match=False,
+            # For how much more reference a known echo is expected, while it is looked for anew.
+            expected_echo_s=0.0,
             # Powers over half a second of reference, and over the last `_RECENT_FRAMES`.
             mic_power=0.0,
             error_power=0.0,
@@ -168,6 +172,13 @@ def has_just_jumped(health: Monitor) -> bool:
 def jump_is_under_way(health: Monitor) -> bool:
     """Whether a jump may be under way. The main filter then does not learn, and no talk can begin."""
     return misfit_is_suspected(health) or has_just_jumped(health) or health.now[0].awaits_match
+
+
+@kernel
+def echo_passes_for_voice(health: Monitor) -> bool:
+    """Whether an echo is coming that the filter cannot predict, for a moment. The suppressor then mutes."""
+    now = health.now[0]
+    return jump_is_under_way(health) or (now.expected_echo_s > 0 and now.far_silent_s < _REVERBERATION_S)
 
 
 @kernel
@@ -266,6 +277,7 @@ def update(
     now.lost = test.fails if now.learned else now.lost and now.found
     step = 1.0 if mic_power > _PAUSE_RATIO * now.mic_power else _PAUSE_FRAME_WEIGHT
     now.suspected_frames = now.suspected_frames + step if now.learned and test.cusum > _SUSPECT_CUSUM else 0.0
+    now.expected_echo_s = 0.0 if now.learned else now.expected_echo_s - plays * HOP_S
     now.settling_frames = max(now.settling_frames - 1, 0)
 
     now.echo_power = now.mic_power if filter_is_at_its_best(health) else now.echo_power
@@ -291,7 +303,9 @@ def observe_output(health: Monitor, envelopes: Envelopes, best_lag: int, out: Sp
 
 @kernel
 def restart_search(health: Monitor) -> None:
+    """Look for the echo anew. If one has been found, the suppressor is told to expect it meanwhile."""
     now = health.now[0]
+    now.expected_echo_s = _RELEARNING_S * now.found
     now.found = now.lost = False
     now.played_without_echo_s = now.mic_power = now.error_power = 0.0
 

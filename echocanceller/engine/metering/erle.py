@@ -28,7 +28,8 @@ _SUMS = 4  # The length of such a set.
 FLOOR_POWER = 1e-10  # -100 dBFS, the rounding noise of 16-bit audio. A signal counts as at least this loud.
 _RECENT_SMOOTHING = HOP_S / 0.3  # For the running ERLE.
 _VOICE_THRESHOLD = 0.5  # Not `double_talk.threshold`, so that ERLE means the same under every config.
-_UNLEARNED_VOICE_THRESHOLD = 0.8  # The network half takes an unlearned echo for a voice.
+_EARLY_ONSET_THRESHOLD = 0.95  # At first the network half takes an echo for a voice, so a new one needs this.
+_EARLY_FRAMES = round(3 / HOP_S)  # That holds for this much reference.
 _HANGOVER_FRAMES = round(0.2 / HOP_S)  # Frames are left out for this long after a voice.
 _PENDING_FRAMES = 12  # A voice is detected a little after it begins, so each frame is judged this much later.
 _USUAL_ERROR_MARGIN = 1.5  # A stretch held no voice if the filter's ERLE in it was this near the usual one.
@@ -93,10 +94,11 @@ def is_measurable(erle: Erle) -> bool:
 
 
 @kernel
-def observe(erle: Erle, near_probability: float, echo_found: bool, searching: bool, learned: bool) -> None:
+def observe(erle: Erle, near_probability: float, echo_found: bool, searching: bool) -> None:
     """Take in what the frame's detectors say. Call before `add`."""
     now = erle.now[0]
-    threshold = _VOICE_THRESHOLD if learned else _UNLEARNED_VOICE_THRESHOLD
+    is_early_onset = 0 < erle.playing[FRAMES] < _EARLY_FRAMES and not voice_is_heard(erle)
+    threshold = _EARLY_ONSET_THRESHOLD if is_early_onset else _VOICE_THRESHOLD
     now.frames_since_voice = 0 if near_probability > threshold else now.frames_since_voice + 1
     if now.search_failed and searching:
         # A much louder reference has restarted the search: what played before was too faint to echo.

@@ -136,9 +136,7 @@ def update(
     """
     now, playing, found = meters.now[0], talk.now[0].far, health.now[0].found
     now.far_active_s += framing.hop_s * playing
-    erle.observe(
-        meters.erle, talk.now[0].sound_probability, found, is_searching(health), health.now[0].learned
-    )
+    erle.observe(meters.erle, talk.now[0].sound_probability, found, is_searching(health))
     far_alone, out_power = playing and not erle.voice_is_heard(meters.erle), _mean_square(out_hop)
     mic_power = np.float64(total_power(linear.mic, len(mic)))
     error_power = _error_power(meters, linear.error, far_alone)

@@ -12,8 +12,8 @@ from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER, Frami
 from echocanceller.engine.health.monitor import (
     Monitor,
     echo_may_sound,
+    echo_passes_for_voice,
     is_searching,
-    jump_is_under_way,
     misfit_is_suspected,
 )
 from echocanceller.engine.linear.interface import FilterOutput
@@ -193,7 +193,7 @@ def suppress(
         features.update(
             suppressor.features, linear, far, subband, residual, evidence, health, undelayed, placed
         )
-        _run_network(suppressor, jump_is_under_way(health))
+        _run_network(suppressor, echo_passes_for_voice(health))
     may_echo = echo_may_sound(health) and (searching or found)
     engaged = suppressor.enabled and (may_echo or suppressor.removes_noise)
     now.engagement = 1.0 if engaged else max(now.engagement - _RELEASE_PER_FRAME, 0.0)
