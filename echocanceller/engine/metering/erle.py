@@ -28,8 +28,8 @@ _SUMS = 4  # The length of such a set.
 FLOOR_POWER = 1e-10  # -100 dBFS, the rounding noise of 16-bit audio. A signal counts as at least this loud.
 _RECENT_SMOOTHING = HOP_S / 0.3  # For the running ERLE.
 _VOICE_THRESHOLD = 0.5  # Not `double_talk.threshold`, so that ERLE means the same under every config.
-_EARLY_ONSET_THRESHOLD = 0.95  # At first the network half takes an echo for a voice, so a new one needs this.
-_EARLY_FRAMES = round(3 / HOP_S)  # That holds for this much reference.
+_EARLY_FRAMES = round(3 / HOP_S)  # For this much reference, the network may half take an echo for a voice.
+_SURE_VOICE_THRESHOLD = 0.95  # A voice that begins then and never reaches this was echo.
 _HANGOVER_FRAMES = round(0.2 / HOP_S)  # Frames are left out for this long after a voice.
 _PENDING_FRAMES = 12  # A voice is detected a little after it begins, so each frame is judged this much later.
 _USUAL_ERROR_MARGIN = 1.5  # A stretch held no voice if the filter's ERLE in it was this near the usual one.
@@ -70,6 +70,7 @@ def create() -> Erle:
             head=0,
             frames_since_voice=_HANGOVER_FRAMES + _PENDING_FRAMES,
             frames_since_counted=CURRENT_FRAMES,
+            voice_is_doubtful=False,
             echo_seen=False,
             search_failed=False,
         ),
@@ -97,9 +98,12 @@ def is_measurable(erle: Erle) -> bool:
 def observe(erle: Erle, near_probability: float, echo_found: bool, searching: bool) -> None:
     """Take in what the frame's detectors say. Call before `add`."""
     now = erle.now[0]
-    is_early_onset = 0 < erle.playing[FRAMES] < _EARLY_FRAMES and not voice_is_heard(erle)
-    threshold = _EARLY_ONSET_THRESHOLD if is_early_onset else _VOICE_THRESHOLD
-    now.frames_since_voice = 0 if near_probability > threshold else now.frames_since_voice + 1
+    is_voice = near_probability > _VOICE_THRESHOLD
+    if is_voice and not voice_is_heard(erle) and erle.playing[FRAMES] < _EARLY_FRAMES:
+        clear(erle.stretch)
+        now.voice_is_doubtful = True
+    now.voice_is_doubtful &= near_probability < _SURE_VOICE_THRESHOLD
+    now.frames_since_voice = 0 if is_voice else now.frames_since_voice + 1
     if now.search_failed and searching:
         # A much louder reference has restarted the search: what played before was too faint to echo.
         clear(erle.recent)
@@ -136,15 +140,14 @@ def _leave_out(erle: Erle, frame: Doubles, health: Monitor) -> None:
 
 @kernel
 def _count(erle: Erle, frame: Doubles) -> None:
-    """Add a frame to the sums, and the stretch before it if the filter shows that it held no voice."""
-    stretch = erle.stretch
-    if (
-        stretch[ERROR]
-        < min(_USUAL_ERROR_MARGIN * filter_error_ratio(erle), _LARGEST_ERROR_RATIO) * stretch[MIC]
-    ):
+    """Add a frame to the sums, and the stretch before it if that turns out to have held no voice."""
+    now, stretch = erle.now[0], erle.stretch
+    usual_ratio = min(_USUAL_ERROR_MARGIN * filter_error_ratio(erle), _LARGEST_ERROR_RATIO)
+    if now.voice_is_doubtful or stretch[ERROR] < usual_ratio * stretch[MIC]:
         _move(stretch, erle.overall)
         clear(erle.skipped_since_misfit)
     clear(stretch)
+    now.voice_is_doubtful = False
     for i in range(_SUMS):
         erle.overall[i] += frame[i]
         erle.recent[i] = smooth(erle.recent[i], frame[i], _RECENT_SMOOTHING)
