@@ -143,7 +143,7 @@ def _count(erle: Erle, frame: Doubles) -> None:
     """Add a frame to the sums, and the stretch before it if that turns out to have held no voice."""
     now, stretch = erle.now[0], erle.stretch
     usual_ratio = min(_USUAL_ERROR_MARGIN * filter_error_ratio(erle), _LARGEST_ERROR_RATIO)
-    if now.voice_is_doubtful or stretch[ERROR] < usual_ratio * stretch[MIC]:
+    if (now.voice_is_doubtful and now.echo_seen) or stretch[ERROR] < usual_ratio * stretch[MIC]:
         _move(stretch, erle.overall)
         clear(erle.skipped_since_misfit)
     clear(stretch)
