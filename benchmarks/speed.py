@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pywebrtc_audio
@@ -64,17 +65,39 @@ def presets() -> None:
 
 
 def paced() -> None:
-    """A sound card wakes the engine every 10 ms, by when other work has had the processor's caches."""
-    print("\nµs per 10 ms at 48 kHz    flat out   at the pace of real audio")
-    call = double_talk(48000, SECONDS // 2)
-    for name in ("AEC3", "subband", "low-cpu", "call"):
-        step, spent_s = start(name, 48000), []
-        for pair in blocks(call, 48000):
-            time.sleep(0.01)
-            started_s = time.thread_time()
-            step(*pair)
-            spent_s.append(time.thread_time() - started_s)
-        print(f"{name:20}{mean_us(start(name, 48000), call, 48000):14.0f}{np.mean(spent_s) * 1e6:28.0f}")
+    """A block every 10 ms, as in a call, by when the processor's caches have gone cold.
+
+    The cancellers take turns of a second, so that a change in the machine's load meets them all alike.
+    """
+    variants: dict[str, Callable[[int], Step]] = {
+        name: partial(start, name) for name in ("AEC3", "subband", "low-cpu", "voice-agent")
+    }
+    variants["subband, no network"] = lambda rate: (
+        EchoCanceller(rate, load_config(None, {"suppressor.method": "classical"})).process
+    )
+    variants["subband, no samples"] = lambda rate: partial(_without_samples, start("subband", rate))
+    for rate in RATES:
+        pairs = blocks(double_talk(rate, 8), rate)
+        steps = {name: create(rate) for name, create in variants.items()}
+        spent_s = dict.fromkeys(steps, 0.0)
+        for step in steps.values():
+            for pair in pairs[:400]:
+                step(*pair)
+        for first in range(400, 800, 100):
+            for name, step in steps.items():
+                for pair in pairs[first : first + 100]:
+                    time.sleep(0.01)
+                    started_s = time.thread_time()
+                    step(*pair)
+                    spent_s[name] += time.thread_time() - started_s
+        print(f"\n{rate} Hz, at real pace   µs per 10 ms   × AEC3")
+        for name, seconds in spent_s.items():
+            print(f"{name:24}{seconds / 400 * 1e6:12.0f}{seconds / spent_s['AEC3']:9.2f}")
+
+
+def _without_samples(step: Step, mic: np.ndarray, reference: np.ndarray) -> None:
+    """What a call costs before any signal processing."""
+    step(mic[:0], reference[:0])
 
 
 def lengths() -> None:

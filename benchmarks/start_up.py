@@ -1,4 +1,6 @@
-"""Seconds from starting Python to the first processed block, with and without compiled code, and for --help.
+"""Seconds to the first processed block and for `warm-up`, with and without compiled code.
+
+Each is also given in imports of numba, which carries over to other machines better than seconds do.
 
 python benchmarks/start_up.py
 """
@@ -19,9 +21,13 @@ def seconds(cache: str, *arguments: str) -> float:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        print(f"first start  {seconds(folder, '-c', FIRST_BLOCK):6.2f} s")
-        print(f"later starts {min(seconds(folder, '-c', FIRST_BLOCK) for _ in range(5)):6.2f} s")
-        print(
-            f"--help       {min(seconds(folder, '-m', 'echocanceller', '--help') for _ in range(5)):6.2f} s"
-        )
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        import_s = min(seconds(first, "-c", "import numba") for _ in range(5))
+        figures = {
+            "first canceller": seconds(first, "-c", FIRST_BLOCK),
+            "warm-up": seconds(second, "-m", "echocanceller", "warm-up"),
+            "later starts": min(seconds(first, "-c", FIRST_BLOCK) for _ in range(3)),
+            "--help": min(seconds(first, "-m", "echocanceller", "--help") for _ in range(3)),
+        }
+    for name, taken_s in figures.items():
+        print(f"{name:16}{taken_s:7.2f} s{taken_s / import_s:7.1f} imports of numba")

@@ -2,20 +2,30 @@
 
 from pathlib import Path
 
+from echocanceller.audio.routing.route import Route
 from echocanceller.config.loading import ConfigSource
+from echocanceller.engine import optional_stages
 from echocanceller.engine.canceller import EchoCanceller, as_config
+from echocanceller.engine.supervisor import COMPILE_JOBS
 from echocanceller.jit.cache import share_cache
-from echocanceller.live.graph_controller import compile_streams
+from echocanceller.jit.parallel import compile_together
+from echocanceller.live.graph_controller import stream_jobs
+
+
+def compile_for_live(route: Route | None = None) -> None:
+    """A key or a saved config can switch any stage on, and compiling it then would stall the audio."""
+    compile_together([*stream_jobs(route), *COMPILE_JOBS, *optional_stages.SWITCHABLE_JOBS])
 
 
 def warm_up(*configs: ConfigSource) -> Path | None:
-    """Compile all that these configs need, or load it from the cache, so that no call has to wait for it.
+    """Compile all that any config needs, or load it from the cache, so that no call has to wait for it.
 
-    With none given, that is the default and `voice-agent`. Call it as an image is built or a worker starts.
+    It compiles every stage, so the configs are only checked. Call it as an image is built or a worker starts.
     The code is kept beside the package, for every user, or else in this user's cache. Returns that folder,
     or None if none could be written.
     """
-    for config in [as_config(source) for source in configs or (None, "voice-agent")]:
-        EchoCanceller(16000, config, mic_channels=2, reference_rate=24000)
-    compile_streams()
+    settings = [as_config(source) for source in configs or (None, "voice-agent")]
+    compile_together([*stream_jobs(), *COMPILE_JOBS, *optional_stages.ALL_JOBS])
+    for config in settings:
+        EchoCanceller(16000, config, reference_rate=24000)
     return share_cache()

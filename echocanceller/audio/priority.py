@@ -11,6 +11,7 @@ import signal
 import struct
 import subprocess
 import sys
+from functools import cache
 
 from numba import types
 
@@ -37,14 +38,17 @@ if sys.platform == "linux":
     def thread_id() -> int:
         return _syscall(_GETTID)
 
+    @cache
+    def overrun_handler() -> int:
+        return c_callback(_demote_this_thread, types.none(types.int32))
+
     def limit_real_time() -> None:
         """Have a real-time thread demoted if it runs away. RealtimeKit grants priority only under this limit.
 
         It binds the whole process for good, so only our own commands call it, and never the library.
         """
         if signal.getsignal(signal.SIGXCPU) == signal.SIG_DFL:
-            handler = c_callback(_demote_this_thread, types.none(types.int32))
-            _libc.signal(signal.SIGXCPU, ctypes.c_void_p(handler))
+            _libc.signal(signal.SIGXCPU, ctypes.c_void_p(overrun_handler()))
         kill_us = min(_allowed_us(), _KILL_US)
         with contextlib.suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_RTTIME, (kill_us // 2, kill_us))

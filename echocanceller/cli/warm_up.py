@@ -16,7 +16,7 @@ def warm_up(
             "--config",
             "-c",
             metavar="NAME|FILE",
-            help="A preset or YAML file to compile for. Repeatable. Default: the defaults and voice-agent.",
+            help="A preset or YAML file to check. Repeatable. The code for every config is compiled anyway.",
         ),
     ] = None,
 ) -> None:

@@ -4,7 +4,8 @@ import os
 import queue
 import threading
 import weakref
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, overload
@@ -19,7 +20,6 @@ from echocanceller.engine import optional_stages
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.dsp.resampler import Delay, Resampler
 from echocanceller.engine.echo_path import echo_path
-from echocanceller.engine.pipeline import process_chunk
 from echocanceller.engine.problems.problem import BAD_CAPTURE_TIME, QUEUE_GROWS, Problem, ProblemCause
 from echocanceller.engine.samples import (
     Pcm,
@@ -35,10 +35,11 @@ from echocanceller.engine.slips.reference_store import ReferenceStore
 from echocanceller.engine.snapshot import Spectra, take_snapshot, take_spectra
 from echocanceller.engine.state import State, create_state, handle_for
 from echocanceller.engine.stats import Stats
-from echocanceller.engine.supervisor import Supervisor
+from echocanceller.engine.supervisor import COMPILE_JOBS, Supervisor
 from echocanceller.errors import InputError
 from echocanceller.jit.handle import Handle
 from echocanceller.jit.kernel import Floats
+from echocanceller.jit.parallel import compile_together
 from echocanceller.named_log import NamedLog
 from echocanceller.rates import ENGINE_RATES, SOURCE_RATES, RateLimits
 from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder, Recorder, check_folder, start_recorder
@@ -64,6 +65,11 @@ def _whole_rate(name: str, rate_hz: int, limits: RateLimits) -> int:
             f"from {limits.lowest_hz} to {limits.highest_hz}"
         )
     return int(rate_hz)
+
+
+def _load_stages(state: State) -> Mapping[str, int]:
+    """Compile or load all that the state needs. Returns the entries for `state.on_demand`."""
+    return ChainMap(*compile_together([*COMPILE_JOBS, *optional_stages.jobs_for(state)]))
 
 
 class EchoCanceller:
@@ -125,8 +131,6 @@ class EchoCanceller:
         if self._recorder:
             weakref.finalize(self, self._recorder.close, awaits_tail=False)
         self._start_streams()
-        nothing = np.zeros(0, np.float32)
-        process_chunk(self._handle.address, nothing, nothing, nothing)  # Compile now, not amid the audio.
 
     def __reduce__(self) -> Any:
         raise TypeError("an EchoCanceller cannot be copied or pickled; make another from its `config`")
@@ -270,9 +274,8 @@ class EchoCanceller:
 
     def _start_streams(self) -> None:
         rate, channels, source_rate = self._sample_rate, self._channels, self._reference_rate
-        address = self._handle.address
         self._queued, self._paired = (
-            Supervisor(ReferenceStore(rate, channels, source_rate), address, is_paired, self._name)
+            Supervisor(ReferenceStore(rate, channels, source_rate), is_paired, self._name)
             for is_paired in (False, True)
         )
         if self._recorder:
@@ -316,7 +319,7 @@ class EchoCanceller:
         for caution in cautions(config, self._sample_rate):
             NamedLog("echocanceller.config", self._name).warning("%s", caution)
         # This may compile, so it comes before the lock that the audio waits for.
-        optional_stages.needed_by(state)
+        _load_stages(state)
         with self._lock:
             if len(state.array.input) != self._mic_channels:  # `process` has changed them meanwhile.
                 state = create_state(self._sample_rate, config, self._channels, self._mic_channels)
@@ -332,7 +335,7 @@ class EchoCanceller:
 
     @staticmethod
     def _prepare(state: State) -> Handle:
-        for stage, address in optional_stages.needed_by(state).items():
+        for stage, address in _load_stages(state).items():
             state.on_demand[stage] = address
         return handle_for(state)
 

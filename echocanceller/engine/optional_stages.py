@@ -3,6 +3,8 @@
 They take the address of the state's handle, and `pipeline` calls them through `state.on_demand`.
 """
 
+from collections.abc import Callable
+
 from echocanceller.engine import array_stages
 from echocanceller.engine.linear import selected
 from echocanceller.engine.linear.interface import Event
@@ -47,7 +49,7 @@ def _tones_addresses() -> dict[str, int]:
     return {"tones": address_of(_remove_tones, 0)}
 
 
-def array_addresses() -> dict[str, int]:
+def _array_addresses() -> dict[str, int]:
     return {
         "read_channels": address_of(array_stages.read_channels, 0),
         "combine_channels": address_of(array_stages.combine_channels, 0, False, False),
@@ -55,18 +57,16 @@ def array_addresses() -> dict[str, int]:
     }
 
 
-def compile_all() -> None:
-    _other_filter_addresses()
-    _tones_addresses()
+SWITCHABLE_JOBS = (_other_filter_addresses, _tones_addresses)
+"""Those that a change of the settings can call for."""
+ALL_JOBS = (_array_addresses, *SWITCHABLE_JOBS)
 
 
-def needed_by(state: State) -> dict[str, int]:
-    """Compile or load what the state's settings need. Returns the entries for `state.on_demand`."""
-    addresses: dict[str, int] = {}
-    if state.selected.kind != selected.SUBBAND_HINF:
-        addresses |= _other_filter_addresses()
-    if state.line_canceller.enabled:
-        addresses |= _tones_addresses()
-    if len(state.array.input) > 1:
-        addresses |= array_addresses()
-    return addresses
+def jobs_for(state: State) -> list[Callable[[], dict[str, int]]]:
+    """Each compiles or loads a stage that the state needs, and gives its entries for `state.on_demand`."""
+    needs = (
+        len(state.array.input) > 1,
+        state.selected.kind != selected.SUBBAND_HINF,
+        state.line_canceller.enabled,
+    )
+    return [job for job, is_needed in zip(ALL_JOBS, needs, strict=True) if is_needed]

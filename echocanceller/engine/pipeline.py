@@ -1,4 +1,8 @@
-"""The way of a frame through the stages. A stage writes only its own state, which is its first argument."""
+"""The way of a frame through the stages, in `_process_frame`.
+
+A stage writes only its own state, which is its first argument. Two parts of the way are entry points of their
+own, called by address, so that the first compile can use several cores.
+"""
 
 from echocanceller.engine.array.state import combined
 from echocanceller.engine.delay import drift, evidence, jumps, placement, second_arrival
@@ -6,13 +10,13 @@ from echocanceller.engine.dsp import delay_line, far_end, filter_bank, undelayed
 from echocanceller.engine.dsp.framing import HOP_S
 from echocanceller.engine.health import monitor
 from echocanceller.engine.linear import level_change, selected, subband
-from echocanceller.engine.linear.interface import RELEARN, RESTORE, UNCHANGED
+from echocanceller.engine.linear.interface import RELEARN, RESTORE, UNCHANGED, FilterOutput
 from echocanceller.engine.metering import double_talk, meters
-from echocanceller.engine.state import lead_output, read_state
+from echocanceller.engine.state import State, lead_output, read_state
 from echocanceller.engine.suppression import features, gain_control, residual, suppressor
-from echocanceller.jit.calls import call_at
+from echocanceller.jit.calls import address_of, call_at
 from echocanceller.jit.denormals import flush_denormals, restore_float_mode
-from echocanceller.jit.kernel import Floats, entry_point, kernel
+from echocanceller.jit.kernel import Floats, entry_point, kernel, view_kernel, zeros
 
 # A microphone under -70 dBFS holds no voice.
 _SILENT_MIC_POWER = 1e-7
@@ -51,7 +55,6 @@ def _idle(address: int) -> None:
 def _follow_level(address: int) -> None:
     s = read_state(address)
     health, change, history = s.health.now[0], s.level.now[0], far_end.history(s.far)
-    level_change.note_gate(s.level, s.hops.now[0].frames, s.hops.input[0])
     # A young filter's weights grow as if the level did. After a wrong jump one reflection may still fit, as a
     # quieter echo would.
     is_settled = health.learned and jumps.has_settled(s.placement.jumps, s.framing, s.far.now[0].delay)
@@ -65,38 +68,23 @@ def _follow_level(address: int) -> None:
         far_end.scale_past(s.far, change.age_taps, subband.longest_in_use(s.subband), 1 / change.gain)
 
 
-@kernel
-def _process_frame(address: int) -> None:
+@view_kernel
+def _first_echo(s: State) -> FilterOutput:
+    return second_arrival.first_alone(s.second, lead_output(s))
+
+
+@entry_point
+def _suppress(address: int) -> None:
+    """Judge the filter, suppress what is left of the echo, tell who talks, and give out a hop."""
     s = read_state(address)
-    framing, hops, frame, optional = s.framing, s.hops, s.hops.now[0].frames, s.on_demand[0]
+    framing, hops, frame = s.framing, s.hops, s.hops.now[0].frames
     health, placed = s.health.now[0], s.placement.now[0].placed
-    unsettled = monitor.jump_is_under_way(s.health)
-
-    # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
-    far_end.advance(s.far, framing, s.bank)
-    undelayed.advance(s.undelayed, s.far, framing, s.bank)
-    second_arrival.subtract(s.second, framing, s.bank, s.mic)
-    recovered = subband.cancel(s.subband, s.second.rest, s.far, frame, unsettled)
-    fits_tail = health.found and not (health.far_silent_s or unsettled)
-    if fits_tail:
-        subband.fit_tail(s.subband, frame)
-    if s.selected.kind != selected.SUBBAND_HINF:
-        call_at(optional.other_filter, (address,))
-    selected.finish(s.selected, s.mic, s.subband, health.found, unsettled)
-    meters.count_recovery(s.meters, recovered)
-
-    # Remove tones, combine the microphones, judge the filter, suppress what is left, and tell who talks.
-    if s.line_canceller.enabled:
-        call_at(optional.tones, (address,))
-    if s.array.now[0].is_awake:
-        call_at(optional.combine_channels, (address, unsettled, fits_tail))
     linear = lead_output(s)
     beam = combined(s.array, linear)
-    first_echo = second_arrival.first_alone(s.second, linear)
     envelope_match = s.evidence.envelope_search.now[0]
     hears_echo = suppressor.hears_only_echo(s.suppressor, s.residual)
     signs = monitor.Signs(evidence.shows_echo(s.evidence), envelope_match.best_correlation, hears_echo)
-    monitor.update(s.health, frame, s.far, first_echo, signs)
+    monitor.update(s.health, frame, s.far, _first_echo(s), signs)
     residual.update(s.residual, beam, s.subband, health.found)
     suppressor.suppress(
         s.suppressor,
@@ -120,14 +108,48 @@ def _process_frame(address: int) -> None:
     # After the meters, so that a lifted voice does not count as echo let through.
     gain_control.apply(s.gain_control, s.double_talk.now[0].near_probability, hops.output)
 
+
+@entry_point
+def _find_delay(address: int) -> None:
+    s = read_state(address)
+    frame, mic = s.hops.now[0].frames, _first_echo(s).mic
+    evidence.update(s.evidence, frame, s.framing, mic, s.undelayed.mix, s.far.now[0].peak)
+    if s.evidence.now[0].has_searched:
+        monitor.observe_output(s.health, s.evidence.envelopes, s.evidence.envelope_search.now[0].lag, s.out)
+    placement.update(s.placement, s.evidence, s.health, frame, s.far, s.framing, s.undelayed, s.subband, mic)
+
+
+@kernel
+def _process_frame(address: int) -> None:
+    s = read_state(address)
+    framing, frame, optional = s.framing, s.hops.now[0].frames, s.on_demand[0]
+    health, placed = s.health.now[0], s.placement.now[0].placed
+    unsettled = monitor.jump_is_under_way(s.health)
+
+    # Subtract the echo. The subband filter always runs: the other filters and the delay estimator need it.
+    far_end.advance(s.far, framing, s.bank)
+    undelayed.advance(s.undelayed, s.far, framing, s.bank)
+    second_arrival.subtract(s.second, framing, s.bank, s.mic)
+    recovered = subband.cancel(s.subband, s.second.rest, s.far, frame, unsettled)
+    fits_tail = health.found and not (health.far_silent_s or unsettled)
+    if fits_tail:
+        subband.fit_tail(s.subband, frame)
+    if s.selected.kind != selected.SUBBAND_HINF:
+        call_at(optional.other_filter, (address,))
+    selected.finish(s.selected, s.mic, s.subband, health.found, unsettled)
+    meters.count_recovery(s.meters, recovered)
+
+    # Remove tones, combine the microphones, and suppress what is left.
+    if s.line_canceller.enabled:
+        call_at(optional.tones, (address,))
+    if s.array.now[0].is_awake:
+        call_at(optional.combine_channels, (address, unsettled, fits_tail))
+    call_at(optional.suppress, (address,))
+
     # Follow the echo's level, its delay and its drift, for the next frame.
     _follow_level(address)
-    evidence.update(s.evidence, frame, framing, first_echo.mic, s.undelayed.mix, s.far.now[0].peak)
-    if s.evidence.now[0].has_searched:
-        monitor.observe_output(s.health, s.evidence.envelopes, envelope_match.lag, s.out)
-    event = placement.decide(
-        s.placement, s.evidence, s.health, frame, s.far, framing, s.undelayed, s.subband, first_echo.mic
-    )
+    call_at(optional.find_delay, (address,))
+    event = placement.last_event(s.placement)
     second_arrival.update(
         s.second, frame, framing, s.bank, s.evidence, s.health, s.far, s.mic, s.subband, event
     )
@@ -136,7 +158,7 @@ def _process_frame(address: int) -> None:
         drift.note_jump(s.drift)
         far_end.move(s.far, framing, s.bank, event.delay, subband.longest_in_use(s.subband))
     elif s.drift.enabled and placed:
-        error_power = s.subband.main.error_power
+        first_echo, error_power = _first_echo(s), s.subband.main.error_power
         far_end.steer(s.far, drift.track(s.drift, s.far, framing, first_echo, error_power, health.found))
     if event.kind == RELEARN and not s.placement.now[0].placed:
         evidence.restart(s.evidence)
@@ -176,3 +198,20 @@ def process_chunk(address: int, mic: Floats, reference: Floats, out: Floats) -> 
             filled = 0
         out[i] = hop_out[filled]
     restore_float_mode(float_mode)
+
+
+def _load_process_chunk() -> dict[str, int]:
+    address_of(process_chunk, 0, zeros(0), zeros(0), zeros(0))
+    return {}
+
+
+def _load_suppress() -> dict[str, int]:
+    return {"suppress": address_of(_suppress, 0)}
+
+
+def _load_find_delay() -> dict[str, int]:
+    return {"find_delay": address_of(_find_delay, 0)}
+
+
+COMPILE_JOBS = (_load_process_chunk, _load_suppress, _load_find_delay)
+"""Each compiles or loads an entry point, and gives its entries for `state.on_demand`."""

@@ -58,7 +58,7 @@ class State(NamedTuple):
     gain_control: gain_control.GainControl
     meters: meters.Meters
     on_demand: Scalars
-    """The addresses of the stages that are compiled on demand, or 0 for those not needed so far."""
+    """The addresses of the stages that are compiled apart, or 0 for those not needed so far."""
 
     @property
     def health_state(self) -> Health:
@@ -113,6 +113,8 @@ def create_state(sample_rate: int, config: Config, channels: int, mic_channels: 
         gain_control=gain_control.create(config.gain_control),
         meters=meters.create(sizes, config.filter_bank.low_latency),
         on_demand=scalars(
+            suppress=0,
+            find_delay=0,
             other_filter=0,
             other_filter_event=0,
             tones=0,

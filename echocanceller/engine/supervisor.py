@@ -2,18 +2,31 @@
 
 from collections.abc import Callable
 
+from echocanceller.engine import pipeline
 from echocanceller.engine.delay.evidence import report_delay
 from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.problems import input_checks
 from echocanceller.engine.problems.detector import ProblemDetector
 from echocanceller.engine.problems.input_checks import CHECK_S
 from echocanceller.engine.problems.problem import Problem
+from echocanceller.engine.slips import backlog
 from echocanceller.engine.slips.aligner import Aligner
 from echocanceller.engine.slips.backlog import Backlog
 from echocanceller.engine.slips.engine_status import EngineStatus, read_status
 from echocanceller.engine.slips.reference_store import OFFSET_LOG_S, ReferenceStore
 from echocanceller.engine.state import State
 from echocanceller.jit.kernel import Floats
+
+
+def _load_checks() -> dict[str, int]:
+    input_checks.load_kernels()
+    backlog.load_kernels()
+    return {}
+
+
+COMPILE_JOBS = (*pipeline.COMPILE_JOBS, _load_checks)
+"""All that every canceller needs. It is compiled or loaded at the start, so that no audio waits for it."""
 
 
 class Supervisor:
@@ -23,7 +36,7 @@ class Supervisor:
     One thread at a time may use a supervisor.
     """
 
-    def __init__(self, store: ReferenceStore, address: int, is_paired: bool, name: str | None) -> None:
+    def __init__(self, store: ReferenceStore, is_paired: bool, name: str | None) -> None:
         self.store, self._mic = store, SampleHistory(store.sample_rate, 1)
         self.aligner = Aligner(store, self._mic, is_paired, name)
         self.tap: Callable[[Floats, Floats, Floats, int], None] | None = None
@@ -32,7 +45,7 @@ class Supervisor:
         self._lead = 0
         """The microphone's channel that is searched and checked: the engine's lead, as of the last stop."""
         self._detector = ProblemDetector(store, self._mic)
-        self._backlog = None if is_paired else Backlog(store, address)
+        self._backlog = None if is_paired else Backlog(store)
         self._check_period = self._next_check = round(CHECK_S * store.sample_rate)
         self._next_stop = min(self.aligner.next_step, self._next_check)
 

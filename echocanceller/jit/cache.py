@@ -18,7 +18,8 @@ import re
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -35,7 +36,21 @@ _SHARED_ROOT = _PACKAGE.parent / ".echocanceller-cache"
 _OWN_IMPORT = re.compile(rb"^ *from (echocanceller\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Kernels that compile one after another are announced once.
-_SAME_COMPILE_S = 10
+_SAME_COMPILE_S = 120
+_ONLY_LOADS = ContextVar("only_loads", default=False)
+
+
+class NotCachedError(Exception):
+    """Raised under `loading_only`, in place of a compile."""
+
+
+@contextlib.contextmanager
+def loading_only() -> Iterator[None]:
+    token = _ONLY_LOADS.set(True)
+    try:
+        yield
+    finally:
+        _ONLY_LOADS.reset(token)
 
 
 def _digest(*parts: object) -> str:
@@ -84,6 +99,15 @@ def cache_folders() -> list[Path]:
     return [
         root / _fingerprint() for root in (user_cache_path("echocanceller", appauthor=False), _SHARED_ROOT)
     ]
+
+
+def can_save() -> bool:
+    for folder in cache_folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return True
+    return False
 
 
 def share_cache() -> Path | None:
@@ -167,6 +191,8 @@ class KernelCache:
             else:
                 logger.warning("Compiling the signal processing. This happens once, and can take a minute.")
         KernelCache._last_compile_s = time.monotonic()
+        if _ONLY_LOADS.get():
+            raise NotCachedError
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

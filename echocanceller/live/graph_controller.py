@@ -1,5 +1,9 @@
 """Joins open streams into a graph, and does the slow control that keeps them in step."""
 
+import sys
+from collections.abc import Callable
+
+from echocanceller.audio import priority
 from echocanceller.audio.buffers.clock import create_clock
 from echocanceller.audio.buffers.clock_bridge import create_bridge
 from echocanceller.audio.buffers.level_control import BufferSize, LevelControl
@@ -12,17 +16,27 @@ from echocanceller.audio.graph.reference_sync import ReferenceSync
 from echocanceller.audio.routing.route import Route
 from echocanceller.audio.stream import BLOCK_S
 from echocanceller.jit.calls import read_system_time_s
+from echocanceller.jit.parallel import compile_together
 from echocanceller.live.open_streams import OpenStreams, driver_for
 
 _REFERENCE_TIMEOUT_S = 0.15  # The microphone waits this long for a late reference, and then goes on without.
 
 
-def compile_streams(route: Route | None = None) -> None:
-    """Compile or load what a route needs, or else what this machine likely needs, so that no audio waits."""
+def _compile_buffers() -> None:
     compile_reader()
     create_mixer(1)
     create_clock().offset_s(read_system_time_s())
-    driver_for(route).compile()
+    if sys.platform == "linux":
+        priority.overrun_handler()
+
+
+def stream_jobs(route: Route | None = None) -> list[Callable[[], object]]:
+    """They compile or load what a route needs, or else what this machine likely needs."""
+    return [driver_for(route).compile, _compile_buffers]
+
+
+def compile_streams(route: Route | None = None) -> None:
+    compile_together(stream_jobs(route))
 
 
 class GraphController:

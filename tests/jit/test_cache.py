@@ -124,11 +124,12 @@ def test_without_a_writable_folder_it_runs_and_says_that_every_start_will_compil
 @needs_home
 @pytest.mark.slow
 def test_after_warm_up_another_user_compiles_nothing(package, tmp_path):
-    # The builder has this run's engine, which spares the test half a minute. It compiles all else itself.
+    # The builder has most of this run's code, which spares the test half a minute. It compiles the rest.
     own = Path(run(package, ASK, tmp_path / "builder").stdout.strip())
     own.mkdir(parents=True)
-    for file in echocanceller.warm_up().glob("process_chunk-*"):
-        shutil.copy(file, own)
+    for file in echocanceller.warm_up().glob("*.nbc"):
+        if not file.name.startswith(("_convolve", "_write")):
+            shutil.copy(file, own)
     shutil.copytree(Path(echocanceller.__file__).parents[1] / "configs", package / "configs")
     assert (
         f"Ready. The compiled code is in {package.parent}"

@@ -92,10 +92,10 @@ class _NoticeHandler(logging.Handler):
 
 
 def announce_compiling() -> None:
-    """Shows the library's notice that it is compiling. Call before the first canceller is made."""
+    """Shows the library's notices of a compile and its progress. Call before the first canceller is made."""
     logger = logging.getLogger("echocanceller.compile")
     logger.handlers, logger.propagate = [_NoticeHandler()], False
-    logger.setLevel(logging.WARNING)
+    logger.setLevel(logging.INFO)
 
 
 @contextmanager

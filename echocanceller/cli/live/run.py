@@ -18,13 +18,12 @@ from echocanceller.cli.live.loop import MainLoop, stop_signals
 from echocanceller.cli.live.remote_controls import RemoteControls
 from echocanceller.config.settings import Config
 from echocanceller.config.watching import ConfigWatch
-from echocanceller.engine.optional_stages import compile_all
 from echocanceller.engine.summary import summarize
 from echocanceller.errors import RunError
 from echocanceller.live.canceller import LiveCanceller
-from echocanceller.live.graph_controller import compile_streams
 from echocanceller.live.runner import Runner
 from echocanceller.live.service.remote import Listener
+from echocanceller.precompile import compile_for_live
 from echocanceller.recording.recorder import check_folder
 from echocanceller.ui.terminal.messages import say
 from echocanceller.ui.terminal.summary import print_summary
@@ -59,14 +58,12 @@ def run(request: Request) -> None:
         route = plan_route(request.devices)
         channels = player.channels if player else min(route.reference.channels, 2) if route.reference else 2
         announce_compiling()
+        compile_for_live(route)
         sample_rate = request.sample_rate or session_rate(route.mic)
         if request.system and "mic" in route.followed:
             # A headset's narrow band at login should not limit the microphones that come after it.
             sample_rate = request.sample_rate or SAMPLE_RATE
         canceller = LiveCanceller(sample_rate, request.config, channels)
-        # A key or a saved config can switch any stage on, and compiling it then would stall the audio.
-        compile_all()
-        compile_streams(route)
         limit_real_time()
 
         stopped = stack.enter_context(stop_signals())

@@ -87,6 +87,9 @@ def create(framing: Framing, bank: FilterBank, settings: DelaySettings) -> Place
             misplaced_s=0.0,
             only_tones_s=0.0,
             tone_frames_left=0,
+            event_kind=UNCHANGED,
+            event_delay=0.0,
+            event_shift_taps=0,
         ),
     )
 
@@ -231,7 +234,7 @@ def _save_weights(
 
 
 @kernel
-def decide(
+def _decide(
     placement: Placement,
     evidence: Evidence,
     health: Monitor,
@@ -242,7 +245,6 @@ def decide(
     subband: Subband,
     mic: Spectrum,
 ) -> Event:
-    """Call once `evidence` and `health` have seen this frame."""
     now, at = placement.now[0], _assess(placement, evidence, health, frame + 1, far, framing)
     # The echo of tones goes on for the delay, less the time that it takes to notice their end.
     echo_frames = max(int(at.read_delay / framing.hop) - _NOTICED_AFTER_FRAMES, 1)
@@ -273,3 +275,29 @@ def decide(
     if event.kind == UNCHANGED:
         event = _save_weights(placement, evidence, health, framing, at)
     return event
+
+
+@kernel
+def update(
+    placement: Placement,
+    evidence: Evidence,
+    health: Monitor,
+    frame: int,
+    far: FarEnd,
+    framing: Framing,
+    reference: Undelayed,
+    subband: Subband,
+    mic: Spectrum,
+) -> None:
+    """Call once `evidence` and `health` have seen this frame, and then follow `last_event`."""
+    now, event = (
+        placement.now[0],
+        _decide(placement, evidence, health, frame, far, framing, reference, subband, mic),
+    )
+    now.event_kind, now.event_delay, now.event_shift_taps = event
+
+
+@kernel
+def last_event(placement: Placement) -> Event:
+    now = placement.now[0]
+    return Event(now.event_kind, now.event_delay, now.event_shift_taps)

@@ -108,6 +108,11 @@ def _piles_up(samples: Floats) -> bool:
     )
 
 
+def load_kernels() -> None:
+    _survey(np.zeros(0, np.float32), 1)
+    _piles_up(np.zeros(0, np.float32))
+
+
 class _RecentFraction:
     """The mean of the last `_WINDOW_S` of checks."""
 
@@ -126,9 +131,6 @@ class MicChecks:
         self._clipped, self._overloaded, self._beyond_scale = (_RecentFraction() for _ in range(3))
         self._has_worked = False
         self._silent_s = self._silent_under_playback_s = 0.0
-        # Compile now, not amid the audio.
-        _survey(np.zeros(0, np.float32), 1)
-        _piles_up(np.zeros(0, np.float32))
 
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""

@@ -12,6 +12,7 @@ import numpy as np
 from echocanceller.engine.dsp import far_end
 from echocanceller.engine.slips.reference_store import CAPACITY_S, ReferenceStore
 from echocanceller.engine.state import State, read_state
+from echocanceller.jit.calls import address_of
 from echocanceller.jit.kernel import Floats, entry_point
 
 # Below this read delay the drift tracker is about to run out of range.
@@ -30,13 +31,16 @@ def _read_ahead(address: int, samples: Floats) -> None:
     far_end.append_early(s.far, s.second.far, samples)
 
 
+def load_kernels() -> None:
+    address_of(_read_ahead, 0, np.zeros((1, 0), np.float32))
+
+
 class Backlog:
-    def __init__(self, queue: ReferenceStore, address: int) -> None:
+    def __init__(self, queue: ReferenceStore) -> None:
         self._queue = queue
         self._window_start = 0
         self._least = self._least_before = 0
         """The queue's shortest length in this window, and in the one before."""
-        _read_ahead(address, np.zeros((queue.channels, 0), np.float32))  # Compile now, not amid the audio.
 
     def observe(self) -> None:
         """Call after each take from the queue."""
