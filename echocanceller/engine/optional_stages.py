@@ -49,7 +49,7 @@ def _tones_addresses() -> dict[str, int]:
     return {"tones": address_of(_remove_tones, 0)}
 
 
-def _array_addresses() -> dict[str, int]:
+def array_addresses() -> dict[str, int]:
     return {
         "read_channels": address_of(array_stages.read_channels, 0),
         "combine_channels": address_of(array_stages.combine_channels, 0, False, False),
@@ -59,7 +59,7 @@ def _array_addresses() -> dict[str, int]:
 
 SWITCHABLE_JOBS = (_other_filter_addresses, _tones_addresses)
 """Those that a change of the settings can call for."""
-ALL_JOBS = (_array_addresses, *SWITCHABLE_JOBS)
+ALL_JOBS = (array_addresses, *SWITCHABLE_JOBS)
 
 
 def jobs_for(state: State) -> list[Callable[[], dict[str, int]]]:

@@ -42,6 +42,7 @@ class PulseDriver:
 
     @staticmethod
     def compile() -> None:
+        library.libpulse()  # It binds the functions that the loop calls.
         loop.counting_callback()
         address_of(loop.serve, 0, 0, *_loop_state())
 
