@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from signals import noise, ratio_db
+from signals import at_level, noise, ratio_db
 
 from echocanceller import EchoCanceller, InputError, load_config
 from echocanceller.files.reading import SoundReader
@@ -55,10 +55,6 @@ def read_folder(folder: Path) -> list[np.ndarray]:
     if len(sounds) < 2:
         raise InputError(f"{folder} must hold at least two WAV, FLAC or Ogg files")
     return sounds
-
-
-def at_level(sound: np.ndarray, dbfs: float) -> np.ndarray:
-    return sound * np.float32(10 ** (dbfs / 20) / sound.std())
 
 
 def span(from_s: int, to_s: int) -> slice:

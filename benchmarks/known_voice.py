@@ -51,7 +51,7 @@ def mixtures(echoes: list[Call], sentences: Path) -> Iterator[Mixture]:
         earliest_end = LEAD_SAMPLES + len(voice)
         fitting = [number for number, echo in enumerate(echoes) if len(echo.mic) > earliest_end]
         if not fitting:
-            raise ValueError(f"no far-end clip is long enough for {row['file']}")
+            raise ValueError(f"none of the {len(echoes)} far-end clips is long enough for {row['file']}")
         number = min(fitting, key=uses.__getitem__)
         uses[number] += 1
         echo, reference = echoes[number]
