@@ -13,7 +13,7 @@ from echocanceller.engine.array.state import BLOCKS, Followers, Selection
 from echocanceller.engine.dsp.framing import OVERFLOW_POWER, TINY_POWER
 from echocanceller.engine.linear.interface import RELEARN, RESTORE, SAVE
 from echocanceller.engine.linear.riccati import Riccati
-from echocanceller.engine.linear.subband import Subband, blend
+from echocanceller.engine.linear.subband import Subband, blend, resets_shadow
 from echocanceller.jit.kernel import Floats, Spectrum, clear, copy, kernel, multiply
 from echocanceller.jit.lanes import (
     LANES,
@@ -135,7 +135,8 @@ def scale(followers: Followers, subband: Subband, gain: float) -> None:
         for block in range(BLOCKS):
             weights = followers.main_weights[channel, block]
             multiply(weights[: subband.main.rows[block]], gain)
-            copy(weights[: subband.shadow.rows[block]], followers.shadow_weights[channel, block])
+            if resets_shadow(gain):
+                copy(weights[: subband.shadow.rows[block]], followers.shadow_weights[channel, block])
 
 
 @kernel

@@ -63,6 +63,7 @@ _INITIAL_COVARIANCE_RATE = 0.1
 _SPENT_COVARIANCE_FRACTION = 1e-3  # With less than this left to add, P counts as initialised.
 _RESTORED_COVARIANCE_FRACTION = 0.01  # Restored weights are nearly right, so P restarts small.
 _RESTORED_PRIOR_FRACTION = 0.05  # Likewise for the prior variances of the tail.
+_LARGE_LEVEL_CHANGE = 2.8  # 9 dB. A changed path seldom looks like more.
 _BLEND_SMOOTHING = 0.2  # For the powers that weight the blend.
 _COMPARISON_SMOOTHING = 0.05  # For the slower powers that detect a path change.
 _BLENDED_SIGNALS = 3  # The first rows of `powers`: the microphone, the main error and the shadow error.
@@ -321,16 +322,24 @@ def reopen(subband: Subband, covariance_fraction: float) -> None:
 
 
 @kernel
+def resets_shadow(gain: float) -> bool:
+    """The shadow filter follows a small change by itself, and must be free to if it is really a new path."""
+    return max(gain, 1 / gain) > _LARGE_LEVEL_CHANGE
+
+
+@kernel
 def scale(subband: Subband, gain: float) -> None:
     """Follow a change of the echo's level. The backup and the prior stay, since the level may come back."""
     main, shadow, powers = subband.main, subband.shadow, subband.powers
     for block in range(len(main.rows)):
         riccati.scale(main, block, gain)
-        # The shadow filter has already followed a part of the change.
-        riccati.scale(shadow, block, gain)
-        copy(main.weights[block, : shadow.rows[block]], shadow.weights[block])
     multiply(subband.tail.priors, gain**2)
     multiply(subband.tail.last_tap_power, gain**2)
+    if not resets_shadow(gain):
+        return
+    for block in range(len(main.rows)):
+        riccati.scale(shadow, block, gain)
+        copy(main.weights[block, : shadow.rows[block]], shadow.weights[block])
     # The errors at the old level say nothing of which signal is the best now.
     for first in range(0, powers.shape[1], LANES):
         least = minimum(load(powers, (0, first)), minimum(load(powers, (1, first)), load(powers, (2, first))))

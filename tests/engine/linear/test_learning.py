@@ -123,3 +123,10 @@ def test_a_change_of_volume_keeps_the_room(settings, gain):
     far = speech("far", 8)
     mic = echo(join(far, gain * far, 6))
     assert ratio_db(mic, clean(mic, far, settings, FILTER_ALONE), 6.3) > 18
+
+
+@pytest.mark.parametrize("algorithm", ["subband", "nlms", "affine-projection", "fast-hinf"])
+def test_a_rise_that_first_passes_for_a_jump_keeps_the_room(algorithm):
+    far = speech("far", 8)
+    mic = echo(join(far, 3 * far, 6))
+    assert ratio_db(mic, clean(mic, far, FILTERS[algorithm], FILTER_ALONE), 6.3) > 18
