@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from echocanceller.offline.arrays import cancel
     from echocanceller.precompile import warm_up
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Config",

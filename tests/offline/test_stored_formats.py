@@ -16,7 +16,7 @@ from echocanceller.config.schema import values_of
 from echocanceller.files.reading import SoundReader
 
 RELEASES = sorted(Path(__file__).with_name("stored").iterdir())
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
 def leaves(tree, prefix=""):
@@ -24,6 +24,7 @@ def leaves(tree, prefix=""):
         yield from leaves(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
 
+@every_release
 @pytest.mark.parametrize("name", ["config.yaml", "session/config.yaml"])
 def test_every_stored_setting_keeps_its_value(release, name):
     stored = dict(leaves(yaml.safe_load((release / name).read_text(encoding="utf-8"))))
@@ -32,6 +33,14 @@ def test_every_stored_setting_keeps_its_value(release, name):
     assert {key: values_of(config)[key] for key in stored} == stored
 
 
+@pytest.mark.parametrize("path", [path for release in RELEASES for path in release.glob("changes.yaml")])
+def test_a_stored_file_of_changes_is_its_preset_with_those_changes(path):
+    stored = dict(leaves(yaml.safe_load(path.read_text(encoding="utf-8"))))
+    preset = values_of(load_config(stored.pop("preset")))
+    assert stored and values_of(load_config(path)) == preset | stored
+
+
+@every_release
 @pytest.mark.parametrize("name", ["mic.wav", "reference.wav", "out.wav"])
 def test_every_stored_sample_is_read(release, name):
     path = release / "session" / name
@@ -41,6 +50,7 @@ def test_every_stored_sample_is_read(release, name):
     assert stored.any() and not reader.warnings
 
 
+@every_release
 def test_a_stored_session_replays_and_reports_what_it_did(cli, release, removed_db):
     session = release / "session"
     summary = cli("replay", session, "-o", "out.wav", "--metrics", "out.csv", "--json").summary
