@@ -131,6 +131,10 @@ def sounds() -> None:
         print(f"{name:20}{us:12.0f}{us / yardstick_us:9.2f}{cancellers[0].stats.tail_ms:11.0f}")
 
 
+def array_us(name: str, call: Call, rate: int) -> float:
+    return mean_us(EchoCanceller(rate, name, mic_channels=call.mic[0].size).process, call, rate)
+
+
 def microphones() -> None:
     """Against the first microphone alone."""
     print(f"\n{'':22}µs per 10 ms   2 copies   2 microphones   4 microphones   8 microphones")
@@ -138,7 +142,7 @@ def microphones() -> None:
         arrays = [on_array(rate, SECONDS // 2, count) for count in (2, 4, 8)]
         first, far = arrays[0].mic[:, 0].copy(), arrays[0].reference
         calls = [Call(first, far), Call(np.c_[first, first], far), *arrays]
-        us = np.min([[mean_us(start(name, rate), call, rate) for call in calls] for _ in range(RUNS)], 0)
+        us = np.min([[array_us(name, call, rate) for call in calls] for _ in range(RUNS)], 0)
         ratios = "".join(f"{ratio:15.2f}×" for ratio in us[2:] / us[0])
         print(f"{name:13}{rate:6} Hz{us[0]:12.0f}{us[1] / us[0]:10.2f}×{ratios}")
 

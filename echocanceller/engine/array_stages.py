@@ -62,7 +62,7 @@ def _choose_channels(s: State) -> None:
     may_echo, lead = echo_may_sound(s.health), chosen.now[0].lead
     for index, channel in enumerate(chosen.channels):
         if channel.is_distinct:
-            mic = array.mics[index]
+            mic = s.mic if index == lead else array.mics[index]
             selection.measure(chosen, index, mic, array.followers.errors[BLEND, index] if may_echo else mic)
     selection.compare_samples(chosen, array.input)
     for index, channel in enumerate(chosen.channels):
@@ -97,7 +97,7 @@ def read_channels(address: int) -> None:
     copy(array.input[lead], s.hops.input[0])
     delay_line.write(array.line, array.input)
     for index, channel in enumerate(array.selection.channels):
-        if channel.is_distinct:
+        if channel.is_distinct and index != lead:
             samples = delay_line.recent(array.line, index, framing.lookahead, framing.window)
             filter_bank.analyse(s.bank, samples, array.mics[index])
 

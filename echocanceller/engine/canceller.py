@@ -25,6 +25,7 @@ from echocanceller.engine.samples import (
     Pcm,
     check_mic_channels,
     from_engine,
+    is_engine_columns,
     is_engine_mono,
     is_pcm,
     mic_to_engine,
@@ -160,8 +161,11 @@ class EchoCanceller:
         A `mic` of shape (samples, channels) gives one channel. `at_s` is when its first sample was captured,
         on any steady clock. With it a gap in the microphone's stream is known, and costs no echo.
         """
-        if is_engine_mono(mic) and self._mic_channels == 1:
-            near, channels, given = mic, 1, None
+        channels, given = self._mic_channels, None
+        if channels == 1 and is_engine_mono(mic):
+            near = mic
+        elif is_engine_columns(mic, channels):
+            near = mic.ravel()
         else:
             near, channels, given = mic_to_engine(mic, self._named_mic_channels)
         if at_s is not None:

@@ -24,6 +24,12 @@ def is_engine_mono(audio: object) -> TypeGuard[NDArray[np.float32]]:
     return type(audio) is np.ndarray and audio.dtype is _FLOAT32 and audio.ndim == 1 and audio.flags.carray
 
 
+def is_engine_columns(audio: object, channels: int) -> TypeGuard[NDArray[np.float32]]:
+    """Likewise, for several channels."""
+    is_array = type(audio) is np.ndarray and audio.dtype is _FLOAT32 and audio.flags.carray
+    return is_array and channels > 1 and cast(np.ndarray, audio).shape[1:] == (channels,)
+
+
 def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
     if not is_pcm(audio):
         return np.asarray(audio)

@@ -14,7 +14,7 @@ acts only where there is something to gain.
 """
 
 from echocanceller.engine.array.state import BLOCKS, Beam
-from echocanceller.engine.dsp.framing import HOP_S, TINY_POWER
+from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER
 from echocanceller.engine.linear.interface import FilterOutput
 from echocanceller.jit.kernel import Floats, Integers, Spectrum, clear, copy, kernel, smooth
 from echocanceller.jit.lanes import (
@@ -130,7 +130,7 @@ def combine(
     To the suppressor that is one microphone with the same echo estimate, less noise and a better filter.
     """
     for row in range(len(lead)):
-        copy(lead[row], beam.output[row])
+        copy(lead[row][CORE_BINS:], beam.output[row, CORE_BINS:])
     for block in range(BLOCKS):
         first, change, voice = block * LANES, complex_of(0, 0), load(mask, block * LANES)
         if (frame + block) % STEP_FRAMES == 0:
@@ -140,7 +140,7 @@ def combine(
             change += conj(load_planar(beam.weights, (block, i, 0))) * load(errors, (channel, first))
         change *= _trust(beam, first, load(errors, (used[0], first)), change, voice)
         for row in range(len(lead)):
-            store(beam.output, (row, first), load(beam.output, (row, first)) + change)
+            store(beam.output, (row, first), load(lead[row], first) + change)
 
 
 @kernel

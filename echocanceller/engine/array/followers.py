@@ -35,6 +35,11 @@ BLEND, MAIN, SHADOW = range(3)  # The first axis of `Followers.errors`.
 
 
 @kernel
+def _follows(selection: Selection, channel: int) -> bool:
+    return channel != selection.now[0].lead and selection.channels[channel].is_distinct
+
+
+@kernel
 def _kalman_gain(followers: Followers, lead: Riccati, block: int) -> Lanes:
     """Leave the lead's g in `followers.gain`, and return 1 / (r + ρσ²).
 
@@ -70,7 +75,7 @@ def _filter(
     adapts = may_adapt and total(load(lead.residual_power, first)) > 0
     step = _kalman_gain(followers, lead, block) if adapts else splat(0)
     for channel in range(len(mics)):
-        if channel == selection.now[0].lead or not selection.channels[channel].is_distinct:
+        if not _follows(selection, channel):
             continue
         weights, error = all_weights[channel, block], load(mics, (channel, first))
         for row in range(0, rows, stride):
@@ -108,6 +113,8 @@ def cancel(
             followers, selection, subband.shadow, followers.shadow_weights, block, mics, True, errors[SHADOW]
         )
         for channel in range(len(mics)):
+            if not _follows(selection, channel):
+                continue
             y = load(mics, (channel, first))
             signals = y, load(errors, (MAIN, channel, first)), load(errors, (SHADOW, channel, first))
             store(errors, (BLEND, channel, first), blend(subband, first, signals) if echo_found else y)

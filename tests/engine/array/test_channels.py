@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import soundfile
+import soxr
 from scipy.signal import butter, sosfilt
 
 from echocanceller import EchoCanceller, InputError, load_config
 from tests.engine.array.scenes import SECONDS, call, hiss, run, talker
-from tests.engine.calls import RATE, join, noise, ratio_db, span, voice_db
+from tests.engine.calls import RATE, clean, join, noise, ratio_db, span, voice_db
 
 
 def covered(channel):
@@ -121,6 +122,21 @@ def test_the_channels_and_the_way_to_combine_them_may_change_in_mid_call():
         )
         assert len(canceller.stats.microphones) == len(columns)
     assert ratio_db(mics[:, 0], np.concatenate(outs), 1, 4) > 25
+
+
+@pytest.mark.parametrize(("rate", "settings"), [(8000, {}), (44100, {"filter_bank.low_latency": True})])
+def test_other_rates_and_a_stereo_reference(rate, settings):
+    mics, far, voice = (soxr.resample(span(x, 0, 8), RATE, rate) for x in call())
+    one, two = (clean(mic, np.c_[far, far / 2], settings, rate=rate) for mic in (mics[:, 0], mics))
+    assert voice_db(voice[:, 0], two, 5, rate=rate) > voice_db(voice[:, 0], one, 5, rate=rate) + 1
+
+
+def test_a_glitch_on_one_channel_is_soon_forgotten():
+    mics, far, voice = call()
+    spoiled = mics.copy()
+    spoiled[[2 * RATE, 5 * RATE], 1] = np.inf, 60000
+    steady_db, spoiled_db = (voice_db(voice[:, 0], run(x, far)[0], 7) for x in (mics[:, 0], spoiled))
+    assert spoiled_db > steady_db - 1
 
 
 def test_a_recording_keeps_all_channels_and_replays_to_the_same_output(cli, tmp_path):
