@@ -71,7 +71,7 @@ def _choose_channels(s: State) -> None:
             subband.reopen(s.subband, _JOINING_COVARIANCE_FRACTION)
         channel.has_weights |= channel.is_distinct
     near_sounds = s.health.now[0].learned and s.double_talk.now[0].sound_probability > _NEAR_SOUND_THRESHOLD
-    new_lead = selection.judge(chosen, near_sounds or not may_echo)
+    new_lead = selection.judge(chosen, may_echo, near_sounds)
     if new_lead != lead:
         _change_lead(s, lead, new_lead)
     if selection.list_used(chosen, new_lead):

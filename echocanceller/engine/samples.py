@@ -80,6 +80,8 @@ def mic_to_engine(
     """The interleaved samples, their channels, and an array of the type and shape that the output gets."""
     array = as_array("mic", mic, named_channels or 1)
     channels = named_channels or (array.shape[1] if array.ndim == 2 else 1) or 1
+    if array.shape == (0,) and channels > 1:
+        array = array.reshape(0, channels)
     if channels > MOST_MIC_CHANNELS:
         raise InputError(
             f"mic has shape {array.shape}, but must have shape (samples,) or (samples, channels), "

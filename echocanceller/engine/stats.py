@@ -21,6 +21,7 @@ class ChannelUse(StrEnum):
     DEAD = "dead"
     NOISY = "noisy"
     FAINT = "faint"
+    PLAYBACK = "playback"
     NOT_CHOSEN = "not-chosen"
 
 
@@ -29,6 +30,7 @@ _WHY_UNUSED = {
     ChannelUse.DEAD: "is dead",
     ChannelUse.NOISY: "is too noisy",
     ChannelUse.FAINT: "is faint or covered",
+    ChannelUse.PLAYBACK: "seems to carry the playback",
     ChannelUse.NOT_CHOSEN: "is left out by microphones.combine",
 }
 

@@ -320,7 +320,7 @@ class Call:
         while self._write_is_late(end_s) and self._write_is_late(self._now_s()):
             await asyncio.sleep(_TICK_S)
         # The formats can change again during the wait for a canceller.
-        while (formats := self._formats(mic.sample_rate)) != self._canceller.formats:
+        while (formats := self._formats(mic)) != self._canceller.formats:
             self._has_reference = False
             await self._canceller.start(formats)
         if (canceller := self._canceller.ready) is None:
@@ -357,8 +357,10 @@ class Call:
             self._restart_wait_s = _FIRST_RESTART_WAIT_S if is_new_fault else 2 * self._restart_wait_s
             self._restart_at_loop_s, self._canceller.formats = loop_s + self._restart_wait_s, None
 
-    def _formats(self, mic_rate: int) -> StreamFormats:
-        return StreamFormats(mic_rate, self._schedule.sample_rate, self._schedule.channels)
+    def _formats(self, mic: Audio) -> StreamFormats:
+        return StreamFormats(
+            mic.sample_rate, mic.channels, self._schedule.sample_rate, self._schedule.channels
+        )
 
     def _queue_reference(self, canceller: EchoCanceller, mic_start_s: float, mic_end_s: float) -> None:
         """Queue what plays during this stretch of the microphone, and what is scheduled just after it."""

@@ -44,6 +44,7 @@ _OVERLOADED = (
 
 class StreamFormats(NamedTuple):
     mic_rate: int
+    mic_channels: int
     reference_rate: int
     reference_channels: int
 
@@ -127,6 +128,7 @@ class CallCanceller:
             EchoCanceller,
             formats.mic_rate,
             self._config,
+            mic_channels=formats.mic_channels,
             reference_rate=formats.reference_rate,
             reference_channels=formats.reference_channels,
             name=self._log.name,

@@ -8,11 +8,14 @@ the first syllable, and one that has is not dropped for a knock on its neighbour
 - It does not *hear* if its level stays flat while another's moves. It is then dead, or noisy.
 - It is not *clear* if the near end is far fainter in it than in another, or far nearer to its noise floor.
   The echo has no say in this, since the capsule beside the loudspeaker is not the better one.
+
+Some arrays have a channel with what they play. On headphones only that one moves, and the microphones would
+seem dead. It gives itself away by its digital silence, and has no say until it sounds with nothing playing.
 """
 
 import math
 
-from echocanceller.engine.array.state import COPY, DEAD, FAINT, IN_USE, NOISY, Selection
+from echocanceller.engine.array.state import COPY, DEAD, FAINT, IN_USE, NOISY, PLAYBACK, Selection
 from echocanceller.engine.dsp.framing import HOP_S, HOPS_PER_WINDOW, TINY_POWER
 from echocanceller.jit.kernel import Floats, Spectrum, kernel, smooth
 from echocanceller.jit.lanes import LANES, load, power, total
@@ -20,7 +23,8 @@ from echocanceller.jit.lanes import LANES, load, power, total
 _FIRST_BLOCK = 1  # A level is the mean of the blocks' levels in dB, from 500 Hz.
 _BLOCKS = 6  # They end at 3.7 kHz, which every rate has. A covered capsule loses most at that end.
 _COPIED_FRAMES = round(1 / HOP_S)  # A channel that has differed is a copy again after this many equal hops.
-_LEVEL_SMOOTHING = 0.5
+_OWN_SOUND_FRAMES = round(0.1 / HOP_S)  # A channel with the playback may be this far ahead of the reference.
+_LEVEL_SMOOTHING = 0.5  # For the levels, from frame to frame.
 _MEAN_SMOOTHING = HOP_S / 0.05  # For the mean level, and the modulation about it.
 _LARGEST_SWING_DB = 8.0  # A larger swing counts as this, so that a step is soon forgotten.
 _SOUND_MODULATION_DB = 1.8  # With this much in some channel there is a sound. Steady noise has about 0.4 dB.
@@ -73,6 +77,7 @@ def compare_samples(selection: Selection, hops: Floats) -> None:
                 is_copy = is_copy or _is_equal(hops[index], hops[other])
         is_silent = _is_silent(hops[index])
         channel.silent_frames = channel.silent_frames + 1 if is_silent else 0
+        channel.may_be_playback |= channel.silent_frames >= HOPS_PER_WINDOW
         channel.copied_frames = channel.copied_frames + 1 if is_copy else 0
         if is_silent:
             if channel.silent_frames >= HOPS_PER_WINDOW or not channel.is_distinct:
@@ -101,7 +106,9 @@ def measure(selection: Selection, index: int, mic: Spectrum, error: Spectrum) ->
     if channel.frames <= HOPS_PER_WINDOW + 1:
         channel.level = channel.mean_level = level
         channel.near_level = channel.floor = near_level
-        channel.modulation = 0.0
+        channel.modulation, lead = 0.0, selection.channels[selection.now[0].lead]
+        if lead.frames > channel.frames + HOPS_PER_WINDOW:  # It joins, perhaps amid a word.
+            channel.floor = min(near_level, lead.floor)
     channel.level = smooth(channel.level, level, _LEVEL_SMOOTHING)
     swing = min(max(channel.level - channel.mean_level, -_LARGEST_SWING_DB), _LARGEST_SWING_DB)
     channel.mean_level = channel.level - swing * (1 - _MEAN_SMOOTHING)
@@ -119,7 +126,7 @@ def _vote(evidence_s: float, is_for: bool) -> float:
 def _judge_hearing(selection: Selection) -> None:
     channels, most, its_level = selection.channels, 0.0, 0.0
     for channel in channels:
-        if channel.is_distinct and channel.modulation > most:
+        if channel.is_distinct and not channel.may_be_playback and channel.modulation > most:
             most, its_level = channel.modulation, channel.floor
     for channel in channels:
         if channel.is_distinct and most > _SOUND_MODULATION_DB:
@@ -134,7 +141,8 @@ def _judge_clarity(selection: Selection) -> None:
     channels, loudest, clearest = selection.channels, -math.inf, 0.0
     for channel in channels:
         # Hiss that has just begun is far above its floor too, but is flat.
-        if channel.is_distinct and channel.use != NOISY and channel.modulation > _SOUND_MODULATION_DB:
+        is_lively = channel.use != NOISY and channel.modulation > _SOUND_MODULATION_DB
+        if channel.is_distinct and not channel.may_be_playback and is_lively:
             loudest = max(loudest, channel.near_level)
             if channel.use == IN_USE:
                 clearest = max(clearest, channel.near_level - channel.floor)
@@ -148,21 +156,25 @@ def _judge_clarity(selection: Selection) -> None:
 
 
 @kernel
-def judge(selection: Selection, near_is_audible: bool) -> int:
+def judge(selection: Selection, may_echo: bool, near_sounds: bool) -> int:
     """Keep each distinct channel's `use`, and return the channel that should lead."""
     channels, lead = selection.channels, selection.now[0].lead
     _judge_hearing(selection)
-    if near_is_audible:
+    if near_sounds or not may_echo:
         _judge_clarity(selection)
     best, best_evidence_s = lead, -math.inf
     for index, channel in enumerate(channels):
         if channel.is_distinct:
             evidence_s = min(channel.hearing_s, channel.clarity_s)
-            is_good = evidence_s > (-_VERDICT_S if channel.use == IN_USE else _VERDICT_S)
+            is_good = evidence_s > (-_VERDICT_S if channel.use in (IN_USE, PLAYBACK) else _VERDICT_S)
+            if index == lead or (channel.frames > _OWN_SOUND_FRAMES and not may_echo):
+                channel.may_be_playback = False
             if is_good and channel.use == FAINT:
                 # Its noise was covered too, and the old floor would make it seem clearer than the rest.
                 channel.floor = max(channel.floor, channels[lead].floor)
             channel.use = IN_USE if is_good else channel.fault
+            if channel.may_be_playback:
+                channel.use, evidence_s, is_good = PLAYBACK, -2 * _MOST_EVIDENCE_S, False
             evidence_s += 2 * _MOST_EVIDENCE_S * is_good
             if evidence_s > best_evidence_s:
                 best, best_evidence_s = index, evidence_s

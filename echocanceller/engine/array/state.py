@@ -24,7 +24,7 @@ BLOCKS = CORE_BINS // LANES  # Above these blocks, from about 8 kHz, the lead is
 # The values of `microphones.combine`.
 BEAM, MIX, FIRST = range(3)
 # What becomes of a channel, in the order of `stats.ChannelUse`.
-IN_USE, COPY, DEAD, NOISY, FAINT, NOT_CHOSEN = range(6)
+IN_USE, COPY, DEAD, NOISY, FAINT, PLAYBACK, NOT_CHOSEN = range(7)
 
 # What is known of a channel. Levels are in dB.
 _CHANNEL = [
@@ -33,6 +33,10 @@ _CHANNEL = [
     ("has_weights", "?"),  # that filter has started
     ("frames", "i8"),  # since it became distinct
     ("silent_frames", "i8"),
+    (
+        "may_be_playback",
+        "?",
+    ),  # since it alone was digital silence, it has sounded only while something played
     ("copied_frames", "i8"),
     ("level", "f8"),
     ("mean_level", "f8"),

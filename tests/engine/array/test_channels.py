@@ -8,7 +8,7 @@ from scipy.signal import butter, sosfilt
 
 from echocanceller import EchoCanceller, InputError, load_config
 from tests.engine.array.scenes import SECONDS, call, hiss, run, talker
-from tests.engine.calls import RATE, clean, join, noise, ratio_db, span, voice_db
+from tests.engine.calls import RATE, clean, join, noise, only, ratio_db, span, voice_db
 
 
 def covered(channel):
@@ -58,6 +58,21 @@ def test_the_capsule_beside_the_loudspeaker_does_not_displace_the_other():
     canceller = EchoCanceller(RATE)
     canceller.process((mics - voice) * np.float32([0.1, 1]) + voice + hiss(-70), far)
     assert canceller.stats.microphones[0].is_lead
+
+
+def test_on_headphones_a_channel_with_the_playback_does_not_displace_the_microphones():
+    _, far, voice = call()
+    far = only(far, 0.5, SECONDS)
+    mics = voice + hiss(-70)
+    out, uses = run(np.c_[mics, np.roll(far, 100)], far)
+    assert uses == ["in-use", "in-use", "playback"]
+    assert voice_db(voice[:, 0], out, 4) > voice_db(voice[:, 0], run(mics[:, 0], far)[0], 4) - 1
+
+
+def test_a_channel_that_was_muted_comes_back():
+    mics = talker(20, 0, 2)[: 2 * RATE] + hiss(-70, 2)
+    mics[:RATE, 1] = 0
+    assert run(mics)[1] == ["in-use", "in-use"]
 
 
 def test_a_channel_that_is_wired_backwards_serves_as_well():
