@@ -118,7 +118,9 @@ def combine_channels(address: int, unsettled: bool, fitted_tail: bool) -> None:
         guide.listen(
             array.guide, frame, lead, s.far, s.subband, s.evidence, s.health, s.undelayed.mix, placed
         )
-        beamformer.combine(array.beam, frame, used, errors, array.guide.masks[guide.LEAD], lead)
+        beamformer.combine(
+            array.beam, frame, used, errors, array.guide.masks[guide.LEAD], array.guide.residual, lead
+        )
 
 
 @entry_point

@@ -16,6 +16,7 @@ acts only where there is something to gain.
 from echocanceller.engine.array.state import BLOCKS, Beam
 from echocanceller.engine.dsp.framing import CORE_BINS, HOP_S, TINY_POWER
 from echocanceller.engine.linear.interface import FilterOutput
+from echocanceller.engine.suppression.residual import NOISE_OVER_FLOOR, Residual
 from echocanceller.jit.kernel import Floats, Integers, Spectrum, clear, copy, kernel, smooth
 from echocanceller.jit.lanes import (
     LANES,
@@ -48,6 +49,7 @@ _LEAST_NOISE_FRACTION = 0.01  # That ratio stops at 20 dB.
 _POWER_SMOOTHING = 0.2  # For `Beam.powers`.
 _LOUDER_RATIO = 1.5  # A beam that is this much louder than the lead is out of date, and gives way to it.
 _CHANGE_RATIO = 3.0  # So does one that changes the lead by this much more than the lead's noise.
+_ECHO_MARGIN = 10.0  # The residual echo swings this far above its estimate.
 
 
 @kernel
@@ -111,11 +113,14 @@ def _average(beam: Beam, row: int, first: int, signal: Lanes) -> Lanes:
 
 
 @kernel
-def _trust(beam: Beam, first: int, error: Lanes, change: Lanes, voice: Lanes) -> Lanes:
+def _trust(beam: Beam, first: int, error: Lanes, change: Lanes, voice: Lanes, residual: Residual) -> Lanes:
     """How much of the beam's change to make. What goes beyond taking out the noise harms a new talker."""
     lead_power = _average(beam, _LEAD_POWER, first, error)
     beam_power = _average(beam, _BEAM_POWER, first, error + change)
-    noise_power = _average(beam, _NOISE_POWER, first, error * (1 - voice))
+    # The mask is late for a sudden voice, and would count it as noise. These estimates do not.
+    expected = NOISE_OVER_FLOOR * load(residual.floor_power, first)
+    expected += _ECHO_MARGIN * load(residual.echo_power, first)
+    noise_power = minimum(_average(beam, _NOISE_POWER, first, error * (1 - voice)), expected)
     change_power = _average(beam, _CHANGE_POWER, first, change)
     is_quieter = minimum(_LOUDER_RATIO * lead_power / beam_power, 1)
     return is_quieter * is_quieter * minimum(_CHANGE_RATIO * noise_power / change_power, 1)
@@ -123,7 +128,13 @@ def _trust(beam: Beam, first: int, error: Lanes, change: Lanes, voice: Lanes) ->
 
 @kernel
 def combine(
-    beam: Beam, frame: int, used: Integers, errors: Spectrum, mask: Floats, lead: FilterOutput
+    beam: Beam,
+    frame: int,
+    used: Integers,
+    errors: Spectrum,
+    mask: Floats,
+    residual: Residual,
+    lead: FilterOutput,
 ) -> None:
     """Fill `output`: each of the lead's signals, plus what the beam changes in the blended error.
 
@@ -138,7 +149,7 @@ def combine(
             _solve(beam, block, len(used), _DISTORTION_WEIGHT * voice_to_noise)
         for i, channel in enumerate(used):
             change += conj(load_planar(beam.weights, (block, i, 0))) * load(errors, (channel, first))
-        change *= _trust(beam, first, load(errors, (used[0], first)), change, voice)
+        change *= _trust(beam, first, load(errors, (used[0], first)), change, voice, residual)
         for row in range(len(lead)):
             store(beam.output, (row, first), load(lead[row], first) + change)
 

@@ -14,14 +14,15 @@ from tests.engine.calls import FILTER_ALONE, RATE, clean, join, only, ratio_db, 
 
 
 @entry_point
-def _frame(beam, frame, used, errors, mask, lead):
-    beamformer.combine(beam, frame, used, errors, mask, lead)
+def _frame(beam, frame, used, errors, mask, residual, lead):
+    beamformer.combine(beam, frame, used, errors, mask, residual, lead)
     beamformer.learn(beam, frame, used, errors, mask, mask, 1.0)
 
 
 @pytest.mark.parametrize("used", [[0, 1], [2, 0, 3], list(range(8))])
 def test_the_beam_is_that_of_its_formulas(used):
-    random, beam, bins = np.random.default_rng(0), create_state(RATE, Config(), 1, 8).array.beam, 16
+    random, array = np.random.default_rng(0), create_state(RATE, Config(), 1, 8).array
+    beam, bins = array.beam, 16
 
     def normal(*shape):
         return random.standard_normal(shape) + 1j * random.standard_normal(shape)
@@ -41,7 +42,7 @@ def test_the_beam_is_that_of_its_formulas(used):
             d = scaled_voice[:, :, :1]
             w = np.linalg.solve(a, d)
             w = (w / (d.conj().swapaxes(1, 2) @ w))[..., 0]
-        _frame(beam, frame, np.array(used), errors, mask, lead)
+        _frame(beam, frame, np.array(used), errors, mask, array.guide.residual, lead)
         kept = np.minimum(beam.powers[1] / beam.powers[0], 1)[:bins, None, None]
         outer = e[:, :, None] * e[:, None].conj()
         voice += 0.015 / 2 * (m * (1 + np.sqrt(kept)) / 2) ** 2 * (outer - voice)
@@ -83,7 +84,7 @@ def test_in_a_quiet_room_the_voice_keeps_its_level_and_colour():
 
 
 def walking():
-    words, places = only(speech("near", SECONDS), 1, SECONDS), np.linspace(80, -80, 9)
+    words, places = only(speech("near", SECONDS), 1, SECONDS), np.linspace(-80, 80, 9)
     position = np.linspace(0, len(places) - 1, len(words))
     return sum(
         from_azimuth(words * np.maximum(1 - np.abs(position - step), 0), degrees, 2, gain_db=-6)
@@ -110,12 +111,9 @@ def test_no_talker_is_lost_to_a_beam_that_points_elsewhere(voice, starts_s, play
         assert two_db > one_db - 1, start_s
 
 
-def test_a_first_word_from_the_loudspeakers_direction_is_coloured_but_not_lost():
-    """The beam has a null there until it has heard the voice."""
-    voice, (with_voice, far, other_voice) = talker(-70, 1, SECONDS), call()
-    out = run(voice + with_voice - other_voice, far, "voice-agent")[0]
-    assert abs(ratio_db(voice[:, 0], out, 1, 1.2)) < 3
-    assert voice_db(voice[:, 0], out, 1, 1.2) > 6
+def test_a_sudden_first_word_in_a_quiet_room_is_untouched():
+    voice = talker(20, 4, SECONDS)
+    assert voice_db(voice[:, 0], run(voice + hiss(-70))[0], 4, 5) > 33
 
 
 @pytest.mark.parametrize(
