@@ -66,6 +66,10 @@ class LiveSession:
         self.sample_rate, self._name, self._channels = sample_rate, name, 2 if stereo else 1
         self._folder = None if record is None else check_folder(record, record_limit_mb)
         self._record_limit_mb = record_limit_mb
+        if isinstance(mic_channels, int):
+            raise InputError(
+                f"mic_channels is {mic_channels}, but must list the channels to use, as in [1, 2]"
+            )
         route = plan_route(
             DeviceRequest(
                 input_device,

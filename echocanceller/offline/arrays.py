@@ -88,6 +88,10 @@ def _track(name: str, samples: np.ndarray, sample_rate: int) -> ArrayTrack:
 def _as_columns(name: str, samples: np.ndarray) -> np.ndarray:
     if samples.dtype.kind == "S":
         raise InputError(f"{name} is bytes. For 16-bit PCM, pass numpy.frombuffer(data, numpy.int16)")
+    if samples.dtype.kind in "UO":
+        raise InputError(
+            f"{name} must be an array of samples. Read a file first, or use `echocanceller replay`"
+        )
     columns = samples[:, None] if samples.ndim == 1 else samples
     if columns.ndim != 2 or not 1 <= columns.shape[1] <= MAX_CHANNELS:
         raise InputError(

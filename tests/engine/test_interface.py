@@ -11,7 +11,7 @@ import pytest
 import soxr
 from scipy import signal
 
-from echocanceller import EchoCanceller, InputError, cancel, load_config
+from echocanceller import EchoCanceller, InputError, LiveSession, cancel, load_config
 from tests.engine.calls import FILTER_ALONE, FILTERS, RATE, clean, echo, noise, ratio_db, speech
 
 RATES = [8000, 11025, 16000, 22050, 32000, 44100, 48000, 96000]
@@ -248,3 +248,8 @@ def test_a_cancellers_memory_is_freed_without_the_cycle_collector():
         assert [reference() for reference in references] == [None] * len(references)
     finally:
         gc.enable()
+
+
+def test_a_session_is_told_that_its_channels_are_a_list():
+    with pytest.raises(InputError, match=r"as in \[1, 2\]"):
+        LiveSession(mic_channels=2)

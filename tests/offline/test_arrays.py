@@ -44,3 +44,8 @@ def test_cancel_takes_any_length_and_value(length, value):
 def test_cancel_refuses_what_is_no_signal(mic):
     with pytest.raises(InputError, match=r"^mic "):
         cancel(mic, np.zeros(900), RATE)
+
+
+def test_cancel_says_that_it_takes_no_paths():
+    with pytest.raises(InputError, match="Read a file first"):
+        cancel("mic.wav", "ref.wav", 16000)

@@ -85,7 +85,12 @@ def choose_mic_track(path: Path, titles: Sequence[str], undecodable: Sequence[in
 
 def one_microphone_error(mic: Track, reference: Track) -> InputError:
     if mic.number == reference.number:
-        parts, alone, insist = "channels", "", "--mic-channel 1"
+        parts, alone = "channels", ""
+        with mic.open() as reader:
+            last = reader.channels
+        # With more than two, the others are likely to be microphones too.
+        insist = f"--mic-channel {','.join(map(str, range(1, last)))}"
+        insist += f" --reference-channel {last}" if last > 2 else ""
     else:
         parts, alone = "tracks", f" --mic-track {(mic.number or 0) + 1}"
         insist = f"{alone.strip()} --reference-track {(reference.number or 0) + 1}"

@@ -224,3 +224,10 @@ def test_a_silent_lead_in_is_no_problem(cli, call):
     for name, sound in (("mic.wav", call.mic), ("ref.wav", call.reference)):
         soundfile.write(name, np.r_[np.zeros(4 * RATE), sound], RATE)
     assert cli("replay", "mic.wav", "ref.wav").stderr == ""
+
+
+def test_two_microphones_and_a_reference_in_one_file_get_advice_that_works(cli, call):
+    soundfile.write("three.wav", np.c_[call.mic, call.mic, call.reference], call.rate, "FLOAT")
+    advice = "--mic-channel 1,2 --reference-channel 3"
+    assert advice in " ".join(cli("replay", "three.wav", status=2).stderr.split())
+    assert cli("replay", "three.wav", *advice.split(), "--json").summary["erle_db"] > 30
