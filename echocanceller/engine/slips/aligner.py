@@ -115,7 +115,8 @@ class Aligner:
         """Returns the echo's delay in samples, if it has just been found within the engine's reach."""
         store, delay = self._store, None
         sound_is_queued = store.sound_end > store.position
-        plays_tones = engine.only_tones and engine.far_silent_s < _TONE_GAP_S
+        # Speech at a far too low rate is nearly tones too, but has no echo that the engine could find.
+        plays_tones = engine.only_tones and engine.delay is not None and engine.far_silent_s < _TONE_GAP_S
         self._tones_s = self._time_s if plays_tones else self._tones_s
         if engine.has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
             self._rest()
