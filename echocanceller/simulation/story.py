@@ -15,7 +15,7 @@ MOVE_S = 0.4  # How long it takes to move the laptop.
 PAUSE_S = 0.3  # The near talker begins this late, and the far one ends a scene with it.
 LAPTOP_SPACING_M = 0.06  # Between two microphones in a lid.
 OVERDRIVE_GAIN = 6.0  # Its loudspeaker saturates from about the reciprocal of this.
-FAN_DBFS = -44  # Nearly as loud as the near voice's soft syllables.
+FAN_DBFS = -38  # Loud enough to hear what the second microphone takes off it.
 
 
 @dataclass(frozen=True)
