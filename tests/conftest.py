@@ -1,4 +1,5 @@
 import json
+import signal
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,15 @@ from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 
 RATE = 16000
+
+
+@pytest.fixture(autouse=True, scope="session")
+def children_hear_signals():
+    """A background job or nohup ignores some signals, and its children inherit that. They inherit no handler."""
+    for name in ("SIGINT", "SIGQUIT", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture(autouse=True)
