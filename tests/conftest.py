@@ -16,7 +16,7 @@ RATE = 16000
 
 @pytest.fixture(autouse=True, scope="session")
 def children_hear_signals():
-    """A background job or nohup ignores some signals, and its children inherit that. They inherit no handler."""
+    """A background job ignores some signals. Its children would inherit that, but they inherit no handler."""
     for name in ("SIGINT", "SIGQUIT", "SIGHUP"):
         number = getattr(signal, name, None)
         if number and signal.getsignal(number) == signal.SIG_IGN:
