@@ -62,9 +62,6 @@ def find_crosstalk(mic: Whitened, reference: Whitened, rough: Run) -> Crosstalk 
         return None
     margin_db = (highest_db - lowest_db) / 4
     is_own, is_other = ratios_db > highest_db - margin_db, ratios_db < lowest_db + margin_db
-    # Talkers take turns. One change of the ratio may be only a change of volume.
-    if np.count_nonzero(np.diff(is_own[is_own | is_other])) < 2:
-        return None
     own = _matched(mic, reference, [windows[index] for index in np.flatnonzero(is_own)])
     bleed = own and _matched(mic, reference, [windows[index] for index in np.flatnonzero(is_other)])
     if not own or not bleed:

@@ -48,6 +48,17 @@ def test_the_other_talker_is_removed_and_the_own_is_kept(caplog, kind):
     assert "jumps" not in caplog.text and "echocanceller.problem" not in caplog.text
 
 
+@pytest.mark.parametrize("rt60_s", [0.05, 0.3, 0.6])
+def test_one_turn_each_is_enough_to_keep_both_voices(rt60_s):
+    question = muted(load_speech("near", RATE, 10), (5, 5))
+    answer = muted(load_speech("far", RATE, 10), (0, 5))
+    asker, answerer = question + bleed(answer, 1, -14, 5, rt60_s), answer + bleed(question, 2, -14, 5, rt60_s)
+    out = cancel(asker, answerer, RATE)
+    assert voice_db(question, out, 0, 5) > 20 and ratio_db(asker, out, 7) > 25
+    out = cancel(answerer, asker, RATE)
+    assert voice_db(answer, out, 5.5, 10) > 20 and ratio_db(answerer, out, 2, 5) > 25
+
+
 @pytest.mark.parametrize("kind", ["ordinary call", "volume changes", "dry line", "unequal speakers"])
 def test_an_echo_whose_level_varies_is_no_crosstalk(room, kind):
     played = load_speech("far", RATE, SECONDS)
