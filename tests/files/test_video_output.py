@@ -154,8 +154,8 @@ def test_a_trim_at_a_key_frame_needs_nothing_hidden():
 
 @pytest.mark.parametrize("output", ["b.mp4", "b.mkv"])
 def test_footage_that_was_trimmed_from_the_end_does_not_come_back(output):
-    film("a.mp4")
-    patch("a.mp4", b"elst", 12, struct.pack(">I", 1400))
+    write_media("a.mp4", Audio(SOUND, "aac"), video=True, options={"movie_timescale": "1000"})
+    patch("a.mp4", b"elst", 12, struct.pack(">I", 1400))  # The edit's length, in ms.
     rewrite("a.mp4", output)
     assert shown(output) == shown("a.mp4") and len(shown(output)) == 7
 
