@@ -121,8 +121,9 @@ def _sum_up(runner: Runner, controls: Controls, cpu_percent: float, as_json: boo
         "devices": {role: device.name for role, device in runner.devices.route.devices.items()},
         "recordings": [str(recorder.folder) for recorder in controls.recordings],
     }
+    latency = f"{summary['total_latency_ms']:.0f} ms with buffers"
     rows = [
-        ("Latency", f"{summary['total_latency_ms']:.0f} ms with buffers"),
+        ("Latency", latency if runner.latency_s else "not measured: no voice passed through"),
         ("Dropouts", str(runner.dropouts)),
     ]
     if runner.devices.reconnections:

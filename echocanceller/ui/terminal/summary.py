@@ -23,7 +23,7 @@ def summary_rows(summary: Summary) -> list[Row]:
     erle, delay = "not measured: no echo was found", "no echo found"
     if summary["delay_ms"] is not None:
         erle = "not measured: the far end was never surely alone"
-        delay = f"{summary['delay_ms']:.0f} ms, drifting {round(summary['drift_ppm']):+d} ppm"
+        delay = f"{round(summary['delay_ms'])} ms, drifting {round(summary['drift_ppm']):+d} ppm"
     if summary["erle_db"] is not None:
         erle = _erle_text(summary["erle_db"], summary["filter_erle_db"])
     rows = [
