@@ -198,7 +198,7 @@ class CompressedDecoder(Decoder):
                 return [Span(None, max(0.0, float((packet.duration or 0) * (packet.time_base or 0))))]
             if bytes(packet).lstrip(b"\0").startswith(_TAGS):
                 return []
-            return [Span(None, 8 * packet.size / (getattr(packet.stream, "bit_rate", None) or np.inf))]
+            return [Span(None, 8 * packet.size / (packet.stream.codec_context.bit_rate or np.inf))]
         # Before damage, FLAC's parser joins several frames, and gives them the timestamp of another.
         is_timed = self.has_timestamps and (len(frames) == 1 or format_name != "flac")
         return [

@@ -93,7 +93,8 @@ def stated_duration_s(file: File, container: InputContainer, stream: av.AudioStr
     )
     if container.format.name == "mp3":
         # The length is either stated or guessed from the file's size. Only a stated one can exceed that.
-        return duration_s if duration_s * (stream.bit_rate or 0) / 8 > size_of(file) + 16 else 0.0
+        bit_rate = stream.codec_context.bit_rate or 0
+        return duration_s if duration_s * bit_rate / 8 > size_of(file) + 16 else 0.0
     if not container.format.name.startswith(_FORMATS_WITH_LENGTH) or _is_fragmented(file):
         return 0.0
     if duration_s:

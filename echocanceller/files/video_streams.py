@@ -123,7 +123,7 @@ class StreamCopier:
             if stream is source.streams.audio[encoding.track]:
                 sound = target.add_stream(encoding.codec, encoding.sample_rate, layout="mono")
                 assert isinstance(sound, av.AudioStream)
-                sound.bit_rate = _BITS_PER_SAMPLE * min(encoding.sample_rate, _FALLBACK_RATE_HZ)
+                sound.codec_context.bit_rate = _BITS_PER_SAMPLE * min(encoding.sample_rate, _FALLBACK_RATE_HZ)
                 self.sound = sound
                 self._copy_tags(stream, sound)
             elif stream.index in encoding.copied_streams:

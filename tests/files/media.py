@@ -63,7 +63,7 @@ def _add_picture(container, video):
     quiet, no_scene_cuts = {"x265-params": "log-level=none:pools=none"}, {"sc_threshold": "1000000000"}
     options = {"libx265": quiet, "mpeg4": no_scene_cuts}.get(video.codec)
     stream = container.add_stream(video.codec, 5, options, width=64, height=64, gop_size=5)
-    stream.pix_fmt = "yuv422p10le" if video.codec == "prores" else "yuv420p"
+    stream.codec_context.pix_fmt = "yuv422p10le" if video.codec == "prores" else "yuv420p"
     stream.codec_context.sample_aspect_ratio = Fraction(1)
     if video.tag:
         stream.codec_context.codec_tag = video.tag
