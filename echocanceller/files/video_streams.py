@@ -14,7 +14,7 @@ from pathlib import Path
 import av
 from av.bitstream import BitStreamFilterContext
 from av.container import InputContainer, OutputContainer
-from av.stream import Disposition, Stream
+from av.stream import Stream
 
 from echocanceller.errors import InputError
 from echocanceller.files.containers import open_container, packets_of, track_title
@@ -193,7 +193,7 @@ class StreamCopier:
 
 
 def _is_cover(stream: Stream) -> bool:
-    return Disposition.attached_pic in stream.disposition
+    return av.stream.Disposition.attached_pic in stream.disposition
 
 
 def _is_rebuilt(stream: Stream, source: InputContainer) -> bool:

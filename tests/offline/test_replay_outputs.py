@@ -18,6 +18,7 @@ from echocanceller.errors import RunError
 from echocanceller.files.output_file import choose_encoding, sound_output
 from echocanceller.offline.plot_data import MAX_ROWS, DecimatedSeries
 from tests.files.disk import room_on_disk
+from tests.files.media import Audio, write_media
 
 
 @pytest.mark.parametrize("option", ["-o", "--metrics", "--report"])
@@ -202,3 +203,10 @@ def test_a_recording_taken_for_an_options_value_is_not_lost(cli, pair, call, wor
     before = Path("mic.wav").read_bytes()
     assert "writes no sound" in cli(*words.split(), *pair, status=2).stderr
     assert Path("mic.wav").read_bytes() == before
+
+
+def test_a_pyav_that_would_lose_the_picture_is_named(cli, call, monkeypatch):
+    write_media("take.mkv", Audio(call.mic, "flac"), Audio(call.reference, "flac"))
+    monkeypatch.setattr("av.__version__", "14.0.0")
+    result = cli("replay", "take.mkv", "--mic-track", 1, "--reference-track", 2, "-o", "clean.mkv", status=2)
+    assert "needs PyAV 14.2" in result.stderr and not Path("clean.mkv").exists()
