@@ -1,6 +1,8 @@
 """The play queue and the mixer behind it, drawn from as a device would."""
 
+import gc
 import queue
+import sys
 import threading
 import tracemalloc
 
@@ -121,7 +123,11 @@ def test_memory_stays_bounded_over_many_items(monkeypatch):
         for item in range(first, first + 100):
             to_play.put(chunk, 48000, item)
         play(to_play, 0.12)
-        used_bytes.append(tracemalloc.get_traced_memory()[0])
+        if first in (400, 1900):
+            # Python's own caches are bounded too, but fill slowly with the names that numba looks up.
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
+            gc.collect()
+            used_bytes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert used_bytes[-1] - used_bytes[4] < 30_000  # Remembering all would take 150 kB.
+    assert used_bytes[1] - used_bytes[0] < 30_000  # Remembering all would take 150 kB.
     assert (to_play.heard_s(1999), to_play.heard_s(0)) == (0.001, 0)
