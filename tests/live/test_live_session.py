@@ -131,26 +131,33 @@ def test_what_was_heard_agrees_with_the_speakers_to_30_ms(
         live("--system", "--make-default")
     speakers = ear("speaker.monitor", latency_ms=5)
 
-    def played_s(level):
-        return np.sum(np.abs(speakers() - 0.05 - level) < 0.04) / 16000
+    # The level of "b" tells how far it has got, even if a stalled machine has dropped some of it.
+    rise_per_s = 0.05
+    ramp = 0.2 + rise_per_s * np.arange(9 * 24000) / 24000
+
+    def reached_s():
+        sound = speakers()[-32000:]
+        levels = np.median(sound[len(sound) % 64 :].reshape(-1, 64), axis=1)
+        return (levels.max(initial=0) - 0.05 - 0.2) / rise_per_s + 32 / 16000  # A median lies mid-block.
 
     with new_session(buffer_ms=buffer_ms) as session:
         session.play(np.full(10 * 16000, 0.05), track="music")
-        for item, level, seconds in [("a", 0.1, 0.3), ("b", 0.2, 9), ("c", 0.3, 1)]:
-            session.play(np.full(round(seconds * 24000), level), 24000, item=item)
+        for item, sound in [("a", np.full(7200, 0.1)), ("b", ramp), ("c", np.full(24000, 0.7))]:
+            session.play(sound, 24000, item=item)
         errors_s = []
         while session.heard_s("b") < 0.7:
-            errors_s.append(session.heard_s("a") + session.heard_s("b") - played_s(0.1) - played_s(0.2))
+            errors_s.append(session.heard_s("b") - reached_s())
             time.sleep(0.013)
         cut = session.stop_playback()
         wait_for(lambda: abs(speakers()[-1600:] - 0.05).max() < 0.001, "the music alone")
+        cut_at_s = reached_s()
         session.set_volume(-20, track="music")
         wait_for(lambda: abs(speakers()[-1600:] - 0.005).max() < 0.0001, "the music to be ducked")
         for volume_db in (80, float("nan"), "loud"):
             with pytest.raises(InputError, match="decibels"):
                 session.set_volume(volume_db)
     assert abs(np.median(errors_s[-40:])) < 0.03
-    assert cut == {"b": pytest.approx(played_s(0.2), abs=0.03), "c": 0}
+    assert cut == {"b": pytest.approx(cut_at_s, abs=0.03), "c": 0}
     assert session.heard_s("a") == pytest.approx(0.3)
 
 
