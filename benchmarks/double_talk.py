@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from signals import at_level, noise, ratio_db
 
-from echocanceller import EchoCanceller, InputError, load_config
+from echocanceller import InputError, load_config
 from echocanceller.files.reading import SoundReader
+from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
 
@@ -78,10 +79,8 @@ def calls(talkers: list[np.ndarray], rooms: list[np.ndarray]) -> Iterator[KnownC
 
 def removed_db(call: KnownCall, preset: str, control: str) -> list[float]:
     settings = {"double_talk.control": control, "suppressor.enabled": False, "high_pass.cutoff_hz": 0}
-    canceller = EchoCanceller(RATE, load_config(preset, settings))
-    latency = canceller.latency_samples
-    mic, reference = (np.pad(x, (0, latency)) for x in (call.echo + call.voice, call.reference))
-    left = canceller.process(mic, reference)[latency:] - call.voice
+    out = cancel_as_given(call.echo + call.voice, call.reference, RATE, load_config(preset, settings))
+    left = out - call.voice
     return [ratio_db(call.echo[span(*window)], left[span(*window)]) for window in WINDOWS_S.values()]
 
 

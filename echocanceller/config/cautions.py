@@ -12,6 +12,9 @@ _HIGHEST_FILTER_RATE_HZ = 16000
 # On speech, fast H∞ is stable only if its memory of γ² samples is this many times its taps.
 _MIN_MEMORY_PER_TAP = 5
 
+# These settings of the double talk define the talk state, whichever filter runs.
+TALK_STATE_KEYS = ("double_talk.threshold", "double_talk.onset_ms", "double_talk.hangover_ms")
+
 _FULLBAND = ("fast-hinf", "nlms", "affine-projection")
 _KALMAN: dict[str, tuple[object, ...]] = {"filter.algorithm": ("subband",), "filter.subband.rule": ("hinf",)}
 # Each row is a pattern of keys, and the values of other settings under which those keys have no effect.

@@ -6,8 +6,8 @@ import numpy as np
 
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Algorithm
-from echocanceller.engine.canceller import EchoCanceller
 from echocanceller.engine.dsp.decibels import ratio_db
+from echocanceller.offline.arrays import cancel_as_given
 from echocanceller.simulation.rooms import convolve
 from echocanceller.simulation.speech import load_speech
 
@@ -37,9 +37,7 @@ def try_filters(response: np.ndarray, rate: int, noise_dbfs: float | None) -> di
     stretches = (slice(-2 * len(voice), -len(voice)), slice(-len(voice), None))
     results = {}
     for preset in get_args(Algorithm):
-        canceller = EchoCanceller(rate, load_config(preset, _FILTER_ALONE))
-        mic, reference = (np.pad(signal, (0, canceller.latency_samples)) for signal in (echo + near, far))
-        left = canceller.process(mic, reference)[canceller.latency_samples :] - near
+        left = cancel_as_given(echo + near, far, rate, load_config(preset, _FILTER_ALONE)) - near
         removed_db = (ratio_db(np.mean(echo[part] ** 2), np.mean(left[part] ** 2)) for part in stretches)
         results[preset] = EchoRemoved(*removed_db)
     return results

@@ -9,9 +9,8 @@ from echocanceller.files.file_view import read_at
 from echocanceller.files.headers import find_wav_chunk
 
 _TEXT_BYTES = 338  # The `bext` chunk begins with the description, the recorder's name, the date and the time.
-_CHUNK_BYTES = (
-    602  # The rest, such as the loudness, is of the sound before it was cleaned, and is left empty.
-)
+# The rest, such as the loudness, is of the sound before it was cleaned, and is left empty.
+_CHUNK_BYTES = 602
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ class Features(NamedTuple):
     ringing_powers: Floats
     """The likely reference and the echo estimate, with a reverberant decay."""
     usual: Floats
-    """For those two and a constant: the mean, the error's usual ratio to it, and how often it was monitor."""
+    """For those two and a constant: the mean, the error's usual ratio to it, and how often it was seen."""
     last_error: Floats
     past_errors: Spectrum
     """Of one and of two frames ago."""

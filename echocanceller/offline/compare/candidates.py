@@ -4,13 +4,12 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
-from echocanceller.config.cautions import ignored_notes, why_ignored
+from echocanceller.config.cautions import TALK_STATE_KEYS, ignored_notes, why_ignored
 from echocanceller.config.loading import load_config
 from echocanceller.config.settings import Config
 from echocanceller.errors import InputError
 
 _MAX_CANDIDATES = 256
-_TALK_STATE_KEYS = ("double_talk.threshold", "double_talk.onset_ms", "double_talk.hangover_ms")
 
 
 def sweep(bases: dict[str, Config], sweeps: Sequence[tuple[str, str]]) -> tuple[dict[str, Config], list[str]]:
@@ -47,7 +46,7 @@ def _unscored_notes(keys: Iterable[str], config: Config) -> Iterator[str]:
     for key in keys:
         if key.startswith("gain_control."):
             yield f"{key} changes only the output's level, which is not scored. Listen with --report"
-        elif key in _TALK_STATE_KEYS and not has_step_control:
+        elif key in TALK_STATE_KEYS and not has_step_control:
             yield (
                 f"Unless double_talk.control is step and in use, {key} changes only who is reported as "
                 "talking, which is not scored. See it with replay --report"

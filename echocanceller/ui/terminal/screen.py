@@ -5,7 +5,7 @@ from functools import lru_cache
 from rich.console import Console
 from rich.text import Text
 
-from echocanceller.config.cautions import why_ignored
+from echocanceller.config.cautions import TALK_STATE_KEYS, why_ignored
 from echocanceller.config.schema import value_text, values_of
 from echocanceller.config.settings import Config
 from echocanceller.ui.terminal import panels
@@ -28,8 +28,6 @@ _MOST_SUBTITLE_ROWS = 3
 _ROWS_FOR_DOUBLE_TALK = 20
 # With this many, so is the echo that is left.
 _ROWS_FOR_RESIDUAL_ECHO = 28
-# These settings of the double talk define the talk state, whichever filter runs.
-_TALK_STATE_KEYS = ("double_talk.threshold", "double_talk.onset_ms", "double_talk.hangover_ms")
 
 
 def draw(view: View, width: int, height: int) -> list[Row]:
@@ -90,7 +88,7 @@ def _filter_settings(config: Config, width: int) -> list[Row]:
     """The settings that the running filter uses, under the names that a file gives them."""
     rows: list[Row] = [[(" filter:", "dim")]]
     for key, value in values_of(config).items():
-        is_filters = key.startswith(("filter.", "double_talk.")) and key not in _TALK_STATE_KEYS
+        is_filters = key.startswith(("filter.", "double_talk.")) and key not in TALK_STATE_KEYS
         if is_filters and key != "filter.algorithm" and not why_ignored(key, config):
             spans = [(f" {key.rpartition('.')[2]} ", "dim"), (f"{value_text(value)} ", "bold")]
             if sum(len(text) for text, _ in rows[-1] + spans) > width:
