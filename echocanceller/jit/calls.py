@@ -4,7 +4,7 @@ import ctypes
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 from llvmlite import binding, ir
@@ -12,8 +12,10 @@ from numba import types
 from numba.core import cgutils
 
 from echocanceller.jit.cache import KernelCache
-from echocanceller.jit.kernel import entry_point, kernel
+from echocanceller.jit.handle import array_at
+from echocanceller.jit.kernel import Function, entry_point, kernel
 from echocanceller.jit.lanes import intrinsic
+from echocanceller.jit.linking import EntryCompiler
 
 _WORD = ir.IntType(64)
 _SYMBOL_PREFIX = "echocanceller_"
@@ -46,19 +48,27 @@ def c_function(name: str, returns: Any = types.int32) -> Any:
 def c_callback(function: Callable[..., Any], signature: Any) -> int:
     """Compile or load a kernel, and return the address at which C can call it, with no need of the GIL."""
     options: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy"}
-    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(pipeline_class=EntryCompiler, **options)(function)
     dispatcher._cache = KernelCache(function)
     dispatcher.compile(signature)
     compiled = dispatcher.overloads[signature.args]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
 
 
-def address_of(entry_point: Callable[..., None], *example_arguments: Any) -> int:
-    """Compile or load an entry point for arguments of these types. It stays loaded."""
-    dispatcher: Any = entry_point
+def _compiled(dispatcher: Any, example_arguments: tuple[Any, ...]) -> Any:
     kinds = tuple(numba.typeof(argument) for argument in example_arguments)
     dispatcher.compile(kinds)
-    compiled = dispatcher.overloads[kinds]
+    return dispatcher.overloads[kinds]
+
+
+def without_dispatch(entry_point: Function, *example_arguments: Any) -> Function:
+    """Compile or load an entry point. The result must only ever get arguments of these types."""
+    return cast(Function, _compiled(entry_point, example_arguments).entry_point)
+
+
+def address_of(entry_point: Callable[..., object], *example_arguments: Any) -> int:
+    """Compile or load an entry point for arguments of these types. It stays loaded."""
+    compiled = _compiled(entry_point, example_arguments)
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
@@ -80,12 +90,8 @@ def call_at(_: Any, address: Any, arguments: Any) -> Any:
 
 def _view(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
     """What `numba.carray` makes, which needs the reference counts that kernels do without."""
-    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-    size = _WORD(context.get_abi_sizeof(item))
-    strides = [*(builder.mul(size, length) for length in shape[1:]), size]
-    data = builder.inttoptr(address, item.as_pointer())
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
-    return array._getvalue()
+    data = builder.inttoptr(address, context.get_data_type(kind.dtype).as_pointer())
+    return array_at(context, builder, kind, data, shape)
 
 
 @intrinsic

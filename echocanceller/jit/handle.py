@@ -19,8 +19,10 @@ from typing import Any, cast
 import numpy as np
 from llvmlite import ir
 from numba import typeof, types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_getattr_generic, models, register_model
+from numba.np.numpy_support import as_dtype
 
 from echocanceller.jit.lanes import intrinsic
 
@@ -65,7 +67,8 @@ class _Reference(types.Type):
 
     @property
     def key(self) -> Any:
-        return self.tuple_type
+        # numba hashes a type at every turn, and the tree's own type would walk all its branches each time.
+        return id(self.tuple_type)
 
     def field(self, name: str) -> tuple[int, Any]:
         """Its offset in words, and its type."""
@@ -106,19 +109,27 @@ def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
         return word(0, ir.DoubleType())
     if not isinstance(kind, types.Array):
         return context.cast(builder, word(0), types.int64, kind)
-    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-    shape, strides = [word(1 + axis) for axis in range(kind.ndim)], [_WORD(context.get_abi_sizeof(item))]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    context.populate_array(
-        array,
-        data=word(0, item.as_pointer()),
-        shape=shape,
-        strides=strides,
-        itemsize=strides[-1],
-        meminfo=None,
-    )
-    return array._getvalue()
+    shape = [word(1 + axis) for axis in range(kind.ndim)]
+    return array_at(context, builder, kind, word(0, context.get_data_type(kind.dtype).as_pointer()), shape)
+
+
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A contiguous array with no owner. numba's own helpers would emit several times the code for it."""
+    model, counts = context.data_model_manager[kind], [_WORD(1)]
+    for length in reversed(shape):
+        counts.insert(0, builder.mul(counts[0], length))
+    size = _WORD(as_dtype(kind.dtype).itemsize)
+    fields = {
+        "data": data,
+        "nitems": counts[0],
+        "itemsize": size,
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, [builder.mul(size, count) for count in counts[1:]]),
+    }
+    array = model.get_value_type()(None)
+    for name, value in fields.items():
+        array = model.set(builder, array, value, name)
+    return array
 
 
 def reader(layout: Callable[[], Any]) -> Any:

@@ -9,7 +9,7 @@ from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
 from echocanceller.jit.cache import KernelCache, can_be_cached
-from echocanceller.jit.linking import KernelCompiler
+from echocanceller.jit.linking import EntryCompiler, KernelCompiler
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -43,7 +43,7 @@ def view_kernel(function: Function) -> Function:
 
 def entry_point(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it with all that it calls."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(pipeline_class=EntryCompiler, **_OPTIONS)(function)
     if can_be_cached(function):
         dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
@@ -91,7 +91,10 @@ def multiply(array: NDArray[Any], factor: float) -> None:
 
 @kernel
 def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
-    """Slice assignment may allocate; this does not."""
+    """Slice assignment may allocate; this does not.
+
+    Give it rows by their index. Those that come from iterating over an array count as strided, and are slow.
+    """
     old, new = source.flat, target.flat
     for i in range(source.size):
         new[i] = old[i]

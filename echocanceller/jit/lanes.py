@@ -139,12 +139,16 @@ def _call(name: str) -> Callable[..., _Parts]:
     ]
 
 
-def _total(builder: Any, a: _Parts) -> _Parts:
-    (vector,) = a
-    for width in (8, 4, 2, 1):
-        halves = (_shuffle(builder, vector, vector, list(range(i, i + width))) for i in (0, width))
-        vector = builder.fadd(*halves)
-    return [builder.extract_element(vector, _INDEX(0))]
+def _fold(formula: Callable[..., _Parts]) -> Callable[..., _Parts]:
+    """Combine the sixteen lanes into one number."""
+
+    def folded(builder: Any, a: _Parts) -> _Parts:
+        for width in (8, 4, 2, 1):
+            halves = ([_shuffle(builder, a[0], a[0], list(range(i, i + width)))] for i in (0, width))
+            a = formula(builder, *halves)
+        return [builder.extract_element(a[0], _INDEX(0))]
+
+    return folded
 
 
 def _power(builder: Any, a: _Parts) -> _Parts:
@@ -159,6 +163,10 @@ def _is_positive(builder: Any, a: _Parts) -> _Parts:
     return [builder.uitofp(builder.fcmp_ordered(">", a[0], _VECTOR(None)), _VECTOR)]
 
 
+def _reverse(builder: Any, a: _Parts) -> _Parts:
+    return [_shuffle(builder, part, part, list(reversed(range(LANES)))) for part in a]
+
+
 splat = _unary(_REAL, lambda _, a: a)
 real = _unary(_REAL, lambda _, a: a[:1])
 imag = _unary(_REAL, lambda _, a: a[1:])
@@ -171,7 +179,9 @@ to_bits = _unary(_REAL, lambda builder, a: [builder.sitofp(builder.bitcast(a[0],
 from_bits = _unary(_REAL, lambda builder, a: [builder.bitcast(builder.fptosi(a[0], _BITS), _VECTOR)])
 low_half = _unary(_REAL, _low_half)  # The lower 16 bits, read as a bfloat16.
 is_positive = _unary(_REAL, _is_positive)  # 1 or 0
-total = _unary(types.float32, _total)
+reverse = intrinsic(lambda _, a: (a(a), _generator(_reverse)))
+total = _unary(types.float32, _fold(lambda builder, a, b: [builder.fadd(a[0], b[0])]))
+greatest = _unary(types.float32, _fold(_choose(">")))
 complex_of = _binary(_COMPLEX, lambda _, a, b: a + b)
 maximum = _binary(_REAL, _choose(">"))
 minimum = _binary(_REAL, _choose("<"))
@@ -186,13 +196,16 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any,
     if len(pairs) != array_type.ndim or array_type.layout != "C":
         raise TypeError(f"{index_type} does not name contiguous elements of {array_type}")
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
-    array = context.make_array(array_type)(context, builder, args[0])
+    model = context.data_model_manager[array_type]
+    shape = cgutils.unpack_tuple(builder, model.get(builder, args[0], "shape"))
     if context.enable_boundscheck:
-        shape = cgutils.unpack_tuple(builder, array.shape)
         last = builder.add(indices[-1], indices[-1].type(count - 1))
         for index, length in zip([*indices, last], [*shape, shape[-1]], strict=True):
             cgutils.do_boundscheck(context, builder, index, length)
-    element = cgutils.get_item_pointer(context, builder, array_type, array, indices)
+    offset = indices[0]
+    for index, length in zip(indices[1:], shape[1:], strict=True):
+        offset = builder.add(builder.mul(offset, length), index)
+    element = builder.gep(model.get(builder, args[0], "data"), [offset])
     return builder.bitcast(element, vector.as_pointer())
 
 
@@ -246,3 +259,21 @@ def store_planar(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index, _COMPLEX), generate
+
+
+@intrinsic
+def prefetch_planar(_: Any, array: Any, index: Any) -> Any:
+    """Ask the cache for what `load_planar` would read, without waiting. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context.subtarget(enable_boundscheck=False), builder, signature, args, _VECTOR)
+        hints = [_INDEX(0), _INDEX(2), _INDEX(1)]  # For reading, into the second level, as data.
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        for i in range(2):
+            builder.call(
+                function, [builder.bitcast(builder.gep(address, [_INDEX(i)]), cgutils.voidptr_t), *hints]
+            )
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate

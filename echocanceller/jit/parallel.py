@@ -19,10 +19,16 @@ from echocanceller.jit.cache import NotCachedError, can_save, loading_only, logg
 
 Result = TypeVar("Result")
 
-# Each worker takes up to about 600 MB while it runs.
+# Each worker takes up to about 400 MB while it runs.
 _MOST_WORKERS = 4
 # Threads that make their first cancellers together wait for one compile.
 _LOCK = threading.Lock()
+# New objects between two collections in a worker. Python's own pace would add a third to the compile.
+_COLLECTION_THRESHOLDS = (20_000, 50, 1_000_000)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def compile_together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
@@ -30,8 +36,10 @@ def compile_together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
 
     A job must be picklable. The longest should come first, so that the workers end together.
     """
+    with suppress(NotCachedError), loading_only():
+        return [job() for job in jobs]
     # A frozen program's `sys.executable` is that program, and not Python.
-    if not all(map(_is_cached, jobs)) and can_save() and not getattr(sys, "frozen", False):
+    if can_save() and not getattr(sys, "frozen", False):
         with _LOCK:
             _run_in_workers([job for job in jobs if not _is_cached(job)])
     return [job() for job in jobs]
@@ -50,6 +58,8 @@ def _run_in_workers(jobs: Sequence[Callable[[], object]]) -> None:
     def feed_a_worker() -> None:
         command = [sys.executable, "-c", f"from {__name__} import work; work()"]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+        # numba would colour the message of each typing attempt that it then discards.
+        environment["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with suppress(OSError), subprocess.Popen(command, env=environment, **pipes) as worker:  # type: ignore[call-overload]
             for job in waiting:
@@ -60,9 +70,8 @@ def _run_in_workers(jobs: Sequence[Callable[[], object]]) -> None:
                 done.append(job)
                 logger.info("Compiled %d of %d parts.", len(done), len(jobs))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with ThreadPoolExecutor(_MOST_WORKERS) as pool:
-        for _ in range(min(len(jobs), cores, _MOST_WORKERS)):
+        for _ in range(min(len(jobs), core_count(), _MOST_WORKERS)):
             pool.submit(feed_a_worker)
 
 
@@ -74,10 +83,15 @@ def _jobs_from_stdin() -> Iterator[Callable[[], object]]:
 
 def work() -> None:
     """A worker's life: it answers each job with one byte."""
-    # The compiler makes millions of objects that live until the end, and collecting them would free nothing.
-    gc.disable()
+    gc.freeze()
+    gc.set_threshold(*_COLLECTION_THRESHOLDS)
     for job in _jobs_from_stdin():
         job()
         sys.stdout.buffer.write(b".")
         sys.stdout.buffer.flush()
     os._exit(0)
+
+
+# CPython maps and unmaps memory whenever a call crosses the end of a chunk of frames (its issue 142183).
+# That took a fifth of the compile. A frame this large gets a chunk with room for all the calls below it.
+work.__code__ = work.__code__.replace(co_stacksize=2**17)

@@ -1,6 +1,5 @@
 """Runs jobs on all cores. Threads are enough, because the kernels and the codecs release the GIL."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from echocanceller.errors import InputError, RunError
+from echocanceller.jit.parallel import core_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -20,10 +20,6 @@ class Failure:
     name: str
     message: str
     bad_input: bool = True
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_all(

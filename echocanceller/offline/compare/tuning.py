@@ -17,7 +17,8 @@ from echocanceller.config.cautions import cautions, why_ignored
 from echocanceller.config.schema import changed, values_of
 from echocanceller.config.settings import Config, with_auto_tail
 from echocanceller.errors import InputError, RunError
-from echocanceller.offline.batch import Tick, core_count
+from echocanceller.jit.parallel import core_count
+from echocanceller.offline.batch import Tick
 from echocanceller.offline.compare.ranking import Comparison, RankedConfig
 from echocanceller.offline.compare.score import lead
 from echocanceller.offline.compare.trial import Survey, on_equal_terms
