@@ -61,7 +61,7 @@ def _digest(*parts: object) -> str:
 def _fingerprint() -> str:
     from numba import config
 
-    libraries = [version(name) for name in ("numba", "llvmlite", "numpy", "rocket-fft")]
+    libraries = [version(name) for name in ("numba", "llvmlite", "numpy")]
     return _digest(sys.version, libraries, bool(config.BOUNDSCHECK))  # type: ignore[attr-defined]
 
 

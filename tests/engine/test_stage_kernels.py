@@ -4,8 +4,9 @@ import numba
 import numpy as np
 import pytest
 from scipy import signal, special
+from scipy.fft import prev_fast_len
 
-from echocanceller.engine.dsp import bands, delay_line, filter_bank, framing
+from echocanceller.engine.dsp import bands, delay_line, fft, filter_bank, framing
 from echocanceller.engine.suppression import features, network, residual, wiener
 from echocanceller.jit import functions
 from echocanceller.jit.kernel import spectra, zeros
@@ -26,6 +27,29 @@ def test_vector_functions():
     assert out[0] == pytest.approx(2.0 ** x.astype(float), rel=1e-4, abs=0)
     assert out[1] == pytest.approx(np.log2(out[0]), abs=1e-3)
     assert out[2] == pytest.approx(np.tanh(x), abs=1e-4)
+
+
+@numba.njit
+def both_transforms(plan, samples, spectrum, other_spectrum, inverted):
+    fft.forward(plan, samples, spectrum)
+    fft.inverse(plan, other_spectrum, inverted)
+
+
+def test_the_fft_equals_numpys_at_every_length():
+    random = np.random.default_rng(0)
+    for length in (*filter(fft.is_fast, range(200, 3000, 4)), 4608, 9216, 34560):
+        x, bins = random.standard_normal(length, np.float32), length // 2 + 1
+        other = random.standard_normal(2 * bins, np.float32).view(np.complex64)
+        spectrum, inverted = spectra(bins + LANES), zeros(length)
+        both_transforms(fft.create(length), x, spectrum, other, inverted)
+        assert np.abs(spectrum[:bins] - np.fft.rfft(x.astype(float))).max() < 2e-6 * length**0.5, length
+        assert not spectrum[bins:].any()
+        assert np.abs(inverted - length * np.fft.irfft(other.astype(complex))).max() < 4e-6 * length**0.5
+
+
+@pytest.mark.parametrize("rate", [8000, 8123, 11025, 22050, 44100, 88200, 96000])
+def test_a_hop_is_the_longest_fast_length_that_fits(rate):
+    assert framing.create(rate).hop == prev_fast_len(rate * 3 // 400, real=True)
 
 
 @numba.njit

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocanceller.engine.dsp import fft
+from echocanceller.engine.dsp.fft import Fft
 from echocanceller.engine.dsp.framing import (
     HOPS_PER_WINDOW,
     SEARCH_STEP_FRAMES,
@@ -15,7 +17,6 @@ from echocanceller.engine.dsp.framing import (
     TINY_POWER,
     Framing,
 )
-from echocanceller.jit.fft import inverse_complex
 from echocanceller.jit.kernel import (
     Floats,
     Scalars,
@@ -28,11 +29,13 @@ from echocanceller.jit.kernel import (
 )
 from echocanceller.jit.lanes import (
     LANES,
+    complex_of,
     conj,
     is_positive,
     load,
     load_planar,
     power,
+    prefetch_planar,
     splat,
     sqrt,
     store,
@@ -45,7 +48,7 @@ _FIRST_BIN = 8
 # Blocks of sixteen bins, up to 4 kHz, which the lowest sample rate carries.
 _BLOCKS = 7
 # The length of the inverse FFT that finds the peak within a frame.
-_PEAK_POINTS = 512
+_PEAK_POINTS = 480
 # The correlation's memory is half a second.
 _FORGETTING = 1 - SEARCH_STEP_S / 0.5
 # A bin's mean power is taken over a second.
@@ -64,8 +67,10 @@ class DelaySearch(NamedTuple):
     correlation: Floats
     chance: Floats
     """For each lag, the energy that unrelated signals would leave in `correlation`."""
+    fft: Fft
     peak_spectrum: Spectrum
-    peak_shape: Spectrum
+    peak_shapes: Floats
+    """The best lag's correlation within a frame, and its Hilbert transform."""
     now: Scalars
     """`delay` in samples, and its `score`: the peak's power over what chance gives on average.
 
@@ -82,8 +87,9 @@ def create(framing: Framing, max_ms: float) -> DelaySearch:
         zeros(lags, _BLOCKS, 2 * LANES),
         zeros(lags, _BLOCKS, 2 * LANES),
         zeros(lags),
-        spectra(_PEAK_POINTS),
-        spectra(_PEAK_POINTS),
+        fft.create(_PEAK_POINTS),
+        spectra(_PEAK_POINTS // 2 + 1),
+        zeros(2, _PEAK_POINTS),
         scalars(head=0, delay=0.0, score=0.0, prominence=0.0, sharpness=0.0),
     )
 
@@ -98,15 +104,23 @@ def _whiten(spectrum: Spectrum, mean_power: Floats, whitened: Spectrum) -> None:
 
 
 @kernel
-def _find_peak(cross_spectrum: Spectrum, shape: Spectrum) -> tuple[float, float]:
+def _find_peak(search: DelaySearch, lag: int) -> tuple[float, float]:
     """Where the correlation's envelope peaks, as a fraction of the window from -0.5 to 0.5, and its power."""
-    inverse_complex(cross_spectrum, shape)
-    points, best, best_power = len(shape), 0, np.float32(0)
+    shapes, points = search.peak_shapes, _PEAK_POINTS
+    for part in range(2):
+        for block in range(_BLOCKS):
+            cross = load_planar(search.correlation, (lag, block, 0)) * complex_of(
+                0.5 - 0.5 * part, -0.5 * part
+            )
+            store(search.peak_spectrum, _FIRST_BIN + block * LANES, cross)
+        fft.inverse(search.fft, search.peak_spectrum, shapes[part])
+    powers, best, best_power = shapes[0], 0, np.float32(0)
+    for first in range(0, points, LANES):
+        store(powers, first, power(complex_of(load(shapes, (0, first)), load(shapes, (1, first)))))
     for i in range(points):
-        point_power = shape[i].real ** 2 + shape[i].imag ** 2
-        if point_power > best_power:
-            best, best_power = i, point_power
-    before, peak, after = abs(shape[best - 1]), abs(shape[best]), abs(shape[(best + 1) % points])
+        if powers[i] > best_power:
+            best, best_power = i, powers[i]
+    before, peak, after = np.sqrt(powers[best - 1]), np.sqrt(best_power), np.sqrt(powers[(best + 1) % points])
     position = (best + 0.5 * (after - before) / max(2 * peak - before - after, 1e-30)) / points
     return position - 1 if position > 0.5 else position, float(best_power)
 
@@ -129,6 +143,8 @@ def correlate(
             product = load(whitened, (0, block * LANES)) * conj(load_planar(references, (row, block, 0)))
             correlation = load_planar(search.correlation, (lag, block, 0)) * forgetting + product
             store_planar(search.correlation, (lag, block, 0), correlation)
+            prefetch_planar(search.correlation, (lag + 2, block, 0))
+            prefetch_planar(references, (row + 2, block, 0))
             energy += power(correlation)
             chance += power(product)
         search.chance[lag] = search.chance[lag] * forgetting**2 + total(chance)
@@ -137,9 +153,7 @@ def correlate(
         if ratio > best_ratio:
             best_lag, best_ratio = lag, ratio
 
-    for block in range(_BLOCKS):
-        store(search.peak_spectrum, block * LANES, load_planar(search.correlation, (best_lag, block, 0)))
-    offset, peak_power = _find_peak(search.peak_spectrum, search.peak_shape)
+    offset, peak_power = _find_peak(search, best_lag)
     now.delay = (best_lag * SEARCH_STEP_FRAMES + offset * HOPS_PER_WINDOW) * framing.hop
     now.prominence = best_ratio / (mean_ratio + 1e-9)
     now.sharpness = peak_power / (best_ratio * (search.chance[best_lag] + 1) + 1e-9)

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from echocanceller.engine.dsp import undelayed
+from echocanceller.engine.dsp import fft, undelayed
+from echocanceller.engine.dsp.fft import Fft
 from echocanceller.engine.dsp.filter_bank import FilterBank
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW, Framing
 from echocanceller.engine.dsp.undelayed import BINS, Undelayed
 from echocanceller.engine.linear.subband import Subband
-from echocanceller.jit.fft import forward_real, inverse_real
 from echocanceller.jit.kernel import (
     Floats,
     Scalars,
@@ -37,6 +37,7 @@ from echocanceller.jit.lanes import (
     load,
     load_planar,
     power,
+    prefetch_planar,
     splat,
     store,
     total,
@@ -76,6 +77,9 @@ class JumpSearch(NamedTuple):
     correlation: Floats
     energies: Floats
     """Σ g p², at each whole hop of delay."""
+    frame_fft: Fft
+    segment_fft: Fft
+    correlation_fft: Fft
     now: Scalars
 
 
@@ -106,6 +110,9 @@ def create(framing: Framing, bank: FilterBank, longest_delay_s: float) -> JumpSe
         spectra(3, _OVERSAMPLING * _POINTS // 2 + LANES),
         zeros(_OVERSAMPLING * _POINTS),
         zeros(SPAN_HOPS + 1),
+        fft.create(_WINDOW),
+        fft.create(_POINTS),
+        fft.create(_OVERSAMPLING * _POINTS),
         scalars(newest=0),
     )
 
@@ -120,7 +127,7 @@ def forget(search: JumpSearch) -> None:
 @kernel
 def _add_frame(search: JumpSearch, hops: Floats, first_hop: int) -> None:
     """Overlap-add `spectrum` into a ring of hops."""
-    inverse_real(search.spectrum, search.frame)
+    fft.inverse(search.frame_fft, search.spectrum, search.frame)
     for part in range(HOPS_PER_WINDOW):
         row = (first_hop + part) % len(hops)
         for i in range(0, _HOP, LANES):
@@ -139,6 +146,7 @@ def advance(search: JumpSearch, reference: Undelayed, subband: Subband, mic: Spe
         first, echo = block * LANES, complex_of(0, 0)
         for row in range(0, min(len(history), subband.saved_rows[block]), subband.main.strides[block]):
             echo += load_planar(subband.saved_weights, (block, row, 0)) * load(history, (row, first))
+            prefetch_planar(subband.saved_weights, (block + 1, row, 0))
         tilt = load(search.tilt, first)
         y, error = load(mic, first) * tilt, load(subband.main.error, first) * tilt
         store(search.frames, (MIC, slot, first), y)
@@ -176,16 +184,16 @@ def _correlate(search: JumpSearch, signal: int, frames: int, oldest: int) -> Non
                 load(search.frames, (signal, (newest - frames + 1 + i) % MOST_FRAMES, first)),
             )
         _add_frame(search, segment, i)
-    forward_real(search.segment, transforms[0])
+    fft.forward(search.segment_fft, search.segment, transforms[0])
     for hop in range(len(segment)):
         row, is_known = (oldest + hop) % len(search.predicted), oldest + hop < newest + HOPS_PER_WINDOW
         for i in range(0, _HOP, LANES):
             store(segment, (hop, i), load(search.predicted, (row, i)) * is_known)
-    forward_real(search.segment, transforms[1])
+    fft.forward(search.segment_fft, search.segment, transforms[1])
     for first in range(0, _POINTS // 2, LANES):
         product = load(transforms, (1, first)) * conj(load(transforms, (0, first)))
         store(transforms, (2, first), product * (1 / _POINTS))
-    inverse_real(transforms[2], search.correlation)
+    fft.inverse(search.correlation_fft, transforms[2], search.correlation)
 
 
 @kernel

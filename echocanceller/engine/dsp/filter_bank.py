@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocanceller.engine.dsp import fft
+from echocanceller.engine.dsp.fft import Fft
 from echocanceller.engine.dsp.framing import HOPS_PER_WINDOW
-from echocanceller.jit.fft import forward_real, inverse_real
 from echocanceller.jit.kernel import Doubles, Floats, Spectrum, kernel, table, zeros
 from echocanceller.jit.lanes import LANES, load, power, splat, total
 
@@ -20,6 +21,7 @@ class FilterBank(NamedTuple):
     frame: Floats
     """Scratch space."""
     overlap: Floats
+    fft: Fft
 
 
 def windows(hop: int, low_latency: bool) -> tuple[Doubles, Doubles]:
@@ -42,7 +44,8 @@ def _sine(length: int) -> Doubles:
 
 def create(hop: int, low_latency: bool) -> FilterBank:
     analysis, synthesis = windows(hop, low_latency)
-    return FilterBank(table(analysis), table(synthesis), zeros(len(analysis)), zeros(len(analysis)))
+    length = len(analysis)
+    return FilterBank(table(analysis), table(synthesis), zeros(length), zeros(length), fft.create(length))
 
 
 @kernel
@@ -59,13 +62,13 @@ def analyse(bank: FilterBank, samples: Floats, spectrum: Spectrum) -> None:
     frame, window = bank.frame, bank.analysis_window
     for i in range(len(frame)):
         frame[i] = samples[i] * window[i]
-    forward_real(frame, spectrum)
+    fft.forward(bank.fft, frame, spectrum)
 
 
 @kernel
 def synthesise(bank: FilterBank, spectrum: Spectrum, finished: Floats) -> None:
     """Add a frame, and give the hop that no later frame will touch."""
-    inverse_real(spectrum, bank.frame)
+    fft.inverse(bank.fft, spectrum, bank.frame)
     overlap, window, hop = bank.overlap, bank.synthesis_window, len(finished)
     newest, rest = bank.frame[len(bank.frame) - len(window) :], overlap[hop:]
     for i in range(len(window)):

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from rocket_fft import prev_fast_len
-
+from echocanceller.engine.dsp.fft import is_fast
 from echocanceller.jit.lanes import padded
 
 HOP_S = 0.0075
@@ -34,7 +33,7 @@ class Framing(NamedTuple):
 
 
 def create(sample_rate: int) -> Framing:
-    hop = int(prev_fast_len(int(sample_rate * HOP_S + 1e-6), real=True))
+    hop = next(filter(is_fast, range(int(sample_rate * HOP_S + 1e-6), 0, -1)))
     window = HOPS_PER_WINDOW * hop
     bins = padded(max(window // 2, CORE_BINS) + 1)
     return Framing(sample_rate, hop, window, int(sample_rate * _LOOKAHEAD_S), bins, hop / sample_rate)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from echocanceller.engine.dsp import fft
+from echocanceller.engine.dsp.fft import Fft
 from echocanceller.engine.dsp.framing import Framing
-from echocanceller.jit.fft import forward_real
 from echocanceller.jit.kernel import (
     Floats,
     Scalars,
@@ -40,6 +41,7 @@ class ToneFinder(NamedTuple):
     window: Floats
     ring: Floats
     frame: Floats
+    fft: Fft
     spectrum: Spectrum
     powers: Floats
     """A sinusoid shows as its mean square."""
@@ -58,6 +60,7 @@ def create(framing: Framing, enabled: bool) -> ToneFinder:
         table(window * np.sqrt(2) / max(window.sum(), 1)),
         zeros(length),
         zeros(length),
+        fft.create(length or framing.window),
         spectra(bins),
         zeros(bins),
         zeros(2, bins),
@@ -78,7 +81,7 @@ def listen(finder: ToneFinder, hop: Floats) -> bool:
     oldest = now.hops % WINDOW_HOPS * len(hop)
     for i in range(len(ring)):
         finder.frame[i] = ring[oldest + i - len(ring)] * finder.window[i]
-    forward_real(finder.frame, finder.spectrum)
+    fft.forward(finder.fft, finder.frame, finder.spectrum)
     powers, scores, levels = finder.powers, finder.scores, finder.levels
     for k in range(len(powers)):
         powers[k] = finder.spectrum[k].real ** 2 + finder.spectrum[k].imag ** 2
