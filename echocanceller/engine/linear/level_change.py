@@ -83,10 +83,10 @@ def _add_frame(sums: Doubles, estimates: Spectrum, error: Spectrum) -> None:
 @kernel
 def _accumulate(level: LevelChange, main: Riccati, history: Spectrum, mic: Spectrum, channels: int) -> None:
     sums, estimates = level.sums, level.estimates
-    for place in sums:
+    for place in range(2):
         for age in range(_AGES - 1, 0, -1):
-            copy(place[age - 1], place[age])
-        clear(place[0])
+            copy(sums[place, age - 1], sums[place, age])
+        clear(sums[place, 0])
     clear(estimates)
     rows_a_step = SEARCH_STEP_FRAMES * channels
     for age in range(_AGES):

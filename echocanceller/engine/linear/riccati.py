@@ -12,6 +12,8 @@ Bands run sixteen at a time, as a block, and each block has its own number of ta
 
 P is full over the first taps, which hold most of the echo, and diagonal after them. So the cost grows
 linearly with the tail. Covariance between neighbours in the tail gained only 0.4 dB in measured rooms.
+
+In a call this state leaves the caches between frames. So each loop prefetches the next block's share of it.
 """
 
 from collections.abc import Sequence
@@ -42,6 +44,7 @@ from echocanceller.jit.lanes import (
     load_planar,
     maximum,
     power,
+    prefetch_planar,
     real,
     splat,
     store,
@@ -70,7 +73,7 @@ class Riccati(NamedTuple):
     weights: Floats
     """(blocks, rows, 2 × LANES), planar (real parts, then imaginary parts) like `covariance` and `gain`."""
     covariance: Floats
-    """The head's P below its diagonal, row by row."""
+    """The head's P below its diagonal, row by row, without the rows and columns that are left out."""
     variance: Floats
     """P's diagonal."""
     gain: Floats
@@ -127,7 +130,7 @@ def forget_rows(riccati: Riccati, block: int, first_row: int) -> None:
     """Clear a block's weights and covariance from this row on."""
     rows = riccati.rows[block]
     clear(riccati.weights[block, first_row:rows])
-    clear(riccati.covariance[block, _first_entry(first_row) :])
+    clear(riccati.covariance[block, _first_entry(first_row // riccati.strides[block]) :])
     clear(riccati.variance[block, first_row:rows])
     clear(riccati.gain[block, first_row:rows])
 
@@ -141,12 +144,18 @@ def resize(riccati: Riccati, block: int, rows: int) -> None:
 @kernel
 def set_stride(riccati: Riccati, block: int, stride: int) -> None:
     """Rows that are left out keep their weights. P stays definite only if they lose their covariance."""
+    covariance, taps = riccati.covariance[block], riccati.head_rows // 2
     if stride > riccati.strides[block]:
-        for i in range(riccati.head_rows):
-            for j in range(1 - i % 2, i, 2):
-                clear(riccati.covariance[block, _first_entry(i) + j])
-            if i % stride:
-                clear(riccati.gain[block, i])
+        for i in range(taps):
+            clear(riccati.gain[block, 2 * i + 1])
+            for j in range(i):
+                copy(covariance[_first_entry(2 * i) + 2 * j], covariance[_first_entry(i) + j])
+        clear(covariance[_first_entry(taps) :])
+    elif stride < riccati.strides[block]:
+        for i in range(taps - 1, 0, -1):
+            for j in range(i - 1, -1, -1):
+                copy(covariance[_first_entry(i) + j], covariance[_first_entry(2 * i) + 2 * j])
+                clear(covariance[_first_entry(i) + j])
     riccati.strides[block] = stride
 
 
@@ -181,8 +190,10 @@ def observe(riccati: Riccati, block: int, reference: Floats, mic: Lanes) -> Lane
     head_echo, tail_echo = complex_of(0, 0), complex_of(0, 0)
     for row in range(0, min(rows, riccati.head_rows), stride):
         head_echo += load_planar(weights, (row, 0)) * load_planar(reference, (row, 0))
+        prefetch_planar(riccati.weights, (block + 1, row, 0))
     for row in range(riccati.head_rows, rows, stride):
         tail_echo += load_planar(weights, (row, 0)) * load_planar(reference, (row, 0))
+        prefetch_planar(riccati.weights, (block + 1, row, 0))
     error = mic - head_echo - tail_echo
     store(riccati.error, first, error)
     store(
@@ -215,17 +226,19 @@ def adapt(
     weights, covariance, variance = riccati.weights[block], riccati.covariance[block], riccati.variance[block]
     old_gain, gain, old_step = riccati.gain[block], riccati.gain[-1], load(riccati.step, first)
     growth, all_below_limit, excitation = load(riccati.growth, first), splat(1), splat(0)
-    head_rows, residual = min(rows, riccati.head_rows), splat(0)
+    head_rows, residual, entry = min(rows, riccati.head_rows), splat(0), 0
 
     # One pass over the head: the last frame's P −= g gᴴ / (r + σ²), then P += Q, g = P x* and r = Re(xᵀg).
     for i in range(0, head_rows, stride):
         old_g, x = load_planar(old_gain, (i, 0)), conj(load_planar(reference, (i, 0)))
-        k, g, entry = old_g * old_step, complex_of(0, 0), _first_entry(i)
+        k, g = old_g * old_step, complex_of(0, 0)
         for j in range(0, i, stride):
-            p = (load_planar(covariance, (entry + j, 0)) - k * conj(load_planar(old_gain, (j, 0)))) * growth
-            store_planar(covariance, (entry + j, 0), p)
+            p = (load_planar(covariance, (entry, 0)) - k * conj(load_planar(old_gain, (j, 0)))) * growth
+            store_planar(covariance, (entry, 0), p)
+            prefetch_planar(riccati.covariance, (block + 1, entry, 0))
             g += p * conj(load_planar(reference, (j, 0)))
             store_planar(gain, (j, 0), load_planar(gain, (j, 0)) + conj(p) * x)
+            entry += 1
         diagonal, prior = (
             maximum(load(variance, (i, 0)) - power(old_g) * old_step, 0) * growth,
             echo_gain * profile[i],
@@ -234,6 +247,8 @@ def adapt(
             diagonal, load_planar(weights, (i, 0)), prior, tracking, floor
         )
         all_below_limit *= below_limit
+        prefetch_planar(riccati.gain, (block + 1, i, 0))
+        prefetch_planar(riccati.variance, (block + 1, i, 0))
         excitation += prior * power(x)
         store(variance, (i, 0), diagonal)
         store_planar(gain, (i, 0), g + diagonal * x)
@@ -265,6 +280,7 @@ def adapt(
             updated * growth, weight, echo_gain * profile[i], tracking, floor
         )
         store_planar(weights, (i, 0), weight)
+        prefetch_planar(riccati.variance, (block + 1, i, 0))
         store(variance, (i, 0), smooth(updated, grown, below_limit))
     store(riccati.step, first, step)
     store(riccati.growth, first, growth)

@@ -38,6 +38,7 @@ from echocanceller.jit.lanes import (
     maximum,
     minimum,
     power,
+    prefetch_planar,
     splat,
     store,
     store_planar,
@@ -121,6 +122,7 @@ def _gather(subband: Subband, block: int, history: Spectrum) -> float:
     weighted_power = splat(0)
     for row in range(0, subband.main.rows[block], subband.main.strides[block]):
         x = load(history, (row, block * LANES))
+        prefetch_planar(history, (row, (block + 1) * LANES))
         store_planar(subband.reference, (row, 0), x)
         weighted_power += power(x) * subband.profile[row]
     return total(weighted_power)
@@ -282,7 +284,8 @@ def cancel(subband: Subband, mic: Spectrum, far: FarEnd, frame: int, freezes_mai
 def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> None:
     """Load the saved weights `shift_taps` earlier, and restart P from this fraction of its initial value."""
     shift = shift_taps * subband.channels
-    for block, saved in enumerate(subband.saved_weights):
+    for block in range(len(subband.saved_weights)):
+        saved = subband.saved_weights[block]
         for member in (subband.main, subband.shadow):
             riccati.forget_rows(member, block, 0)
             for row in range(max(-shift, 0), min(member.rows[block], len(saved) - shift)):
@@ -294,10 +297,10 @@ def _restore(subband: Subband, shift_taps: int, initial_covariance: float) -> No
 
 @kernel
 def _save(subband: Subband) -> None:
-    for block, saved in enumerate(subband.saved_weights):
+    for block in range(len(subband.saved_weights)):
         # Rows that the tail has dropped hold zeros, which must reach the backup too.
         rows = max(subband.main.rows[block], subband.saved_rows[block])
-        copy(subband.main.weights[block, :rows], saved)
+        copy(subband.main.weights[block, :rows], subband.saved_weights[block])
         subband.saved_rows[block] = subband.main.rows[block]
 
 

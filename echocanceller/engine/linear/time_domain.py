@@ -131,8 +131,8 @@ def read_hop(fullband: TimeDomain, far: FarEnd, framing: Framing, mic: DelayLine
 def run_foreground(fullband: TimeDomain, spectrum: Spectrum) -> float:
     """Write the frame's estimate. Returns the mean square of the error in the newest hop."""
     hop, energy = len(fullband.mic), 0.0
-    for frame in fullband.echoes:
-        copy(frame[hop:], frame)
+    for path in range(len(fullband.echoes)):
+        copy(fullband.echoes[path, hop:], fullband.echoes[path])
     echo = fullband.echoes[0, -hop:]
     for i in range(hop):
         echo[i] = dot(fullband.foreground, fullband.reference[hop - 1 - i :])

@@ -174,6 +174,35 @@ def test_past_its_head_the_covariance_is_diagonal():
     assert riccati.as_spectra(state.weights)[:, 0] == pytest.approx(w, abs=2e-3)
 
 
+@numba.njit
+def set_stride(state, stride):
+    riccati.set_stride(state, 0, stride)
+
+
+def test_a_side_that_is_left_out_loses_only_its_covariance_with_other_rows():
+    """A Kalman filter in NumPy whose side rows are masked for a while."""
+    random, rows = np.random.default_rng(1), 2 * riccati.HEAD_TAPS
+    path, profile = complex_noise(random, rows, LANES), np.ones(rows, np.float32)
+    state, is_mid = riccati.create([rows // 2], rows // 2, 2, None), np.arange(rows) % 2 == 0
+    state.variance[:] = 1
+    w, p, s = np.zeros(rows, complex), np.eye(rows, dtype=complex), 0
+    for stride in np.repeat([1, 2, 1, 2, 1], 9):
+        x = complex_noise(random, rows, LANES)
+        if stride > state.strides[0]:
+            # The side's variances also miss the update that was still waiting.
+            p = np.where(np.outer(is_mid, is_mid), p, np.diag(state.variance[0, :, 0]))
+        x[~is_mid] *= stride == 1
+        y = (path * x).sum(axis=0) + 0.1 * complex_noise(random, LANES)
+        set_stride(state, stride)
+        riccati_frame(state, np.hstack([x.real, x.imag]), y, profile, 0.0, 0.0)
+        e, g = y[0] - w @ x[:, 0], p @ x[:, 0].conj()
+        s = 0.6 * s + 0.4 * abs(e) ** 2
+        innovation_variance = (x[:, 0] @ g).real + 2 * s
+        w += g * e / innovation_variance
+        p = p - np.outer(g, g.conj()) / innovation_variance
+    assert riccati.as_spectra(state.weights)[:, 0] == pytest.approx(w, abs=2e-3)
+
+
 @pytest.mark.parametrize("excitation", ["faint", "tone"])
 def test_subband_hinf_does_not_wind_up_without_excitation(excitation):
     """Unguarded, P would grow by (4/3)^3000 in every direction that the reference does not reach."""
