@@ -83,7 +83,8 @@ def _suppress(address: int) -> None:
     beam = combined(s.array, linear)
     envelope_match = s.evidence.envelope_search.now[0]
     hears_echo = suppressor.hears_only_echo(s.suppressor, s.residual)
-    signs = monitor.Signs(evidence.shows_echo(s.evidence), envelope_match.best_correlation, hears_echo)
+    shows_echo = evidence.shows_echo(s.evidence) or second_arrival.removes_echo(s.second)
+    signs = monitor.Signs(shows_echo, envelope_match.best_correlation, hears_echo)
     monitor.update(s.health, frame, s.far, _first_echo(s), signs)
     residual.update(s.residual, beam, s.subband, health.found)
     suppressor.suppress(

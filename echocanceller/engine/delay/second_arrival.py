@@ -103,6 +103,12 @@ def subtract(second: SecondArrival, framing: Framing, bank: FilterBank, mic: Spe
         store(second.rest, first, load(mic, first) - load(second.echo, first))
 
 
+@kernel
+def removes_echo(second: SecondArrival) -> bool:
+    """The searches for the first arrival cannot see that echo, since it is taken out of their microphone."""
+    return second.now[0].active and not second.now[0].useless_s
+
+
 @view_kernel
 def first_alone(second: SecondArrival, linear: FilterOutput) -> FilterOutput:
     """The linear stage's output as if there were no second loudspeaker."""
