@@ -48,8 +48,6 @@ from echocanceller.recording.recorder import DEFAULT_LIMIT_MB, Folder, Recorder,
 # What was played this long before an echo's delay can still be heard.
 _RINGING_MS = 500
 
-"""A config, a preset's name or the path of a YAML file. None gives the defaults."""
-
 
 def as_config(source: ConfigSource) -> Config:
     if isinstance(source, Config):
@@ -170,20 +168,22 @@ class EchoCanceller:
             near, channels, given = mic_to_engine(mic, self._named_mic_channels)
         if at_s is not None:
             check_capture_time(at_s)
-        far = None if reference is None else to_engine("reference", reference, self._channels)
+        if reference is None or (self._channels == 1 and is_engine_mono(reference)):
+            far = reference
+        else:
+            far = to_engine("reference", reference, self._channels)
+        count = len(near) // channels
         with self._lock:
-            if channels != self._mic_channels and len(near):
+            if channels != self._mic_channels and count:
                 self._change_mic_channels(channels)
             supervisor = self._queued if far is None else self._paired
-            far = None if far is None else self._pair(far, len(near) // channels)
-            if gap := self._gaps.before_chunk(at_s, len(near) // channels):
-                near, far, gap = self._fill(gap, near, far)
-            near = self._mic_delay(near, self._mic_channels) if self._mic_delay else near
-            out = np.empty(len(near) // channels, np.float32)
-            supervisor.run(self._state, self._handle.address, near, far, out)
-            out = self._gaps.without_silences(out, gap, self.latency_samples if gap else 0)
-            if len(near):
-                self._problem = BAD_CAPTURE_TIME if self._gaps.is_ignored else supervisor.problem
+            if far is not None and (self._pair_resampler or len(far) != count * self._channels):
+                far = self._pair(far, count)
+            if at_s is None and self._gaps.next_s is None and not self._mic_delay:
+                out = supervisor.run(self._state, self._handle.address, near, far, count)
+                self._problem = supervisor.problem if count else self._problem
+            else:
+                out = self._run_in_time(supervisor, near, far, at_s)
         if self._problem:
             self._log_once(self._problem)
         if given is None:
@@ -290,6 +290,18 @@ class EchoCanceller:
         self._pair_resampler = None if source_rate == rate else Resampler(source_rate, rate, channels)
         self._mic_delay = Delay(self._pair_resampler.delay_samples) if self._pair_resampler else None
 
+    def _run_in_time(
+        self, supervisor: Supervisor, near: Floats, far: Floats | None, at_s: float | None
+    ) -> Floats:
+        """Fill any gap in the capture times, and delay the microphone as much as a resampled reference."""
+        if gap := self._gaps.before_chunk(at_s, len(near) // self._mic_channels):
+            near, far, gap = self._fill(gap, near, far)
+        near = self._mic_delay(near, self._mic_channels) if self._mic_delay else near
+        out = supervisor.run(self._state, self._handle.address, near, far, len(near) // self._mic_channels)
+        if len(near):
+            self._problem = BAD_CAPTURE_TIME if self._gaps.is_ignored else supervisor.problem
+        return self._gaps.without_silences(out, gap, self.latency_samples if gap else 0)
+
     def _fill(self, gap: int, near: Floats, far: Floats | None) -> tuple[Floats, Floats | None, int]:
         """Put silence in place of a gap, and return how much. Of a long one, the queue skips the start."""
         longest_ms = max(self._config.delay.max_ms, self._config.delay.fixed_ms or 0) + _RINGING_MS
@@ -323,12 +335,13 @@ class EchoCanceller:
         for caution in cautions(config, self._sample_rate):
             NamedLog("echocanceller.config", self._name).warning("%s", caution)
         # This may compile, so it comes before the lock that the audio waits for.
-        _load_stages(state)
+        stages = _load_stages(state)
         with self._lock:
             if len(state.array.input) != self._mic_channels:  # `process` has changed them meanwhile.
                 state = create_state(self._sample_rate, config, self._channels, self._mic_channels)
+                stages = _load_stages(state)
             state = carry_over(self._state, state) if keep_learning else state
-            self._switch_to(state, self._prepare(state), config)
+            self._switch_to(state, self._prepare(state, stages), config)
 
     def _change_mic_channels(self, channels: int) -> None:
         """Call with the lock held. What the lead has learned stays."""
@@ -338,8 +351,8 @@ class EchoCanceller:
         self._switch_to(state, self._prepare(state), self._config)
 
     @staticmethod
-    def _prepare(state: State) -> Handle:
-        for stage, address in _load_stages(state).items():
+    def _prepare(state: State, stages: Mapping[str, int] | None = None) -> Handle:
+        for stage, address in (stages or _load_stages(state)).items():
             state.on_demand[stage] = address
         return handle_for(state)
 

@@ -201,8 +201,12 @@ def process_chunk(address: int, mic: Floats, reference: Floats, out: Floats) -> 
     restore_float_mode(float_mode)
 
 
+def process_address() -> int:
+    return address_of(process_chunk, 0, zeros(0), zeros(0), zeros(0))
+
+
 def _load_process_chunk() -> dict[str, int]:
-    address_of(process_chunk, 0, zeros(0), zeros(0), zeros(0))
+    process_address()
     return {}
 
 
@@ -214,5 +218,5 @@ def _load_find_delay() -> dict[str, int]:
     return {"find_delay": address_of(_find_delay, 0)}
 
 
-COMPILE_JOBS = (_load_process_chunk, _load_suppress, _load_find_delay)
+COMPILE_JOBS = (_load_process_chunk, _load_find_delay, _load_suppress)
 """Each compiles or loads an entry point, and gives its entries for `state.on_demand`."""

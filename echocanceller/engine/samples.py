@@ -1,17 +1,42 @@
 """Checks the audio that callers hand in, and converts them to the engine's float32 and back."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeGuard, cast
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
 from echocanceller.engine.array.state import MOST_MIC_CHANNELS
 from echocanceller.errors import InputError
+from echocanceller.jit.calls import without_dispatch
+from echocanceller.jit.kernel import Floats, entry_point
 
 Pcm = bytes | bytearray | memoryview
 """16-bit little-endian samples, with the channels interleaved."""
 
-_INT16_SCALE, _FLOAT32 = np.float32(32768), np.dtype(np.float32)
+FLOAT32, _INT16 = np.dtype(np.float32), np.dtype(np.int16)
+_INT16_SCALE = np.float32(32768)
+
+
+# In a call, NumPy's own arithmetic would take a third as long as the engine, since its code has gone cold.
+@entry_point
+def _decode(integers: NDArray[np.int16], floats: Floats) -> None:
+    for i in range(len(floats)):
+        floats[i] = integers[i] / _INT16_SCALE
+
+
+@entry_point
+def _encode(floats: Floats, integers: NDArray[np.int16]) -> None:
+    for i in range(len(floats)):
+        integers[i] = min(max(np.rint(floats[i] * _INT16_SCALE), -32768), 32767)
+
+
+@cache
+def load_kernels() -> tuple[Callable[..., None], Callable[..., None]]:
+    floats, integers = np.zeros(0, FLOAT32), np.zeros(0, _INT16)
+    return without_dispatch(_decode, integers, floats), without_dispatch(_encode, floats, integers)
 
 
 def is_pcm(audio: object) -> bool:
@@ -21,13 +46,13 @@ def is_pcm(audio: object) -> bool:
 
 def is_engine_mono(audio: object) -> TypeGuard[NDArray[np.float32]]:
     """Whether it needs no converting. For a block of 10 ms, the other checks cost a twentieth of the time."""
-    return type(audio) is np.ndarray and audio.dtype is _FLOAT32 and audio.ndim == 1 and audio.flags.carray
+    return type(audio) is ndarray and audio.dtype is FLOAT32 and audio.ndim == 1 and audio.flags.carray
 
 
 def is_engine_columns(audio: object, channels: int) -> TypeGuard[NDArray[np.float32]]:
     """Likewise, for several channels."""
-    is_array = type(audio) is np.ndarray and audio.dtype is _FLOAT32 and audio.flags.carray
-    return is_array and channels > 1 and cast(np.ndarray, audio).shape[1:] == (channels,)
+    is_array = type(audio) is ndarray and audio.dtype is FLOAT32 and audio.flags.carray
+    return is_array and channels > 1 and cast(ndarray, audio).shape[1:] == (channels,)
 
 
 def as_array(name: str, audio: ArrayLike | Pcm, channels: int) -> NDArray[Any]:
@@ -48,7 +73,8 @@ def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.
     if channels == 1 and is_engine_mono(samples):
         return samples
     array = as_array(name, samples, channels)
-    if array.dtype.kind == "S":
+    kind = array.dtype.kind
+    if kind == "S":
         raise InputError(f"{name} is a sequence of bytes objects. Join them first, with b''.join(chunks)")
     if array.shape[1:] != (channels,) and (array.ndim, channels) != (1, 1):
         expected = "(samples,)" if channels == 1 else f"(samples, {channels})"
@@ -58,13 +84,15 @@ def to_engine(name: str, samples: ArrayLike | Pcm, channels: int) -> NDArray[np.
             else ""
         )
         raise InputError(f"{name} has shape {array.shape}, but must have shape {expected}{hint}")
-    if array.dtype == np.float32:
+    if kind == "i" and array.itemsize == 2:
+        (decode, _), floats = load_kernels(), np.empty(array.size, FLOAT32)
+        decode(array.astype(_INT16, copy=False).ravel(), floats)
+        return floats
+    if array.dtype == FLOAT32:
         return array.ravel() if array.flags.behaved else array.flatten()
-    if array.dtype.kind == "f":
+    if kind == "f":
         with np.errstate(over="ignore", invalid="ignore"):
             return array.astype(np.float32).ravel()
-    if array.dtype.kind == "i" and array.dtype.itemsize == 2:
-        return array.ravel() / _INT16_SCALE
     raise InputError(f"{name} holds {array.dtype}, but must hold floats from -1 to 1, int16 or bytes")
 
 
@@ -90,8 +118,10 @@ def mic_to_engine(
     return to_engine("mic", array, channels), channels, array if channels == 1 else array[:, 0]
 
 
-def from_engine(samples: NDArray[np.float32], like: NDArray[Any]) -> NDArray[Any]:
+def from_engine(samples: NDArray[Any], like: NDArray[Any]) -> NDArray[Any]:
     """In the type and shape of `like`."""
     if like.dtype.kind == "i":
-        samples = np.minimum(np.maximum(np.rint(samples * _INT16_SCALE), -32768), 32767)
+        (_, encode), floats = load_kernels(), samples.astype(FLOAT32, copy=False).ravel()
+        samples = np.empty(len(floats), _INT16)
+        encode(floats, samples)
     return samples.astype(like.dtype, copy=False).reshape(like.shape)

@@ -1,12 +1,13 @@
 """Reads a `Stats`, and the spectra for a display, out of a canceller's state."""
 
 import math
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from echocanceller.engine.array.state import COPY, FIRST, IN_USE, NOT_CHOSEN
-from echocanceller.engine.dsp.decibels import power_db, powers_db
+from echocanceller.engine.dsp.decibels import power_db
 from echocanceller.engine.linear.selected import SUBBAND_HINF
 from echocanceller.engine.linear.tail import reverberation_time_s
 from echocanceller.engine.metering import erle
@@ -30,13 +31,12 @@ def _echo_path_db(state: State) -> tuple[float, ...]:
     elif selected.kind == SUBBAND_HINF:
         main = state.subband.main
         planar = main.weights[_PATH_BLOCKS, : main.rows.max()]
-        powers = np.einsum("brl,brl->r", planar, planar).reshape(-1, channels).mean(axis=1) / (
-            len(planar) * LANES
-        )
+        by_tap = planar.reshape(len(planar), -1, channels * 2 * LANES)
+        powers = np.einsum("btl,btl->t", by_tap, by_tap) / (len(planar) * channels * LANES)
     else:
         bands = selected.subband_nlms.weights[:, _PATH_BLOCKS.start * LANES : _PATH_BLOCKS.stop * LANES]
         powers = np.square(np.abs(bands), dtype=np.float64).reshape(len(bands) // channels, -1).mean(axis=1)
-    return tuple(powers_db(powers).tolist())
+    return tuple(map(power_db, powers.tolist()))
 
 
 def _tones(state: State) -> tuple[Tone, ...]:
@@ -59,12 +59,13 @@ def _microphones(state: State) -> tuple[Microphone, ...]:
 
 
 def take_snapshot(state: State) -> Stats:
+    """Short rows are summed in Python: in a call, each of NumPy's functions first has to be fetched."""
     meters, samples_per_ms = state.meters, state.framing.sample_rate / 1000
     counts, talk, far, placement = (
         part.now[0] for part in (meters, state.double_talk, state.far, state.placement)
     )
     has_delay = state.health.now[0]["found"] and placement["placed"]
-    levels_dbfs = powers_db(meters.powers.mean(axis=0)).tolist()
+    levels_dbfs = [power_db(fmean(powers)) for powers in meters.powers.T.tolist()]
     sums, is_measurable = meters.erle, erle.is_measurable(meters.erle)
 
     def erle_db(counted: np.ndarray, signal: int) -> float | None:
@@ -85,7 +86,7 @@ def take_snapshot(state: State) -> Stats:
         mic_to_output_db=erle.ratio_db(sums.playing, erle.OUT),
         talk_state=_TALK_STATES[int(talk["far"]) + 2 * int(talk["near"])],
         near_probability=float(talk["near_probability"]),
-        adaptation=float(meters.step_fractions.sum() / len(meters.step_fractions)),
+        adaptation=fmean(meters.step_fractions.tolist()),
         far_active_s=float(counts["far_active_s"]),
         delay_ms=float((far["delay"] + placement["lead"]) / samples_per_ms) if has_delay else None,
         drift_ppm=float(far["drift"] * 1e6),

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable, Hashable
 
-import numpy as np
-
 from echocanceller.audio.graph.processor import ProcessedBlock, create_processor
 from echocanceller.config.settings import Config
 from echocanceller.engine import optional_stages
 from echocanceller.engine.canceller import ConfigSource, EchoCanceller
 from echocanceller.engine.carry_over import carry_over
 from echocanceller.engine.delay.evidence import report_delay
-from echocanceller.engine.pipeline import process_chunk
+from echocanceller.engine.pipeline import process_address
 from echocanceller.engine.problems.problem import Problem, ProblemCause
 from echocanceller.engine.slips.engine_status import EngineStatus, read_status
 from echocanceller.engine.state import State, create_state
-from echocanceller.jit.calls import address_of
 from echocanceller.jit.handle import Handle
 from echocanceller.jit.locks import Lock
 
@@ -48,8 +45,7 @@ class LiveCanceller(EchoCanceller):
         self.processor = create_processor(
             self.sample_rate, reference_channels, lock.address, self.wake_up.address
         )
-        nothing = np.zeros(0, np.float32)
-        self.processor.now["process"] = address_of(process_chunk, 0, nothing, nothing, nothing)
+        self.processor.now["process"] = process_address()
 
     def attach(self) -> None:
         with self._lock:
@@ -112,7 +108,7 @@ class LiveCanceller(EchoCanceller):
     @property
     def engine_status(self) -> EngineStatus:
         with self._lock:
-            return read_status(self._state)
+            return read_status(self._handle.address)
 
     def _switch_to(self, state: State, handle: Handle, config: Config) -> None:
         super()._switch_to(state, handle, config)

@@ -12,6 +12,7 @@ import soxr
 from scipy import signal
 
 from echocanceller import EchoCanceller, InputError, LiveSession, cancel, load_config
+from echocanceller.engine.slips.aligner import Aligner
 from tests.engine.calls import FILTER_ALONE, FILTERS, RATE, clean, echo, noise, ratio_db, speech
 
 RATES = [8000, 11025, 16000, 22050, 32000, 44100, 48000, 96000]
@@ -227,6 +228,21 @@ def test_a_reset_on_another_thread_does_not_undo_a_reconfigure():
             canceller.reconfigure(config)
             resets.result()
             assert canceller.config == config
+
+
+@pytest.mark.parametrize("is_queued", [False, True])
+def test_a_canceller_goes_on_after_ctrl_c_between_two_pieces(monkeypatch, is_queued):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    canceller, far = EchoCanceller(RATE), speech("far", 6)
+    mic = echo(far)
+    if is_queued:
+        canceller.queue_reference(np.r_[far[: RATE // 10], far])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Aligner, "step", interrupt)
+        canceller.process(mic, None if is_queued else far)
+    assert ratio_db(mic, canceller.process(mic, None if is_queued else far), 4) > 30
 
 
 def test_a_cancellers_memory_is_freed_without_the_cycle_collector():

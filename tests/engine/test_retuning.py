@@ -15,7 +15,7 @@ from echocanceller.engine.state import create_state
 from echocanceller.jit.kernel import entry_point
 from echocanceller.simulation.rooms import convolve, room_response
 from echocanceller.simulation.speech import load_speech
-from tests.engine.calls import noise
+from tests.engine.calls import echo, noise, speech
 from tests.listening import level_db
 
 RATE = 16000
@@ -122,12 +122,28 @@ def test_a_setting_of_another_type_would_be_noticed():
     assert numba.typeof(create_state(RATE, config, 1)) != DEFAULT_STATE_TYPE
 
 
-def test_no_kind_of_array_compiles_the_engine_again():
-    canceller, samples = EchoCanceller(RATE), noise(320)
-    read_only = np.frombuffer(samples.tobytes(), np.float32)
-    for array in (read_only, samples[::2], samples[::-1], samples.astype(float), samples.astype(np.int16)):
-        canceller.process(array, array)
-    assert len(process_chunk.signatures) == 1
+@pytest.mark.parametrize("rate", [RATE, 48000])
+@pytest.mark.parametrize("is_queued", [False, True])
+def test_the_layout_of_an_array_changes_nothing(rate, is_queued):
+    """The kernels would read any array as contiguous float32."""
+
+    def cleaned(lay_out):
+        canceller, far = EchoCanceller(RATE, reference_rate=rate), speech("far", 1, rate)
+        mic = lay_out(echo(speech("far", 1)))
+        if is_queued:
+            canceller.queue_reference(lay_out(far))
+        return canceller.process(mic, None if is_queued else lay_out(far))
+
+    layouts = (
+        lambda x: np.frombuffer(x.tobytes(), np.float32),
+        lambda x: np.frombuffer(b"." + x.tobytes(), np.float32, offset=1),
+        lambda x: x.repeat(2)[::2],
+        lambda x: x[::-1].copy()[::-1],
+        lambda x: x.astype(">f4"),
+        lambda x: x.astype(float),
+    )
+    for lay_out in layouts:
+        assert np.array_equal(cleaned(lay_out), cleaned(np.copy))
 
 
 def test_bypass_fades_to_the_microphone_at_the_same_latency():

@@ -10,7 +10,7 @@ SILENCE_POWER = 1e-12
 
 
 def power_db(power: float, floor: float = SILENCE_POWER) -> float:
-    return 10 * math.log10(max(power, floor))
+    return 10 * math.log10(max(floor, power))
 
 
 def powers_db(powers: ArrayLike, floor: float = SILENCE_POWER) -> NDArray[np.floating]:

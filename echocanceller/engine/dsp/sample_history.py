@@ -1,11 +1,10 @@
 """A stretch of an endless stream, addressed by sample number."""
 
 from collections import defaultdict
-from functools import partial
 
 import numpy as np
 
-from echocanceller.jit.kernel import Floats, zeros
+from echocanceller.jit.kernel import Floats
 
 
 class SampleHistory:
@@ -16,7 +15,7 @@ class SampleHistory:
         self.start = self.end = 0
         """The first sample that is held, and the one after the last."""
         self._page_size = sample_rate * channels
-        self._pages: dict[int, Floats] = defaultdict(partial(zeros, self._page_size))
+        self._pages: dict[int, Floats] = defaultdict(lambda: np.empty(sample_rate * channels, np.float32))
 
     def append(self, samples: Floats) -> None:
         page, first = divmod(self.end * self.channels, self._page_size)

@@ -8,6 +8,8 @@ The learned power of each group of taps does three things:
 - Its decay predicts the reverberation beyond the tail, for the suppressor.
 """
 
+import math
+from statistics import linear_regression
 from typing import NamedTuple
 
 import numpy as np
@@ -235,12 +237,12 @@ def fit(tail: Tail, main: Riccati, block: int) -> None:
 
 def reverberation_time_s(tail: Tail, hop_s: float) -> float | None:
     """RT60 from 0.5 to 2.7 kHz, by a line through the levels of the groups after the direct sound."""
-    powers = tail.group_powers[1:5, 1:].astype(np.float64)
-    levels_db = 10 * np.log10(powers[:, powers.all(axis=0)].sum(axis=0))
+    groups = tail.group_powers[1:5, 1:].T.tolist()
+    levels_db = [10 * math.log10(sum(powers)) for powers in groups if all(powers)]
     # The last group also holds echo from beyond it, and the faintest hold only the filter's noise.
-    levels_db = levels_db[:-1][levels_db[:-1] > levels_db.max(initial=-np.inf) - _DEEPEST_DECAY_DB]
+    faintest_db = max(levels_db, default=0) - _DEEPEST_DECAY_DB
+    levels_db = [level_db for level_db in levels_db[:-1] if level_db > faintest_db]
     if len(levels_db) < 2:
         return None
-    groups = np.arange(len(levels_db)) - (len(levels_db) - 1) / 2
-    slope_db = float(groups @ levels_db / (groups @ groups))
-    return -60 * GROUP_TAPS * hop_s / slope_db if slope_db * len(groups) < -_LEAST_DECAY_DB else None
+    slope_db = linear_regression(range(len(levels_db)), levels_db).slope
+    return -60 * GROUP_TAPS * hop_s / slope_db if slope_db * len(levels_db) < -_LEAST_DECAY_DB else None

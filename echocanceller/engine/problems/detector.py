@@ -1,7 +1,5 @@
 """Chooses the one problem to report."""
 
-import numpy as np
-
 from echocanceller.engine.dsp.sample_history import SampleHistory
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.problems import problem as problems
@@ -32,8 +30,7 @@ class ProblemDetector:
         mic, reference = self._mic_checks, self._reference_checks
         count = round(CHECK_S * self._mic.sample_rate)
         heard = self._mic.read(self._mic.end - count, count)
-        with np.errstate(all="ignore"):
-            self._leak.update(heard, self._store.read(self._store.position - count, count).reshape(count, -1))
+        self._leak.update(heard, self._store.read(self._store.position - count, count))
         mic.update(heard, is_playing=engine.far_silent_s < CHECK_S)
         reference.update(mic.has_sound, engine.health)
         self._second_microphone.update(engine)

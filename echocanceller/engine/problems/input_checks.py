@@ -9,9 +9,10 @@ import numpy as np
 from echocanceller.engine.health.states import Health
 from echocanceller.engine.metering.meters import FULL_SCALE
 from echocanceller.engine.slips.reference_store import CAPACITY_S, ReferenceStore
-from echocanceller.jit.kernel import Floats, Integers, clear, entry_point
+from echocanceller.jit.kernel import Floats, entry_point, kernel
+from echocanceller.jit.lanes import LANES, greatest, load, maximum, minimum, splat
 
-CHECK_S = 0.25
+CHECK_S = 0.5
 # -90 dBFS, below the noise of any working microphone.
 _SILENT_POWER = 1e-9
 # -50 dBFS, above the noise of a quiet room.
@@ -24,8 +25,8 @@ _GATED_S = 20
 _WINDOW_S = 3
 # More clipped samples than this are heard as distortion, and are no single knock.
 _CLIPPED_FRACTION = 0.002
-# An overload below full scale is looked for in a histogram with this many bins, from 0 to the peak.
-_HISTOGRAM_BINS = 10
+# An overload below full scale is looked for in a histogram from 0 to the peak, with bins of this width.
+_BIN_WIDTH = 0.1
 # Its top bin must have this many times the samples of the next. A voice's has fewer, and a sine's 2.3 times.
 _PILE_UP_RATIO = 3.0
 # A ceiling under this (-30 dBFS) would be a fault of another kind.
@@ -64,10 +65,29 @@ class _Survey(NamedTuple):
     """Less the mean, since a steady offset is no sound."""
     step_power: float
     """Of the difference between samples `lag` apart."""
+    piles_up: bool
+    """Whether the samples pile up under a ceiling, as those of no sound do by themselves."""
+
+
+@kernel
+def _piles_up(samples: Floats) -> bool:
+    """Compare the top two bins of each polarity's histogram."""
+    highest = lowest = splat(0)
+    for first in range(0, len(samples) - LANES + 1, LANES):
+        highest, lowest = maximum(load(samples, first), highest), minimum(load(samples, first), lowest)
+    ceiling, floor, piles_up = greatest(highest), -greatest(0 - lowest), False
+    for peak in (ceiling, floor):
+        top = top_two = 0
+        for i in range(len(samples)):
+            level = samples[i] / peak
+            top += level >= 1 - _BIN_WIDTH
+            top_two += level >= 1 - 2 * _BIN_WIDTH
+        piles_up |= top > max(_PILE_UP_RATIO * (top_two - top), 2 * _CLIPPED_FRACTION * len(samples))
+    return piles_up and min(ceiling, -floor) > _LOWEST_CEILING
 
 
 @entry_point
-def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, float]:
+def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, float, bool]:
     clipped = beyond_scale = not_a_number = 0
     total = squares = steps = 0.0
     for i in range(len(samples)):
@@ -81,36 +101,12 @@ def _survey(samples: Floats, lag: int) -> tuple[float, float, float, float, floa
     for i in range(len(later)):
         steps += np.float64(later[i] - samples[i]) ** 2
     count = max(len(samples), 1)
-    power = squares / count - (total / count) ** 2
-    return clipped / count, beyond_scale / count, not_a_number / count, power, steps / max(len(later), 1)
-
-
-@entry_point
-def _count_levels(samples: Floats, counts: Integers) -> float:
-    """A histogram for each polarity, from 0 to its own peak. Returns the lower peak."""
-    highest = lowest = np.float32(0)
-    for sample in samples:
-        highest, lowest = max(highest, sample), min(lowest, sample)
-    clear(counts)
-    for sample in samples:
-        level = sample / (highest if sample > 0 else lowest)
-        if 0 < level <= 1:
-            counts[int(sample < 0), min(int(level * _HISTOGRAM_BINS), _HISTOGRAM_BINS - 1)] += 1
-    return min(np.float64(highest), np.float64(-lowest))
-
-
-def _piles_up(samples: Floats) -> bool:
-    """Whether the samples pile up under a ceiling, as those of no sound do by themselves."""
-    counts = np.empty((2, _HISTOGRAM_BINS), np.int64)
-    return _count_levels(samples, counts) > _LOWEST_CEILING and any(
-        top > max(_PILE_UP_RATIO * below, 2 * _CLIPPED_FRACTION * len(samples))
-        for below, top in counts[:, -2:].tolist()
-    )
+    power, step_power = squares / count - (total / count) ** 2, steps / max(len(later), 1)
+    return clipped / count, beyond_scale / count, not_a_number / count, power, step_power, _piles_up(samples)
 
 
 def load_kernels() -> None:
     _survey(np.zeros(0, np.float32), 1)
-    _piles_up(np.zeros(0, np.float32))
 
 
 class _RecentFraction:
@@ -135,7 +131,7 @@ class MicChecks:
     def update(self, mic: Floats, is_playing: bool) -> None:
         """Call with each `CHECK_S` of microphone."""
         seen = _Survey(*_survey(mic, 1))
-        is_overloaded = self._overloaded.add(_piles_up(mic)) > _OVERLOADED_FRACTION
+        is_overloaded = self._overloaded.add(seen.piles_up) > _OVERLOADED_FRACTION
         self.clips = self._clipped.add(seen.clipped) > _CLIPPED_FRACTION or is_overloaded
         self.is_out_of_scale = self._beyond_scale.add(seen.beyond_scale) > _BEYOND_SCALE_FRACTION
         self.has_sound = seen.power > _SOUND_POWER

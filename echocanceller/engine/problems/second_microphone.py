@@ -20,7 +20,7 @@ from echocanceller.engine.slips.excerpts import RATE
 from echocanceller.engine.slips.levels import relative_levels_db
 from echocanceller.engine.slips.reference_store import ReferenceStore
 from echocanceller.engine.slips.whitening import powers_of, spectrogram
-from echocanceller.jit.kernel import Floats
+from echocanceller.jit.kernel import Floats, entry_point
 
 # A metre of air.
 _LONGEST_DELAY_S = 0.003
@@ -52,6 +52,27 @@ _HARMLESS_POWER = 1e-8
 _LEAK_SHOWN_S = 10
 
 
+@entry_point
+def _holds_faint_copy(heard: Floats, played: Floats, lags: int) -> bool:
+    """In any channel of `played`, which is interleaved, at up to `lags` samples either way."""
+    channels, heard_energy = len(played) // len(heard), 0.0
+    for i in range(len(heard)):
+        heard_energy += heard[i] * heard[i]
+    for channel in range(channels):
+        energy = 0.0
+        for i in range(len(heard)):
+            energy += played[i * channels + channel] ** 2
+        if not _HARMLESS_POWER * len(heard) < energy < heard_energy / _LEAK_RATIO < np.inf:
+            continue
+        for lag in range(2 * lags + 1):
+            products = 0.0
+            for i in range(len(heard) - 2 * lags):
+                products += heard[i + lag] * played[(i + lags) * channels + channel]
+            if products**2 > _COPY_CORRELATION**2 * heard_energy * energy:
+                return True
+    return False
+
+
 class LeakTest:
     """Notices a faint copy of the microphone in the reference, as in an analogue loopback input."""
 
@@ -64,15 +85,13 @@ class LeakTest:
         return self._since_leak_s < _LEAK_SHOWN_S
 
     def update(self, heard: Floats, played: Floats) -> None:
-        """Call with each stretch of the microphone, and of the reference's channels as columns."""
-        self._since_leak_s += len(heard) / self._rate
-        heard_energy = float(heard @ heard)
-        for channel in played.T:
-            energy = float(channel @ channel)
-            if _HARMLESS_POWER * len(heard) < energy < heard_energy / _LEAK_RATIO:
-                products = np.correlate(heard, channel[self._lags : -self._lags])
-                if np.abs(products).max() > _COPY_CORRELATION * math.sqrt(heard_energy * energy):
-                    self._since_leak_s = 0.0
+        """Call with each stretch of the microphone, and the same of the reference."""
+        is_heard = _holds_faint_copy(heard, played, self._lags)
+        self._since_leak_s = 0.0 if is_heard else self._since_leak_s + len(heard) / self._rate
+
+
+def load_kernels() -> None:
+    _holds_faint_copy(np.zeros(1, np.float32), np.zeros(1, np.float32), 0)
 
 
 class SecondMicrophoneTest:

@@ -109,19 +109,25 @@ class Aligner:
 
     @property
     def _time_s(self) -> float:
-        return self._store.clock / self._rate
+        return self.next_step / self._rate
+
+    def can_rest(self, engine: EngineStatus) -> bool:
+        """Whether the engine has the echo, so that a step will read neither signal."""
+        store = self._store
+        return engine.has_echo and not (
+            store.sound_end > store.position and engine.far_silent_s > _SILENT_READ_S
+        )
 
     def step(self, engine: EngineStatus) -> int | None:
         """Returns the echo's delay in samples, if it has just been found within the engine's reach."""
         store, delay = self._store, None
-        sound_is_queued = store.sound_end > store.position
         # Speech at a far too low rate is nearly tones too, but has no echo that the engine could find.
         plays_tones = engine.only_tones and engine.delay is not None and engine.far_silent_s < _TONE_GAP_S
         self._tones_s = self._time_s if plays_tones else self._tones_s
-        if engine.has_echo and not (sound_is_queued and engine.far_silent_s > _SILENT_READ_S):
+        if self.can_rest(engine):
             self._rest()
             self._note_in_step()
-        elif plays_tones or (not sound_is_queued and engine.far_silent_s > HISTORY_S):
+        elif plays_tones or (store.sound_end <= store.position and engine.far_silent_s > HISTORY_S):
             self._rest()
         elif candidate := self._continue_search(engine):
             self._queries.clear()

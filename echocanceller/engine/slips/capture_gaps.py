@@ -30,7 +30,8 @@ class CaptureGaps:
 
     def __init__(self, sample_rate: int) -> None:
         self._rate = sample_rate
-        self._next_s: float | None = None
+        self.next_s: float | None = None
+        """When the next chunk should start. None until a capture time has been given."""
         self._last_length_s = self._gap_fraction = 0.0
         self._may_step_back_s = _LARGEST_OVERLAP_S
         self._has_leapt = True
@@ -45,12 +46,12 @@ class CaptureGaps:
 
     def before_chunk(self, at_s: float | None, samples: int) -> int:
         """How many samples are missing before this chunk. Negative if it overlaps the last one."""
-        start_s = self._next_s if at_s is None else at_s
+        start_s = self.next_s if at_s is None else at_s
         if start_s is None:
             return 0
-        gap_s = 0.0 if self._next_s is None else self._believed(start_s - self._next_s)
+        gap_s = 0.0 if self.next_s is None else self._believed(start_s - self.next_s)
         self._last_length_s = samples / self._rate
-        self._next_s = start_s + self._last_length_s
+        self.next_s = start_s + self._last_length_s
         return round(gap_s * self._rate)
 
     def _believed(self, gap_s: float) -> float:

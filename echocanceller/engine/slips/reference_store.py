@@ -134,9 +134,9 @@ class ReferenceStore:
                 starts, clocks = [start, *starts], [self._chunk_clocks[chunks.start - 1], *clocks]
         return int(np.max(np.subtract(clocks, starts))) + offset if starts else 0
 
-    def forget_the_past(self) -> None:
+    def forget_the_past(self, kept_s: float) -> None:
         with self._lock:
-            self._samples.forget_before(self.position - HISTORY_S * self.sample_rate)
+            self._samples.forget_before(self.position - round(kept_s * self.sample_rate))
             gone = max(bisect_right(self._chunk_starts, self.start) - 1, 0)
             del self._chunk_starts[:gone], self._chunk_clocks[:gone]
         while len(self._offsets) > 1 and self._offsets[1][0] < self.clock - OFFSET_LOG_S * self.sample_rate:

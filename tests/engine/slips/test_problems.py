@@ -84,6 +84,19 @@ def test_an_echo_later_than_the_search_reaches(delay_ms, max_ms):
     assert problem.delay_ms == pytest.approx(delay_ms, abs=5)
 
 
+@pytest.mark.parametrize(
+    ("shift_s", "cause"), [(-0.3, ProblemCause.REFERENCE_LATE), (3.5, ProblemCause.DELAY_TOO_LONG)]
+)
+def test_a_slip_after_a_long_calm_is_named_from_the_little_that_was_kept(shift_s, cause):
+    canceller, far = EchoCanceller(RATE, "low-cpu"), scrambled(speech("far", 44))
+    mic = echo(far)
+    assert not paired(mic[: 30 * RATE], far[: 30 * RATE], canceller)
+    store = canceller._paired.store
+    assert store.end - store.start <= 6 * RATE
+    seen = paired(np.roll(mic, round(shift_s * RATE))[30 * RATE :], far[30 * RATE :], canceller)
+    assert seen[cause][0] <= 6
+
+
 def test_following_the_advice_clears_the_problem():
     far, canceller = speech("far", 12), EchoCanceller(RATE, "low-cpu")
     mic = echo(far, delay_ms=1400)
