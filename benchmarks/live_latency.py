@@ -36,6 +36,7 @@ SYSTEMS = {
 }
 SETTLING_S, CPU_S, REST_S = 12, 12, 8
 LEAST_ERLE_DB, MOST_CPU_PERCENT, MOST_IDLE_PERCENT = 40, 9, 2
+MOST_OF_SERVER = 0.9
 
 
 @dataclass
@@ -127,6 +128,8 @@ def misses(figures: Figures, most_latency_ms: float) -> list[str]:
         f"{LEAST_ERLE_DB} dB under load": figures.loaded_erle_db >= LEAST_ERLE_DB,
         "no dropout under load": not figures.dropouts and not figures.gaps,
         f"{MOST_CPU_PERCENT}% of a core": figures.cpu_percent <= MOST_CPU_PERCENT,
+        f"{MOST_OF_SERVER} of the server's CPU": figures.cpu_percent
+        <= MOST_OF_SERVER * figures.server_percent,
         f"{MOST_IDLE_PERCENT}% when idle": figures.idle_percent <= MOST_IDLE_PERCENT,
     }
     return [target for target, met in targets.items() if not met]

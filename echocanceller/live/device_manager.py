@@ -21,6 +21,7 @@ from echocanceller.live.open_streams import OpenStreams
 from echocanceller.live.server_watch import ServerWatch
 
 _CHECK_INTERVAL_S = 0.1  # Between two looks at the streams.
+_CALM_WAIT_S = 0.25  # While all is well, the next look waits this much longer, or until the server has news.
 _RETRY_INTERVAL_S = 0.5  # A device that has failed is left alone for this long.
 _OPEN_TIMEOUT_S = 15.0  # A driver that takes longer to open is stuck.
 _CLOSE_TIMEOUT_S = 3.0  # And so is one that takes longer to close.
@@ -131,7 +132,8 @@ class DeviceManager:
         streams = OpenStreams(self.route, self._device_buffer.size_s)
         try:
             while self.step(streams, read_system_time_s()) and not self._closing.wait(_CHECK_INTERVAL_S):
-                pass
+                if self.graph is self._newest and streams.are_all_moving and not self.problem:
+                    self.server.await_news(_CALM_WAIT_S)
         except RunError as trouble:
             self.problem = str(trouble)  # Set first: closing a stalled stream is slow.
             raise

@@ -49,6 +49,11 @@ class OpenStreams:
         """Inputs come first, since an output stalls when its input does."""
         return [role for role in PORTS if role in self.by_role and self._checks_left[role] <= 0]
 
+    @property
+    def are_all_moving(self) -> bool:
+        """As of the last check."""
+        return all(self._checks_left[role] in (_STALL_CHECKS, _START_CHECKS) for role in self.by_role)
+
     def differences(self, wanted: Mapping[Role, Device]) -> set[Role]:
         """The roles in which another device is wanted than is open. A replugged one is another."""
         have = {
@@ -76,7 +81,7 @@ class OpenStreams:
             del self.by_role[role]
 
     def check(self, is_paired: bool) -> None:
-        """Call it ten times a second. Until the streams are paired, they are still starting."""
+        """Call it ten times a second, or less if `are_all_moving`. Until paired, they are still starting."""
         if self.driver.error:
             raise self.driver.error
         for thread in set(self.driver.threads) - self._raised_threads:

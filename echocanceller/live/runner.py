@@ -23,6 +23,7 @@ from echocanceller.live.graph_controller import GraphController, compile_streams
 from echocanceller.recording.recorder import Recorder
 
 _TICK_S = 0.1  # Between two steps of the slow control.
+_BATCH_S = 0.25  # Results that nobody waits for are gathered for this long, which saves CPU.
 _ONE_DROPOUT_S = 1.0  # Losses this close together have one cause.
 _RESET_BYPASS_S = 0.05  # After a reset the engine's output is silent for less than this.
 
@@ -75,7 +76,7 @@ class Runner:
         self._deliver, self._on_tick, self._on_end = deliver, on_tick, on_end
         self._processed, self._guard = ProcessedReader(processor), GuardControl(processor.guard)
         self._reset_wanted = False
-        self._reset_at_s = self._dropout_at_s = self._ticked_at_s = -math.inf
+        self._reset_at_s = self._dropout_at_s = self._ticked_at_s = self._passed_at_s = -math.inf
         self._counted: tuple[GraphController | None, int, int] = (None, 0, 0)
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="echocanceller-control", daemon=True)
@@ -105,7 +106,9 @@ class Runner:
 
     def step(self, time_s: float) -> None:
         """One turn of the runner's thread, at this system time."""
-        self._pass_results_on()
+        if self._deliver or self.recorder or self._is_resetting or time_s - self._passed_at_s >= _BATCH_S:
+            self._passed_at_s = time_s
+            self._pass_results_on()
         self._switch_bypass()
         self.to_play.top_up()
         if time_s - self._ticked_at_s >= _TICK_S:
@@ -145,8 +148,11 @@ class Runner:
         if self._reset_wanted and (bypass["raw_gain"][0] == 1 or not self.has_mic):
             self.canceller.reset()
             self._reset_wanted, self._reset_at_s = False, self.audio_s
-        resetting = self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
-        bypass["wanted"] = self.bypassed or resetting
+        bypass["wanted"] = self.bypassed or self._is_resetting
+
+    @property
+    def _is_resetting(self) -> bool:
+        return self._reset_wanted or self.audio_s - self._reset_at_s < _RESET_BYPASS_S
 
     def _steer(self, graph: GraphController, time_s: float) -> None:
         graph.steer(time_s)

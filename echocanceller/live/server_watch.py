@@ -1,6 +1,7 @@
 """Follows a sound server: its devices, its defaults, and where it or the user has moved a stream."""
 
 import os
+import select
 import subprocess
 from collections.abc import Mapping
 
@@ -39,9 +40,7 @@ class ServerWatch:
         """Bring the follower up to date. Returns the roles whose streams are no longer on their device."""
         if not self._listener or self._listener.poll() is not None:
             self._subscribe()
-        elif not (
-            self._has_news() or must_look or 0 < self._tries <= _MOST_TRIES or self._follower.is_update_due
-        ):
+        elif not (self._has_news() or must_look or self._has_work):
             return set()
         server = take_snapshot()
         if self._own_devices and not virtual.are_all_there(server):
@@ -59,6 +58,15 @@ class ServerWatch:
         if self._own_devices:
             self._attend_to_programs(self._own_devices, server, devices)
         return displaced
+
+    def await_news(self, timeout_s: float) -> None:
+        """Returns at once if there is no server, or if `check` has something to try again."""
+        if self._listener and self._listener.stdout and not self._has_work:
+            select.select([self._listener.stdout], [], [], timeout_s)
+
+    @property
+    def _has_work(self) -> bool:
+        return 0 < self._tries <= _MOST_TRIES or self._follower.is_update_due
 
     def close(self) -> None:
         if self._listener:

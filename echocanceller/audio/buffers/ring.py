@@ -35,11 +35,11 @@ class Ring(NamedTuple):
         """Append (frames, channels), or (frames,)."""
         _write(self, np.require(block if block.ndim == 2 else block[:, None], np.float32, ["C", "W"]))
 
-    def read(self, start: int, stop: int) -> Samples:
-        """A copy of frames that the ring holds."""
+    def read(self, start: int, stop: int, channels: int | None = None) -> Samples:
+        """A copy of frames that the ring holds, in all its channels or the first few."""
         first = start % len(self.samples)
-        head = self.samples[first : first + stop - start]
-        return np.concatenate([head, self.samples[: stop - start - len(head)]])
+        head = self.samples[first : first + stop - start, :channels]
+        return np.concatenate([head, self.samples[: stop - start - len(head), :channels]])
 
 
 def create_ring(sample_rate: int, channels: int, seconds: float) -> Ring:

@@ -157,6 +157,6 @@ class ProcessedReader:
         if latencies[0] != latencies[-1] or channels[0] != channels[-1]:
             stop = start + int(np.argmax((latencies != latencies[0]) | (channels != channels[0])))
         self._position = stop
-        mic = np.ascontiguousarray(rings.mic.read(start, stop)[:, : int(channels[0])])
+        mic = rings.mic.read(start, stop, int(channels[0]))
         clean, voice = (ring.read(start, stop)[:, 0] for ring in (rings.clean, rings.voice))
         return ProcessedBlock(mic, rings.reference.read(start, stop), clean, voice, int(latencies[0]))

@@ -24,7 +24,7 @@ from echocanceller.ui.terminal.keyboard import keyboard
 from echocanceller.ui.terminal.messages import plain
 
 _TICK_S = 0.1  # Between two frames of the dashboard.
-_ALL_DAY_TICK_S = 0.2  # The same under --system, since drawing costs a third as much as the engine.
+_ALL_DAY_TICK_S = 0.25  # The same under --system, since drawing costs a third as much as the engine.
 _IDLE_TICK_S = 0.5  # The same with no meters to move.
 _LAST_ECHO_S = 0.5  # The run goes on for this long after the file's echo has arrived.
 _HINT_S = 20.0  # How long the first hint is shown.
