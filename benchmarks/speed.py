@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pywebrtc_audio
@@ -23,6 +23,7 @@ PRESETS = (
 )
 RATES = (16000, 48000)
 SECONDS, RUNS = 20, 5
+SETTLING_BLOCKS, TURN_BLOCKS = 400, 50
 Step = Callable[[np.ndarray, np.ndarray], object]
 
 
@@ -64,40 +65,32 @@ def presets() -> None:
             print(f"{name:20}{us:12.0f}{us / best_us[0]:9.2f}{rare_us:20.0f}{slowest_us:10.0f}")
 
 
-def paced() -> None:
+def paced_us(steps: dict[str, Step], call: Call, rate: int) -> dict[str, float]:
     """A block every 10 ms, as in a call, by when the processor's caches have gone cold.
 
-    The cancellers take turns of a second, so that a change in the machine's load meets them all alike.
+    The steps take turns of half a second, so that a change in the machine's load meets them all alike.
     """
-    variants: dict[str, Callable[[int], Step]] = {
-        name: partial(start, name) for name in ("AEC3", "subband", "low-cpu", "voice-agent")
-    }
-    variants["subband, no network"] = lambda rate: (
-        EchoCanceller(rate, load_config(None, {"suppressor.method": "classical"})).process
-    )
-    variants["subband, no samples"] = lambda rate: partial(_without_samples, start("subband", rate))
-    for rate in RATES:
-        pairs = blocks(double_talk(rate, 8), rate)
-        steps = {name: create(rate) for name, create in variants.items()}
-        spent_s = dict.fromkeys(steps, 0.0)
-        for step in steps.values():
-            for pair in pairs[:400]:
+    pairs, spent_s = blocks(call, rate), dict.fromkeys(steps, 0.0)
+    for step in steps.values():
+        for pair in pairs[:SETTLING_BLOCKS]:
+            step(*pair)
+    for first in range(SETTLING_BLOCKS, len(pairs), TURN_BLOCKS):
+        for name, step in steps.items():
+            for pair in pairs[first : first + TURN_BLOCKS]:
+                time.sleep(0.01)
+                started_s = time.thread_time()
                 step(*pair)
-        for first in range(400, 800, 100):
-            for name, step in steps.items():
-                for pair in pairs[first : first + 100]:
-                    time.sleep(0.01)
-                    started_s = time.thread_time()
-                    step(*pair)
-                    spent_s[name] += time.thread_time() - started_s
+                spent_s[name] += time.thread_time() - started_s
+    return {name: seconds / (len(pairs) - SETTLING_BLOCKS) * 1e6 for name, seconds in spent_s.items()}
+
+
+def paced() -> None:
+    for rate in RATES:
+        steps = {name: start(name, rate) for name in ("AEC3", "subband", "low-cpu", "voice-agent")}
+        figures_us = paced_us(steps, double_talk(rate, SECONDS), rate)
         print(f"\n{rate} Hz, at real pace   µs per 10 ms   × AEC3")
-        for name, seconds in spent_s.items():
-            print(f"{name:24}{seconds / 400 * 1e6:12.0f}{seconds / spent_s['AEC3']:9.2f}")
-
-
-def _without_samples(step: Step, mic: np.ndarray, reference: np.ndarray) -> None:
-    """What a call costs before any signal processing."""
-    step(mic[:0], reference[:0])
+        for name, us in figures_us.items():
+            print(f"{name:24}{us:12.0f}{us / figures_us['AEC3']:9.2f}")
 
 
 def lengths() -> None:
@@ -148,26 +141,22 @@ def microphones() -> None:
 
 
 def stages() -> None:
-    """A stage's cost is the time that is saved when it is cut down or left out."""
-    call, rate = double_talk(16000, SECONDS), 16000
-    steps: dict[str, dict[str, object]] = {
+    """At real pace. A stage's cost is the time that is saved when it is cut down or left out."""
+    rate, settings = 16000, {}
+    cuts: dict[str, dict[str, object]] = {
         "network and its features": {"suppressor.method": "classical", "suppressor.enabled": False},
-        "delay searches": {"delay.max_ms": 50},
-        "filter, less its first five taps": {"filter.tail_ms": 16},
+        "filters, less their first five taps": {"filter.tail_ms": 16},
     }
-
-    def least_us(settings: dict[str, object], block_ms: int) -> float:
-        config = load_config(None, settings)
-        return min(mean_us(EchoCanceller(rate, config).process, call, rate, block_ms) for _ in range(RUNS))
-
-    settings: dict[str, object] = {}
-    whole_us, us = least_us(settings, 10), least_us(settings, 1000)
-    print(f"\nµs per 10 ms at 16 kHz, of {whole_us:.0f}\n{'Python, in 10 ms blocks':34}{whole_us - us:4.0f}")
-    for name, change in steps.items():
+    steps = {"whole": start("subband", rate)}
+    for name, change in cuts.items():
         settings |= change
-        before_us, us = us, least_us(settings, 1000)
-        print(f"{name:34}{before_us - us:4.0f}")
-    print(f"{'the rest':34}{us:4.0f}")
+        steps[name] = EchoCanceller(rate, load_config(None, settings)).process
+    process, nothing = start("subband", rate), np.zeros(0, np.float32)
+    steps["searches, transforms, meters, the rest"] = lambda *_: process(nothing, nothing)
+    figures_us = paced_us(steps, double_talk(rate, SECONDS), rate)
+    print(f"\nµs per 10 ms at 16 kHz and real pace, of {figures_us['whole']:.0f}")
+    for (_, before_us), (name, us) in pairwise([*figures_us.items(), ("Python, and the measuring", 0)]):
+        print(f"{name:40}{before_us - us:4.0f}")
 
 
 def threads(streams: int = 32) -> None:
