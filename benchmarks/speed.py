@@ -145,14 +145,14 @@ def stages() -> None:
     rate, settings = 16000, {}
     cuts: dict[str, dict[str, object]] = {
         "network and its features": {"suppressor.method": "classical", "suppressor.enabled": False},
-        "filters, less their first five taps": {"filter.tail_ms": 16},
+        "filters, beyond their first 45 ms": {"filter.tail_ms": 45},
     }
     steps = {"whole": start("subband", rate)}
     for name, change in cuts.items():
         settings |= change
         steps[name] = EchoCanceller(rate, load_config(None, settings)).process
     process, nothing = start("subband", rate), np.zeros(0, np.float32)
-    steps["searches, transforms, meters, the rest"] = lambda *_: process(nothing, nothing)
+    steps["the rest of the engine"] = lambda *_: process(nothing, nothing)
     figures_us = paced_us(steps, double_talk(rate, SECONDS), rate)
     print(f"\nµs per 10 ms at 16 kHz and real pace, of {figures_us['whole']:.0f}")
     for (_, before_us), (name, us) in pairwise([*figures_us.items(), ("Python, and the measuring", 0)]):

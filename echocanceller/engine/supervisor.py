@@ -150,7 +150,7 @@ class Supervisor:
             store.forget_the_past(LONGEST_DELAY_S if is_settled else HISTORY_S)
             self._mic.forget_before(clock - (WAVEFORM_S if is_settled else OFFSET_LOG_S) * store.sample_rate)
         if is_settled:
-            aligner.next_step = self._next_check
+            aligner.rest_until(self._next_check)
         self._next_stop = min(aligner.next_step, self._next_check)
         return delay
 

@@ -141,6 +141,10 @@ class Aligner:
         self.next_step += round((_STEP_S if self._running or self._queries else _IDLE_STEP_S) * self._rate)
         return delay
 
+    def rest_until(self, clock: int) -> None:
+        """Leave out the steps before that clock, as if the engine had held the echo at each of them."""
+        self.next_step, self._rested_s = clock, clock / self._rate - _IDLE_STEP_S
+
     def _rest(self) -> None:
         self._running, self._queries, self._rested_s, self._next_round_s = None, [], self._time_s, 0.0
         self._search.rest()
