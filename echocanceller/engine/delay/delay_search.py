@@ -48,7 +48,7 @@ _FIRST_BIN = 8
 # Blocks of sixteen bins, up to 4 kHz, which the lowest sample rate carries.
 _BLOCKS = 7
 # The length of the inverse FFT that finds the peak within a frame.
-_PEAK_POINTS = 480
+_PEAK_POINTS = 512
 # The correlation's memory is half a second.
 _FORGETTING = 1 - SEARCH_STEP_S / 0.5
 # A bin's mean power is taken over a second.
