@@ -188,7 +188,7 @@ minimum = _binary(_REAL, _choose("<"))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any, count: int = LANES) -> Any:
-    """Of `count` elements in one row."""
+    """Of `count` elements in one row. With none, the index is never checked."""
     array_type, index_type = signature.args[:2]
     pairs = [(args[1], index_type)]
     if hasattr(index_type, "types"):
@@ -198,7 +198,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any,
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
     model = context.data_model_manager[array_type]
     shape = cgutils.unpack_tuple(builder, model.get(builder, args[0], "shape"))
-    if context.enable_boundscheck:
+    if count and context.enable_boundscheck:
         last = builder.add(indices[-1], indices[-1].type(count - 1))
         for index, length in zip([*indices, last], [*shape, shape[-1]], strict=True):
             cgutils.do_boundscheck(context, builder, index, length)
@@ -266,7 +266,7 @@ def prefetch_planar(_: Any, array: Any, index: Any) -> Any:
     """Ask the cache for what `load_planar` would read, without waiting. Any index is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context.subtarget(enable_boundscheck=False), builder, signature, args, _VECTOR)
+        address = _address(context, builder, signature, args, _VECTOR, count=0)
         hints = [_INDEX(0), _INDEX(2), _INDEX(1)]  # For reading, into the second level, as data.
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
